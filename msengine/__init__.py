@@ -1,0 +1,53 @@
+"""Multistate time-to-event models: from patient data to curves and trial designs."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from msengine._errors import (
+    DataError,
+    FitError,
+    MsengineError,
+    MsengineWarning,
+    PluginError,
+    SpecError,
+)
+from msengine._version import __version__
+
+if TYPE_CHECKING:
+    from msengine.model._fit import fit
+    from msengine.model._fitted import Fit
+    from msengine.report import plots
+    from msengine.spec._model import ModelSpec
+
+__all__ = [
+    "DataError",
+    "Fit",
+    "FitError",
+    "ModelSpec",
+    "MsengineError",
+    "MsengineWarning",
+    "PluginError",
+    "SpecError",
+    "__version__",
+    "fit",
+    "plots",
+]
+
+# Imported on first use, so that `import msengine` and `msengine --help` are quick.
+_HOMES = {
+    "Fit": "msengine.model._fitted",
+    "ModelSpec": "msengine.spec._model",
+    "fit": "msengine.model._fit",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return import_module("msengine.report.plots")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'msengine' has no attribute '{name}'")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

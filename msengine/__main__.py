@@ -1,0 +1,3 @@
+from msengine.cli import main
+
+main()

@@ -1,0 +1,36 @@
+"""Wording shared by messages."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+from itertools import islice
+
+
+def listing(items: Iterable[object], most: int = 8, total: int | None = None) -> str:
+    """The first few items, and how many more. With `total`, only those shown are consumed."""
+    if total is None:
+        items = list(items)
+        total = len(items)
+    shown = ", ".join(str(item) for item in islice(items, most))
+    return shown if total <= most else f"{shown} and {total - most:,} more"
+
+
+def suggestion(word: object, choices: Iterable[object]) -> str:
+    """A sentence that offers the nearest choice, or else the choices."""
+    by_lower_case = {str(choice).lower(): str(choice) for choice in choices}
+    if not by_lower_case:
+        return "There are none to choose from."
+    near = get_close_matches(str(word).lower()[:200], by_lower_case, n=1)
+    if near:
+        return f"Did you mean '{by_lower_case[near[0]]}'?"
+    return f"Choose from: {listing(by_lower_case.values(), 24)}."
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" + ("" if count == 1 else "s")
+
+
+def label(value: object) -> str:
+    """A value as a label, so that 1, 1.0 and "1" are the same group, level or state."""
+    if isinstance(value, float) and value.is_integer():
+        return str(int(value))
+    return str(value).strip()

@@ -1,0 +1,1 @@
+"""From a table to an event history. Layout authors import from `msengine.plugin`."""

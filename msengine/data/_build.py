@@ -1,0 +1,95 @@
+"""From records to the event history."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from msengine._notes import Note
+from msengine._types import Booleans, Integers
+from msengine.data._history import Cohort, History
+from msengine.data._layout import Stays
+from msengine.data._records import Records
+from msengine.data._rules import apply_rules
+from msengine.data._table import Covariate
+from msengine.spec._data import DataSpec
+from msengine.spec._graph import Graph
+
+MOST_GROUPS = 200
+
+
+def build_history(
+    records: Records,
+    stays: Stays,
+    graph: Graph,
+    spec: DataSpec,
+    by: str | None,
+    covariates: Mapping[str, Covariate],
+) -> tuple[History, list[Note]]:
+    rows, first = apply_rules(stays, records, graph, spec.zero_length)
+    used = np.zeros(len(records), dtype=bool)
+    used[rows.row] = used[first.row] = True
+    weights = records.numbers(spec.weights) if spec.weights else np.ones(len(records))
+    groups = records.levels(by) if by else None
+    clusters = records.labels(spec.cluster) if spec.cluster else None
+    needed = [*covariates.items(), (spec.weights, weights), (by, groups), (spec.cluster, clusters)]
+    for column, values in needed:
+        if column:
+            records.reject_missing(used & pd.isna(values), column)
+    records.reject(used & (weights <= 0), f"a weight of 0 or less in '{spec.weights}'", "Correct it")
+    for column, labels in ((by, groups), (spec.cluster, clusters)):
+        if labels is not None:
+            varying = _varies(labels.codes, records.subject, used)
+            records.reject(varying, f"more than one value of '{column}'", "Give each subject one")
+    if groups is not None and len(groups.categories) > MOST_GROUPS:
+        problem = f"is one of {len(groups.categories):,} values, and `by` takes {MOST_GROUPS}"
+        raise records.error(str(by), groups.codes == 0, problem, "Use it as a covariate instead.")
+    notes = records._settle()
+
+    rows.subject = np.searchsorted(first.subject, rows.subject)
+    cluster = np.arange(first.row.size) if clusters is None else clusters.codes[first.row]
+    everyone = Cohort(
+        graph, rows, first.row, first.time, first.state, cluster, covariates, weights, stays.follow_up
+    )
+    usable = records._usable()[first.row]
+    members: dict[str | None, Booleans] = {None: usable}
+    if groups is not None:
+        codes = groups.codes[first.row]
+        members = {name: usable & (codes == at) for at, name in enumerate(groups.categories)}
+    cohorts = {
+        name: _in_canonical_order(everyone if mask.all() else everyone.take(np.flatnonzero(mask)))
+        for name, mask in members.items()
+        if mask.any()
+    }
+    return History(cohorts), notes
+
+
+def _varies(codes: Integers, subject: Integers, used: Booleans) -> Booleans:
+    one_of_own = np.zeros(subject.max() + 1, dtype=codes.dtype)
+    one_of_own[subject[used]] = codes[used]
+    return used & np.isin(subject, subject[used & (codes != one_of_own[subject])])
+
+
+def _in_canonical_order(cohort: Cohort) -> Cohort:
+    """Number the subjects by a hash of their data, so folds and resamples ignore row order.
+
+    Times enter by rank and covariates in single precision: neither the time unit nor the way a
+    number was parsed matters.
+    """
+    rows = cohort.rows
+    per_row = pd.util.hash_array(cohort.weights.astype(np.float32))
+    for column in sorted(cohort.covariates):
+        values = cohort.covariates[column]
+        if not isinstance(values, pd.Categorical):
+            with np.errstate(over="ignore"):
+                values = values.astype(np.float32)
+        per_row = per_row * np.uint64(1_000_003) + pd.util.hash_array(values)
+    ranks = np.unique(np.r_[rows.start, rows.stop], return_inverse=True)[1].reshape(2, -1)
+    key = per_row[rows.row]
+    for part in (*ranks, rows.origin, rows.target):
+        key = pd.util.hash_array(key + part.astype(np.uint64))
+    total = pd.util.hash_array(per_row[cohort.first_row] + cohort.first_state.astype(np.uint64))
+    np.add.at(total, rows.subject, key)
+    ordered = cohort.take(np.argsort(total, kind="stable"))
+    return replace(ordered, cluster=pd.factorize(ordered.cluster)[0])

@@ -1,0 +1,191 @@
+"""A formula fitted to data: it turns covariates into the columns that a hazard takes."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msengine._errors import DataError
+from msengine._text import listing, suggestion
+from msengine._types import Floats, Integers
+from msengine.data._cells import code
+from msengine.data._expression import ENTRY_TIME, Levels, Memory, evaluate
+from msengine.data._formula import Formula
+from msengine.data._table import Covariate, as_labels
+
+MOST_LEVELS = 1_000
+MOST_COLUMNS = 200_000
+
+Covariates = Mapping[str, Covariate]
+# A factor, and which of its levels or basis columns; None for a plain number.
+Part = tuple[str, int | None]
+
+
+@dataclass
+class Design:
+    """Everything learnt from the data is plain values, so that a model file can hold it.
+
+    The matrix has a column per entry of `terms`, then, with `strata`, the position of their
+    values among `strata_levels`.
+    """
+
+    formula: Formula = field(default_factory=Formula)
+    text_levels: dict[str, list[str]] = field(default_factory=dict)
+    memory: Memory = field(default_factory=dict)
+    levels: dict[str, list[str]] = field(default_factory=dict)
+    products: list[list[Part]] = field(default_factory=list)
+    terms: list[str] = field(default_factory=list)
+    strata: list[str] = field(default_factory=list)
+    strata_levels: list[str] = field(default_factory=list)
+
+    @cached_property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys([*self.formula.used_columns(), *self.strata]))
+
+    @classmethod
+    def learn(
+        cls,
+        formula: Formula,
+        strata: Sequence[str],
+        covariates: Covariates,
+        rows: Integers,
+        entered: Floats,
+    ) -> "Design":
+        """Fix levels, knots and scales on these `rows`. `ValueError` blames the formula."""
+        design = cls(formula, strata=[str(column) for column in strata])
+        for column in design.formula.used_columns():
+            if isinstance(values := covariates[column], pd.Categorical):
+                design.text_levels[column] = _present(values[rows], column)
+        if strata:
+            design.strata_levels = _present(design._stratum(covariates, rows), ", ".join(strata))
+        factors = design._factors(covariates, rows, entered)
+        for factor, values in factors.items():
+            if isinstance(values, Levels):
+                design.levels[factor] = _reference_first(values, formula.spell(factor))
+        for term in _coded_terms(formula.terms, set(design.levels)):
+            choices = [design._choices(factor, full, factors[factor]) for factor, full in term]
+            if len(design.terms) + np.prod([len(c) for c in choices], dtype=float) > MOST_COLUMNS:
+                raise ValueError(f"this makes more than {MOST_COLUMNS:,} columns. Simplify it.")
+            for parts in product(*choices):
+                design.products.append([part for part, _ in parts])
+                design.terms.append(":".join(name for _, name in parts))
+        return design
+
+    def matrix(self, covariates: Covariates, rows: Integers, entered: Floats) -> Floats:
+        """The columns for these `rows` of the covariates. May hold values that are not finite."""
+        values = {}
+        for factor, result in self._factors(covariates, rows, entered).items():
+            if isinstance(result, Levels):
+                result = _recode(result.values, self.levels[factor], self.formula.spell(factor))
+            values[factor] = result
+        transposed = np.ones((len(self.terms) + bool(self.strata), rows.size))
+        for column, parts in zip(transposed, self.products, strict=False):
+            for factor, which in parts:
+                if factor in self.levels:
+                    column *= values[factor] == which
+                else:
+                    with np.errstate(all="ignore"):
+                        column *= values[factor] if which is None else values[factor][:, which]
+        if self.strata:
+            stratum = self._stratum(covariates, rows)
+            transposed[-1] = _recode(stratum, self.strata_levels, ", ".join(self.strata))
+        return np.ascontiguousarray(transposed.T)
+
+    def _stratum(self, covariates: Covariates, rows: Integers) -> pd.Categorical:
+        parts = [as_labels(covariates[column][rows]) for column in self.strata]
+        if len(parts) == 1:
+            return parts[0]
+        found, codes = np.unique([part.codes for part in parts], axis=1, return_inverse=True)
+        labels = zip(*(part.categories[own] for part, own in zip(parts, found, strict=True)), strict=True)
+        names = pd.Index([", ".join(map(repr, each)) for each in labels], dtype=object)
+        return pd.Categorical.from_codes(codes.ravel(), names)
+
+    def _factors(self, covariates: Covariates, rows: Integers, entered: Floats) -> dict[str, Any]:
+        values: dict[str, Any] = {ENTRY_TIME: entered}
+        used = set(self.columns)
+        for position, column in enumerate(self.formula.columns):
+            if column in used:
+                given = covariates[column][rows]
+                if (levels := self.text_levels.get(column)) is not None:
+                    codes = _recode(as_labels(given), levels, column)
+                    given = pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object))
+                values[f"v{position}"] = given
+        results = {}
+        for factor in self.formula.factors:
+            try:
+                results[factor] = evaluate(factor, values, self.memory)
+            except ValueError as problem:
+                raise ValueError(f"'{self.formula.spell(factor)}' {problem}") from None
+        return results
+
+    def _choices(self, factor: str, full: bool, values: Any) -> list[tuple[Part, str]]:
+        name = self.formula.spell(factor)
+        if factor in self.levels:
+            named = [
+                ((factor, at), f"{name}[{level}]" if full else f"{name}[T.{level}]")
+                for at, level in enumerate(self.levels[factor])
+            ]
+            # A factor with one level keeps its column, for the estimator to report as constant.
+            return list(named if full or len(named) == 1 else named[1:])
+        if values.ndim == 2:
+            return [((factor, at), f"{name}[{at + 1}]") for at in range(values.shape[1])]
+        return [((factor, None), name)]
+
+
+def _present(values: pd.Categorical, name: str) -> list[str]:
+    levels = list(values.categories[np.unique(values.codes)])
+    if len(levels) > MOST_LEVELS:
+        raise ValueError(f"'{name}' has {len(levels):,} levels; the limit is {MOST_LEVELS:,}.")
+    return levels
+
+
+def _reference_first(factor: Levels, name: str) -> list[str]:
+    levels = _present(factor.values, name)
+    if factor.reference is None:
+        return levels
+    if factor.reference not in levels:
+        raise ValueError(f"'{name}' has no such level. {suggestion(factor.reference, levels)}")
+    return sorted(levels, key=lambda level: level != factor.reference)
+
+
+def _recode(values: pd.Categorical, levels: list[str], name: str) -> Integers:
+    exact = {level: at for at, level in enumerate(levels)}
+    loose = {code(level): at for at, level in enumerate(levels)}
+    if len(loose) < len(exact):
+        loose = {}
+    lookup = np.array([exact.get(text, loose.get(code(text), -1)) for text in values.categories])
+    codes = lookup[values.codes].astype(np.int64)
+    if (codes < 0).any():
+        unseen = listing(f"'{text}'" for text in dict.fromkeys(values[codes < 0]))
+        raise DataError(
+            f"{name}: the level {unseen} was not seen in fitting. Use one of: {listing(levels, 20)}."
+        )
+    return codes
+
+
+def _coded_terms(
+    terms: Sequence[tuple[str, ...]], categorical: set[str]
+) -> list[list[tuple[str, bool]]]:
+    """Each term's factors, and whether every level of one is needed to keep full rank."""
+    if not any(len(term) > 1 and categorical.intersection(term) for term in terms):
+        return [[(factor, False) for factor in term] for term in terms]
+    import formulaic
+
+    # Formulaic settles the coding on a stand-in table, whose column names we choose.
+    factors = list(dict.fromkeys(factor for term in terms for factor in term))
+    names = {factor: f"f{at}" for at, factor in enumerate(factors)}
+    stand_in = pd.DataFrame(
+        {names[f]: pd.Categorical([0, 1]) if f in categorical else [0.0, 1.0] for f in factors}
+    )
+    text = " + ".join(":".join(names[factor] for factor in term) for term in terms)
+    structure = formulaic.Formula(text).get_model_matrix(stand_in, context={}).model_spec.structure
+    return [
+        [(factors[int(part.factor.expr[1:])], not part.reduced) for part in scoped.factors]
+        for encoded in structure
+        for scoped in encoded.scoped_terms
+        if scoped.factors
+    ]

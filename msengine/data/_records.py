@@ -1,0 +1,189 @@
+"""A table of subjects: times, statuses and states, and a ledger of what the data rules found."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from msengine._errors import DataError
+from msengine._notes import Note
+from msengine._text import counted, listing
+from msengine._types import Booleans, Floats, Integers
+from msengine.data._cells import code, yes_or_no
+from msengine.data._grid import RawTable
+from msengine.data._table import Table
+from msengine.numerics._times import merge_close
+from msengine.spec._data import DataSpec, Outcome, Status
+
+Rows = Booleans | Integers
+
+
+@dataclass(frozen=True)
+class _Rejection:
+    rows: Integers
+    problem: str
+    remedy: str
+    option: str
+
+
+class Records(Table):
+    """What a layout reads from. Rows are given as a mask or as positions."""
+
+    def __init__(self, raw: RawTable, spec: DataSpec) -> None:
+        super().__init__(raw, spec)
+        self._spec = spec
+        self._rejections: list[_Rejection] = []
+        self._rules: list[tuple[str, Integers, str, bool]] = []
+        self._remarks = list(raw.notes)
+        self._rejected = np.zeros(len(self), dtype=bool)
+
+    @cached_property
+    def subject(self) -> Integers:
+        """A number per row that is the same for the rows of one subject."""
+        if self._spec.id is None:
+            return np.arange(len(self))
+        codes, distinct = pd.factorize(self._cells(self._spec.id))
+        if distinct.dtype.kind not in "iu":
+            # Only spaces are tidied: 007 and 7 are two subjects.
+            texts = [str(value).strip() for value in distinct.tolist()]
+            tidied = [None if text.casefold() in self._missing else text for text in texts]
+            codes = np.r_[pd.factorize(np.array(tidied, dtype=object))[0], -1][codes]
+        absent = codes < 0
+        codes = np.where(absent, codes.max() + np.cumsum(absent), codes)
+        self._reject(codes, absent, f"no id in '{self._spec.id}'", "Fill it in", "on_invalid")
+        return codes
+
+    def times(self, *columns: str) -> list[Floats]:
+        """Time columns, read together so that noise between them is removed too."""
+        values = np.array([self.numbers(column) for column in columns])
+        known = ~np.isnan(values)
+        given = values[known]
+        noise = 1e-14 * np.median(np.abs(given)) if given.size and self._spec.time_tolerance else 0
+        merged = merge_close(np.where(np.abs(given) <= noise, 0.0, given), self._spec.time_tolerance)
+        changed = np.zeros_like(known)
+        values[known], changed[known] = merged, merged != given
+        text = "a time within rounding noise of another was made equal to it (`time_tolerance`)"
+        self.count("time_tolerance", changed.any(axis=0), text)
+        return list(values)
+
+    def require_times(self, times: Mapping[str, Floats], rows: Booleans | bool = True) -> None:
+        """Reject those of `rows` whose time, keyed by its column, is missing or negative."""
+        for column, values in times.items():
+            self.reject(rows & np.isnan(values), f"no time in '{column}'", "Fill it in")
+            self.reject(rows & (values < 0), f"a negative time in '{column}'", "Correct it")
+
+    def status(self, status: Status) -> Floats:
+        """1 for yes, 0 for no, NaN where missing."""
+        labels = self.labels(status.column)
+        if status.values is not None:
+            wanted = {code(value) for value in status.values}
+            meanings = [float(code(level) in wanted) for level in labels.categories]
+            if not any(meanings):
+                self.remark(
+                    f"No row has {listing(status.values)} in '{status.column}', whose values are "
+                    f"{listing(labels.categories)}. Check `values`.",
+                    warning=True,
+                )
+            return np.array([*meanings, np.nan])[labels.codes]
+        values = np.array([*map(yes_or_no, labels.categories), np.nan])[labels.codes]
+        if (unread := np.isnan(values) & (labels.codes >= 0)).any():
+            raise self.error(
+                status.column,
+                unread,
+                "is not 0/1, true/false or yes/no, and other codes are never guessed",
+                f"The column holds {listing(labels.categories)}; say which mean yes, as in "
+                f"{{column: {status.column}, values: [...]}}.",
+            )
+        return values
+
+    def happened(self, outcome: Outcome, rows: Booleans | bool = True) -> Booleans:
+        """Whether an outcome's event was seen. Those of `rows` without a status are rejected."""
+        status = outcome.event or outcome.censored
+        assert status is not None
+        values = self.status(status)
+        self.reject(rows & np.isnan(values), f"no status in '{status.column}'", "Fill it in")
+        return np.asarray(values == (1 if outcome.event else 0))
+
+    def lookup(self, column: str, meanings: Mapping[str, int], remedy: str) -> Floats:
+        """What each label means, whatever its letter case; NaN where missing."""
+        labels = self.labels(column)
+        loose = {code(text): meaning for text, meaning in meanings.items()}
+        known = [meanings.get(text, loose.get(code(text), np.nan)) for text in labels.categories]
+        values = np.array([*known, np.nan])[labels.codes]
+        if (unread := np.isnan(values) & (labels.codes >= 0)).any():
+            raise self.error(column, unread, f"is none of {listing(meanings, 16)}", remedy)
+        return values
+
+    def require_one_row_each(self) -> None:
+        """For layouts where a row is a subject."""
+        repeated = np.bincount(self.subject)[self.subject] > 1
+        self.reject(repeated, "more than one row", "This layout takes one row per subject")
+
+    def reject(self, rows: Rows, problem: str, remedy: str) -> None:
+        """Mark an impossible history: an error, or left out under `on_invalid: drop`."""
+        self._reject(self.subject, rows, problem, remedy, "on_invalid")
+
+    def reject_missing(self, rows: Rows, column: str) -> None:
+        """Mark a missing value: an error, or left out under `missing: drop`."""
+        self._reject(self.subject, rows, f"no value in '{column}'", "Fill it in", "missing")
+
+    def count(self, rule: str, rows: Rows, text: str, warning: bool = False) -> None:
+        """Record that a data rule touched these rows."""
+        if (positions := _positions(rows)).size:
+            self._rules.append((rule, positions, text, warning))
+
+    def remark(self, text: str, warning: bool = False) -> None:
+        """Tell the user something about the table as a whole."""
+        self._remarks.append(Note(text, warning))
+
+    def _reject(self, subject: Integers, rows: Rows, problem: str, remedy: str, option: str) -> None:
+        positions = _positions(rows)
+        # One fault per subject: later checks would only trip over the first.
+        positions = positions[~self._rejected[subject[positions]]]
+        if positions.size:
+            self._rejected[subject[positions]] = True
+            self._rejections.append(_Rejection(np.unique(positions), problem, remedy, option))
+
+    def _usable(self) -> Booleans:
+        return ~self._rejected[self.subject]
+
+    def _settle(self) -> list[Note]:
+        """Raise every fault that the spec does not allow to be dropped; else return the notes."""
+        if refused := [r for r in self._rejections if getattr(self._spec, r.option) == "error"]:
+            raise DataError("\n".join(self._explain(rejection) for rejection in refused))
+        if not (usable := self._usable()).any():
+            problems = listing(rejection.problem for rejection in self._rejections)
+            raise DataError(f"{self._raw.name}: no subject is left after dropping for {problems}.")
+        notes = list(self._remarks)
+        for rejection in self._rejections:
+            count, who = self._who(rejection.rows)
+            text = f"Left out {counted(count, 'subject')} with {rejection.problem} ({who})."
+            notes.append(Note(text, True, rejection.option, count))
+        for rule, positions, text, warning in self._rules:
+            if (positions := positions[usable[positions]]).size:
+                who = self._who(positions, most=3)[1]
+                text = f"{counted(positions.size, 'case')}: {text}; {who}."
+                notes.append(Note(text, warning, rule, positions.size))
+        return notes
+
+    def _explain(self, rejection: _Rejection) -> str:
+        count, who = self._who(rejection.rows)
+        return (
+            f"{self._raw.name}: {counted(count, 'subject')} with {rejection.problem} ({who}). "
+            f"{rejection.remedy}, or set `data.{rejection.option}: drop` to go on without them."
+        )
+
+    def _who(self, positions: Integers, most: int = 8) -> tuple[int, str]:
+        positions = np.unique(positions)
+        firsts = np.sort(positions[np.unique(self.subject[positions], return_index=True)[1]])
+        rows = self.name_rows(positions, most)
+        if self._spec.id is None:
+            return firsts.size, rows
+        ids: Sequence[object] = self._cells(self._spec.id).iloc[firsts[:most]].tolist()
+        return firsts.size, f"{self._spec.id} {listing(ids, most, firsts.size)}; {rows}"
+
+
+def _positions(rows: Rows) -> Integers:
+    return np.flatnonzero(rows) if rows.dtype == bool else np.asarray(rows, dtype=np.int64)

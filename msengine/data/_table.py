@@ -1,0 +1,189 @@
+"""Typed access to a table's columns, with errors that name the file, the rows and the remedy."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msengine._errors import DataError
+from msengine._text import label, listing, suggestion
+from msengine._types import Booleans, Floats, Integers
+from msengine.data._cells import MISSING, DoubtfulDecimal, code, parse_numbers
+from msengine.data._grid import RawTable, header_key
+from msengine.spec._data import FileSpec
+
+Covariate = Floats | pd.Categorical
+
+
+class Table:
+    """A table as it was read. Missing cells come out as NaN."""
+
+    def __init__(self, raw: RawTable, spec: FileSpec) -> None:
+        self._raw, self._file = raw, spec
+        self._missing = MISSING | {code(text) for text in spec.missing_values}
+
+    def __len__(self) -> int:
+        return len(self._raw.row_labels)
+
+    def has(self, column: str) -> bool:
+        return header_key(column) in self._positions
+
+    def numbers(self, column: str) -> Floats:
+        """A column that must hold finite numbers."""
+        values, unread = self._try_numbers(column)
+        if unread.any():
+            raise self.error(
+                column, unread, "is not a number", "Correct it, or list it in `data.missing_values`."
+            )
+        return values
+
+    def labels(self, column: str) -> pd.Categorical:
+        """A column as text without stray spaces. Levels are sorted unless the frame orders them."""
+        cells = self._cells(column)
+        codes, distinct = _factorize(cells)
+        texts = [label(value) for value in distinct]
+        absent = self._missing
+        if isinstance(cells.dtype, pd.CategoricalDtype):
+            order = [label(level) for level in cells.cat.categories]
+        else:
+            order = _sorted_labels(texts)
+        present = set(texts)
+        levels = [t for t in dict.fromkeys(order) if t in present and code(t) not in absent]
+        position = {text: at for at, text in enumerate(levels)}
+        lookup = np.array([*(position.get(text, -1) for text in texts), -1])
+        return pd.Categorical.from_codes(lookup[codes], pd.Index(levels, dtype=object))
+
+    def levels(self, column: str) -> pd.Categorical:
+        """Labels that name groups, where 'Male' beside 'male' is probably a slip."""
+        labels = self.labels(column)
+        spelling: dict[str, str] = {}
+        merged = [spelling.setdefault(code(level), level) for level in labels.categories]
+        if len(spelling) == len(merged) or self._file.letter_case == "distinct":
+            return labels
+        for level, first in zip(labels.categories, merged, strict=True):
+            if level != first and self._file.letter_case is None and not code(level).isdigit():
+                raise self.error(
+                    column,
+                    np.asarray(labels == level),
+                    f"differs from '{first}' only by letter case",
+                    "Spell them alike, or set `data.letter_case` to ignore or distinct.",
+                )
+        levels = pd.Index(spelling.values(), dtype=object)
+        return pd.Categorical.from_codes(np.r_[levels.get_indexer(merged), -1][labels.codes], levels)
+
+    def covariate(self, column: str, categorical: bool = False) -> Covariate:
+        """Numbers if the column holds numbers, levels if it holds text."""
+        cells = self._cells(column)
+        if isinstance(cells.dtype, pd.CategoricalDtype):
+            return self.levels(column)
+        values, unread = self._try_numbers(column)
+        if not unread.any():
+            return values
+        if not categorical and not np.isnan(values).all():
+            raise self.error(
+                column,
+                unread,
+                "is text among numbers",
+                f"Correct it, list it in `data.missing_values`, or write C({column}) for levels.",
+            )
+        return self.levels(column)
+
+    def error(self, column: str, rows: Booleans, problem: str, remedy: str) -> DataError:
+        """An error that quotes the first offending cell and lists the rows."""
+        positions = np.flatnonzero(rows)
+        value = label(self._cells(column).iloc[positions[0]])[:60]
+        return DataError(
+            f"{self._raw.name}, column '{column}', {self.name_rows(positions)}: "
+            f"'{value}' {problem}. {remedy}"
+        )
+
+    def name_rows(self, positions: Integers, most: int = 8) -> str:
+        """Rows as the user counts them: lines of the file, or the frame's index."""
+        labels = (self._raw.row_labels[position] for position in positions)
+        return f"row{'s' if len(positions) > 1 else ''} {listing(labels, most, len(positions))}"
+
+    def no_such_column(self, column: str) -> str:
+        hint = suggestion(column, filter(None, self._raw.headers))
+        if len(self._raw.headers) == 1 and self._raw.delimiter:
+            hint = "It was read as one column: set `data.delimiter`."
+        return f"{self._raw.name} has no column '{column}'. {hint}"
+
+    @cached_property
+    def _positions(self) -> dict[str, list[int]]:
+        positions: dict[str, list[int]] = {}
+        for position, header in enumerate(self._raw.frame.columns):
+            positions.setdefault(header_key(header), []).append(position)
+        return positions
+
+    def _cells(self, column: str) -> pd.Series:
+        frame = self._raw.frame
+        found = self._positions.get(header_key(column))
+        if not found:
+            raise DataError(self.no_such_column(column))
+        if len(found) > 1:
+            found = [position for position in found if frame.columns[position] == column]
+        if len(found) != 1:
+            raise DataError(f"{self._raw.name} has several columns named '{column}'. Rename one.")
+        return frame.iloc[:, found[0]]
+
+    def _try_numbers(self, column: str) -> tuple[Floats, Booleans]:
+        """The column's numbers, and which cells are neither a number nor missing."""
+        cells = self._cells(column)
+        if (values := self._plain_numbers(cells)) is not None:
+            for text in self._file.missing_values:
+                with suppress(ValueError):
+                    values[values == float(text)] = np.nan
+            return np.where(np.isinf(values), np.nan, values), np.isinf(values)
+        codes, distinct = _factorize(cells)
+        texts = [label(value) for value in distinct]
+        missing = np.array([*(code(text) in self._missing for text in texts), True])
+        try:
+            parsed = parse_numbers(texts, self._file.decimal, self._raw.delimiter)
+        except DoubtfulDecimal as doubt:
+            remedy = "Set `data.decimal` to '.' or ','."
+            rows = codes == doubt.position
+            raise self.error(column, rows, "has a decimal or a thousands mark", remedy) from None
+        # A spreadsheet or frame may hold true numbers among texts; no decimal mark applies.
+        stored = [at for at, value in enumerate(distinct) if isinstance(value, int | float)]
+        parsed[stored] = [distinct[at] for at in stored]
+        parsed = np.r_[parsed, np.nan]
+        parsed[missing | np.isinf(parsed)] = np.nan
+        return parsed[codes], (np.isnan(parsed) & ~missing)[codes]
+
+    def _plain_numbers(self, cells: pd.Series) -> Floats | None:
+        """The quick way, for a numeric column or text that is all ordinary numbers."""
+        if cells.dtype.kind in "biuf":
+            return np.array(cells.to_numpy(dtype=float, na_value=np.nan))
+        if self._raw.delimiter in (",", "\t", "|") and self._file.decimal != ",":
+            with suppress(ValueError):
+                texts = cells.to_numpy()
+                values = texts.astype(float)
+                return None if "_" in "".join(texts) else values  # Python reads 1_2 as 12
+        return None
+
+
+def as_labels(values: Covariate) -> pd.Categorical:
+    """Numbers as levels, in ascending order."""
+    if isinstance(values, pd.Categorical):
+        return values
+    distinct, codes = np.unique(values, return_inverse=True)
+    return pd.Categorical.from_codes(codes, pd.Index(map(label, distinct.tolist()), dtype=object))
+
+
+def _factorize(cells: pd.Series) -> tuple[Integers, list[Any]]:
+    try:
+        codes, distinct = pd.factorize(cells)
+    except TypeError:  # cells that hold lists and the like
+        codes, distinct = pd.factorize(cells.astype(str))
+    return codes, distinct.tolist()
+
+
+def _sorted_labels(texts: Sequence[str]) -> list[str]:
+    """In numeric order if all are numbers, else alphabetical."""
+    try:
+        return sorted(texts, key=lambda text: (0.0 if text.casefold() in MISSING else float(text), text))
+    except ValueError:
+        return sorted(texts, key=lambda text: (text.casefold(), text))

@@ -1,0 +1,89 @@
+"""What every hazard offers. Only `cumulative` has to be written; the rest is derived."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from msengine._types import Floats
+
+
+class Hazard(ABC):
+    """The hazard of one transition, on that transition's clock.
+
+    In every method `x` has one row per profile, with the columns the estimator was given, and `t`
+    has shape (1, times) or (profiles, times). Results must broadcast to (profiles, times), so a
+    hazard without covariates may ignore `x`.
+
+    >>> class Rayleigh(Hazard):
+    ...     def cumulative(self, t, x):
+    ...         return t**2
+    >>> Rayleigh().rate(np.array([[3.0]]), np.empty((1, 0))).round(6)
+    array([[6.]])
+    """
+
+    @abstractmethod
+    def cumulative(self, t: Floats, x: Floats) -> Floats:
+        """The cumulative hazard: 0 at time 0, never decreasing, and continuous from the right."""
+
+    def rate(self, t: Floats, x: Floats) -> Floats:
+        """The hazard just before `t` (just after, at 0). Jumps are smoothed into a rate."""
+        jumps = self.jump_times()
+        if jumps.size:
+            return self._smoothed_rate(t, x, jumps)
+        edges = np.r_[0.0, self.breaks()]
+        since = t - edges[np.maximum(np.searchsorted(edges, t) - 1, 0)]
+        # A one-sided second-order difference that never reaches across a break.
+        step = np.where(t > 0, np.minimum(1e-5 * t, since / 2), -1e-12)
+        at, near, far = (self.cumulative(t - k * step, x) for k in range(3))
+        return np.maximum((3 * at - 4 * near + far) / (2 * step), 0.0)
+
+    def inverse(self, level: Floats, x: Floats) -> Floats:
+        """The first time at which `cumulative` reaches `level`; infinity if it never does."""
+        # Positive floats sort like their bits, so bisecting those needs no time scale.
+        shape = np.broadcast_shapes(level.shape, (len(x), 1))
+        low = np.full(shape, np.float64(1e-100).view(np.int64))
+        high = np.full(shape, np.float64(1e100).view(np.int64))
+        with np.errstate(all="ignore"):
+            for _ in range(62):
+                middle = low + (high - low + 1) // 2
+                reached = self.cumulative(middle.view(np.float64), x) >= level
+                low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+        times = high.view(np.float64)
+        return np.where(times < 1e100, times, np.inf)
+
+    def breaks(self) -> Floats:
+        """Ascending times at which the rate changes abruptly. Solvers restart there."""
+        return np.empty(0)
+
+    def jump_times(self) -> Floats:
+        """Ascending times at which the cumulative hazard jumps."""
+        return np.empty(0)
+
+    def is_piecewise_constant(self) -> bool:
+        """Whether the rate is constant between breaks and jumps, so that solvers can be exact."""
+        return False
+
+    def as_proportional(self, x: Floats) -> "tuple[Hazard, Floats] | None":
+        """A baseline without covariates and each profile's multiple of it, if there is one."""
+        return (self, np.ones(len(x))) if x.shape[1] == 0 else None
+
+    def _smoothed_rate(self, t: Floats, x: Floats, jumps: Floats) -> Floats:
+        """The mean slope over windows around `t`, cut off where there are no data."""
+        end = jumps[-1]
+        bandwidth = end / (4 * jumps.size**0.2)
+        rise, run = np.zeros((1, 1)), np.zeros((1, 1))
+        for half_width in bandwidth * np.arange(1, 9) / 8:
+            low, high = np.clip(t - half_width, 0, end), np.clip(t + half_width, 0, end)
+            rise = rise + self.cumulative(high, x) - self.cumulative(low, x)
+            run = run + high - low
+        return np.where(t <= end, rise / np.where(run > 0, run, 1.0), 0.0)
+
+
+def checked_array(values: object, name: str, ascending: bool = False) -> Floats:
+    """A hazard's parameter as a vector of finite numbers that are 0 or more."""
+    array = np.array(values, dtype=float, ndmin=1)
+    if array.ndim != 1 or not (np.isfinite(array) & (array >= 0)).all():
+        raise ValueError(f"{name} must be finite numbers of 0 or more")
+    if ascending and not (np.diff(array, prepend=0.0) > 0).all():
+        raise ValueError(f"{name} must be above 0 and ascending")
+    return array

@@ -1,0 +1,43 @@
+"""A cumulative hazard that only jumps."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from msengine._types import Floats
+from msengine.hazards._contract import Hazard, checked_array
+
+
+@dataclass(eq=False)
+class Step(Hazard):
+    """Jumps of size `increments` at `times`.
+
+    With `empirical`, an increment is the probability of moving at that time, as in the
+    Aalen-Johansen estimator. Otherwise it is an intensity: the chance of staying is exp(-increment).
+    """
+
+    times: Floats
+    increments: Floats
+    empirical: bool = True
+
+    def __post_init__(self) -> None:
+        self.times = checked_array(self.times, "times", ascending=True)
+        self.increments = checked_array(self.increments, "increments")
+        if self.times.size != self.increments.size:
+            raise ValueError("there must be one increment per time")
+        self._levels = np.r_[0.0, np.cumsum(self.increments)]
+
+    def cumulative(self, t: Floats, x: Floats) -> Floats:
+        return self._levels[np.searchsorted(self.times, t, side="right")]
+
+    def inverse(self, level: Floats, x: Floats) -> Floats:
+        return np.r_[0.0, self.times, np.inf][np.searchsorted(self._levels, level)]
+
+    def jump_times(self) -> Floats:
+        return self.times
+
+    def is_piecewise_constant(self) -> bool:
+        return True
+
+    def as_proportional(self, x: Floats) -> tuple[Hazard, Floats]:
+        return self, np.ones(len(x))

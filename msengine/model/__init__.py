@@ -1,0 +1,1 @@
+"""Fitting a spec, and the fitted model. Import the public names from `msengine`."""

@@ -1,0 +1,116 @@
+"""Handing each transition to its estimator, and holding the estimator to its contract."""
+
+import zlib
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from msengine._errors import FitError, MsengineError, PluginError
+from msengine._notes import Note
+from msengine._text import counted
+from msengine.data._design import Design
+from msengine.data._history import Cohort
+from msengine.data._transition_data import TransitionData
+from msengine.hazards import Hazard
+from msengine.model._model import FittedTransition, Model
+from msengine.model._plan import Job, Plan
+from msengine.plugin._estimator import Estimate
+
+FEW_EVENTS = 5
+
+
+def fit_model(
+    plan: Plan,
+    group: str | None,
+    cohort: Cohort | None,
+    designs: Sequence[Design],
+    inputs: Sequence[TransitionData | None],
+    seed: int,
+) -> Model:
+    events = cohort.events().tolist() if cohort else [None] * len(plan.graph.edges)
+    fitted = []
+    for job, design, data in zip(plan.jobs, designs, inputs, strict=True):
+        for at, estimate in zip(job.transitions, _estimates(job, data, group, seed), strict=True):
+            name = plan.graph.transitions[at]
+            notes = [Note(note) if isinstance(note, str) else note for note in estimate.notes]
+            if job.estimator and events[at] < FEW_EVENTS:
+                notes.insert(0, _few_events(events[at]))
+            transition = FittedTransition(
+                name,
+                job.spec.estimator,
+                job.spec.clock,
+                estimate.hazard,
+                events[at],
+                _with_aic(estimate.details),
+                tuple(replace(note, group=group, transition=name) for note in notes),
+                tuple(estimate.coefficients),
+                design,
+            )
+            fitted.append(transition)
+    initial = plan.initial
+    if initial is None:
+        initial = cohort.initial() if cohort else np.eye(len(plan.graph.states))[0]
+    model = Model(plan.graph, plan.endpoints, initial, tuple(fitted), plan.spec.seed)
+    if cohort is None:
+        return model
+    follow_up = float(cohort.rows.stop.max(initial=0.0))
+    return replace(model, subjects=cohort.size, follow_up=follow_up, cohort=cohort)
+
+
+def _estimates(
+    job: Job, data: TransitionData | None, group: str | None, seed: int
+) -> Sequence[Estimate]:
+    if job.spec.hazard is not None:
+        return [Estimate(job.spec.hazard.build())] * len(job.transitions)
+    estimator = job.estimator
+    assert estimator is not None
+    assert data is not None
+    names = ", ".join(data.transitions)
+    place = f"{names} ({estimator.name})" + (f" in group '{group}'" if group else "")
+    # Keyed by name, so that adding or reordering other transitions changes nothing here.
+    rng = np.random.default_rng([seed, zlib.crc32(names.encode())])
+    try:
+        if data.events:
+            result = estimator.fit(data, job.options, rng)
+        else:
+            result = [estimator.without_events(part, job.options) for part in data.split()]
+        estimates = [result] if isinstance(result, Estimate) else result
+        _check_contract(estimates, data)
+    except FitError as problem:
+        raise FitError(f"{place}: {problem}") from None
+    except MsengineError:
+        raise
+    except Exception as problem:
+        raise PluginError(
+            f"{place}: the estimator failed with {type(problem).__name__}: {problem}. "
+            "Tell its author, or use another estimator."
+        ) from problem
+    return estimates
+
+
+def _check_contract(estimates: object, data: TransitionData) -> None:
+    if not isinstance(estimates, Sequence) or len(estimates) != len(data.transitions):
+        raise TypeError("fit must return one Estimate per transition")
+    for estimate in estimates:
+        if not (isinstance(estimate, Estimate) and isinstance(estimate.hazard, Hazard)):
+            raise TypeError("fit must return an Estimate that holds a Hazard")
+        if not isinstance(estimate.details, xr.Dataset):
+            raise TypeError("details must be an xarray Dataset")
+        for table in estimate.coefficients:
+            for values in (table.estimate, table.standard_error):
+                if values is not None and np.shape(values) != (len(table.terms),):
+                    raise TypeError("coefficients need one value per term")
+
+
+def _few_events(events: int) -> Note:
+    if events == 0:
+        return Note("nobody made this move, so the data support no hazard above 0.", True)
+    return Note(f"only {counted(events, 'event')}, so the hazard is very uncertain.", True)
+
+
+def _with_aic(details: xr.Dataset) -> xr.Dataset:
+    if "loglik" in details and "parameters" in details and "aic" not in details:
+        return details.assign(aic=2 * float(details["parameters"]) - 2 * float(details["loglik"]))
+    return details

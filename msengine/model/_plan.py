@@ -1,0 +1,149 @@
+"""A spec resolved against the installed plugins: everything that can be checked without data."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from msengine._text import listing
+from msengine._types import Floats
+from msengine.data._formula import Formula, has_dot, parse_formula
+from msengine.data._layout import Layout, default_endpoints
+from msengine.plugin._estimator import Estimator
+from msengine.plugin._registry import registry
+from msengine.spec._data import DataSpec
+from msengine.spec._graph import (
+    Edge,
+    Graph,
+    read_endpoints,
+    read_initial,
+    read_states,
+    read_transitions,
+)
+from msengine.spec._model import ModelSpec, TransitionSpec
+from msengine.spec._section import key_names, refuse_unknown_keys, validate
+from msengine.spec._source import KeyPath, Source
+
+
+@dataclass(frozen=True)
+class Job:
+    """One call of an estimator, or typed hazards."""
+
+    at: KeyPath
+    transitions: tuple[int, ...]
+    spec: TransitionSpec
+    estimator: Estimator | None = None
+    options: Any = None
+
+    @property
+    def strata(self) -> Sequence[str]:
+        return self.estimator.strata(self.options) if self.estimator else ()
+
+
+@dataclass(frozen=True)
+class Plan:
+    spec: ModelSpec
+    graph: Graph
+    endpoints: dict[str, tuple[int, ...]]
+    initial: Floats | None
+    jobs: tuple[Job, ...]
+    layout: Layout | None
+    keys: Any
+
+    @property
+    def source(self) -> Source:
+        return self.spec._source
+
+    def formula(self, job: Job, others: Sequence[str] = ()) -> Formula:
+        with blame(self.source, (*job.at, "formula")):
+            return parse_formula(job.spec.formula, others)
+
+
+@contextmanager
+def blame(source: Source, at: KeyPath) -> Iterator[None]:
+    """Report a `ValueError`, or a plugin that is not found, as the fault of a key."""
+    try:
+        yield
+    except (KeyError, IndexError):
+        raise
+    except (ValueError, LookupError) as problem:
+        raise source.error((*at, *getattr(problem, "key", ())), str(problem)) from None
+
+
+def make_plan(spec: ModelSpec) -> Plan:
+    source = spec._source
+    layout, keys = _layout(spec.data, source) if spec.data else (None, None)
+    states, named = _states(spec, layout, keys)
+    by_key = read_transitions(spec.transitions, states, source, ("transitions",), named)
+    graph = Graph(states, tuple(edge for edges in by_key.values() for edge in edges))
+    if spec.endpoints is not None:
+        endpoints = read_endpoints(spec.endpoints, states, source)
+    else:
+        endpoints = layout.endpoints(graph) if layout else default_endpoints(graph)
+    initial = None if spec.initial is None else read_initial(spec.initial, states, source)
+    jobs = [
+        job
+        for key, edges in by_key.items()
+        for job in _jobs(spec, key, tuple(int(graph.index[e]) for e in edges), key in named)
+    ]
+    plan = Plan(spec, graph, endpoints, initial, tuple(jobs), layout, keys)
+    for job in jobs:
+        if not has_dot(job.spec.formula or "") and plan.formula(job).terms:
+            require(job, "covariates", "a formula", source)
+        if job.estimator and spec.data and spec.data.weights:
+            require(job, "weights", "`data.weights`", source)
+    return plan
+
+
+def require(job: Job, capability: str, need: str, source: Source) -> None:
+    """Refuse a job whose estimator has not declared a capability."""
+    if job.estimator and not getattr(job.estimator.capabilities, capability):
+        offers = registry().offers["estimator"]
+        able = [name for name in offers if getattr(offers[name].item.capabilities, capability)]
+        raise source.error(
+            job.at,
+            f"'{job.estimator.name}' does not handle {capability.replace('_', ' ')}, which "
+            f"{need} needs. These do: {listing(able, 12) or 'none'}.",
+        )
+
+
+def _layout(data: DataSpec, source: Source) -> tuple[Layout, Any]:
+    with blame(source, ("data", "layout")):
+        layout: Layout = registry().find("layout", data.layout)
+    given = data.model_extra or {}
+    with blame(source, ("data",)):
+        known = key_names(layout.Keys) + key_names(DataSpec)
+        refuse_unknown_keys(given, known, allowed=list(layout.Keys.model_fields))
+    if layout.needs_id and data.id is None:
+        raise source.error(("data", "id"), f"the layout '{layout.name}' needs the subject's column.")
+    return layout, validate(layout.Keys, given, source, ("data",))
+
+
+def _states(
+    spec: ModelSpec, layout: Layout | None, keys: Any
+) -> tuple[tuple[str, ...], Mapping[str, Sequence[Edge]]]:
+    made = layout.states(keys) if layout else None
+    if made is None:
+        return read_states(spec.states, spec._source), {}
+    if spec.states is not None and list(spec.states) != list(made[0]):
+        message = f"this layout makes the states itself ({listing(made[0])}). Remove the key."
+        raise spec._source.error(("states",), message)
+    return read_states(made[0], spec._source), made[1]
+
+
+def _jobs(spec: ModelSpec, key: str, transitions: tuple[int, ...], named: bool) -> list[Job]:
+    source, at, entry = spec._source, ("transitions", key), spec.transitions[key]
+    if entry.estimator is None:
+        return [Job(at, transitions, entry)]
+    with blame(source, (*at, "estimator") if (*at, "estimator") in source.lines else at):
+        estimator: Estimator = registry().find("estimator", entry.estimator)
+    if spec.data is None:
+        message = f"is required to fit '{key}'. Add it, with at least `layout` and its columns."
+        raise source.error(("data",), message)
+    options = validate(estimator.Options, entry.options, source, (*at, "options"))
+    job = Job(at, transitions, entry, estimator, options)
+    if named and not estimator.capabilities.several_transitions:
+        return [Job(at, (one,), entry, estimator, options) for one in transitions]
+    if len(transitions) > 1:
+        require(job, "several_transitions", "this key (or give each its own)", source)
+    return [job]

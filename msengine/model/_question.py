@@ -1,0 +1,115 @@
+"""What a user asks of a model: times, profiles and a starting point, checked."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, TypedDict
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from msengine._errors import MsengineError
+from msengine._text import label, suggestion
+from msengine._types import Floats
+from msengine.model._model import Model
+from msengine.model._profiles import (
+    NOBODY_IN_PARTICULAR,
+    Profiles,
+    own_population,
+    read_profiles,
+    read_values,
+)
+from msengine.predict._query import Start
+from msengine.spec._data import FileSpec
+
+MOST_TIMES = 2_000_000
+
+
+class Conditions(TypedDict, total=False):
+    from_state: str | int | None
+    start: float
+    time_in_state: float | None
+    population: Any
+    changes: Mapping[float, Mapping[str, Any]] | None
+
+
+@dataclass(frozen=True)
+class Question:
+    """`phases` holds the profiles from time 0 and after each change of covariates."""
+
+    times: Floats
+    start: Start
+    phases: dict[float, Profiles]
+
+    @property
+    def profiles(self) -> Profiles:
+        return self.phases[0.0]
+
+
+def read_times(times: ArrayLike, name: str = "times") -> Floats:
+    try:
+        values = np.array(times, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        values = np.array([np.nan])
+    if values.ndim != 1 or values.size == 0 or not (np.isfinite(values) & (values >= 0)).all():
+        raise MsengineError(f"{name} must be one or more finite numbers of 0 or more.")
+    if values.size > MOST_TIMES:
+        raise MsengineError(f"{name}: at most {MOST_TIMES:,} can be asked for at once.")
+    return values
+
+
+def state_position(model: Model, state: object) -> int:
+    states = model.graph.states
+    if label(state) not in states:
+        raise MsengineError(f"there is no state '{state}'. {suggestion(state, states)}")
+    return states.index(label(state))
+
+
+def read_question(
+    model: Model, file: FileSpec, times: ArrayLike, covariates: Any, conditions: Conditions
+) -> Question:
+    for key in conditions.keys() - Conditions.__annotations__.keys():
+        raise TypeError(f"unexpected argument '{key}'. {suggestion(key, Conditions.__annotations__)}")
+    asked, start = read_times(times), _read_start(model, conditions)
+    if asked.min() < start.time:
+        raise MsengineError(f"times count from the origin, so none may be before {start.time:g}.")
+    profiles = _read_whom(model, file, covariates, conditions.get("population"))
+    if conditions.get("from_state") is not None:
+        profiles = replace(profiles, states=None)
+    changes = conditions.get("changes") or {}
+    if not isinstance(changes, Mapping) or not all(isinstance(v, Mapping) for v in changes.values()):
+        raise MsengineError("changes maps a time to new values, as in {12: {'dose': 0}}.")
+    phases = {0.0: profiles}
+    for time in sorted(changes, key=lambda time: read_times(time, "the times of changes")[0]):
+        profiles = phases[float(time)] = profiles.changed(read_values(changes[time], model, "changes"))
+    return Question(asked, start, phases)
+
+
+def _read_whom(model: Model, file: FileSpec, covariates: Any, population: Any) -> Profiles:
+    if covariates is not None and population is not None:
+        raise MsengineError("give `covariates` for a curve each, or `population` for their mean.")
+    if covariates is not None:
+        return read_profiles(covariates, model, file)
+    if population is not None:
+        profiles = read_profiles(population, model, file)
+        return replace(profiles, weights=np.ones(profiles.rows.size), labels=None).merged()
+    if not model.columns:
+        return NOBODY_IN_PARTICULAR
+    assert model.cohort is not None
+    return own_population(model.cohort, model.columns)
+
+
+def _read_start(model: Model, conditions: Conditions) -> Start:
+    time = float(read_times(conditions.get("start", 0.0), "start")[0])
+    distribution = model.initial
+    if (state := conditions.get("from_state")) is not None:
+        distribution = np.eye(distribution.size)[state_position(model, state)]
+    elif time > 0 and np.count_nonzero(distribution) > 1:
+        raise MsengineError("subjects begin in several states: with `start`, give `from_state` too.")
+    if (spent := conditions.get("time_in_state")) is None:
+        # A state that nothing leads to has been occupied since the origin.
+        entered = np.where((model.graph.index < 0).all(axis=0), 0.0, time)
+    else:
+        entered = np.full(distribution.size, time - read_times(spent, "time_in_state")[0])
+        if entered[0] < 0:
+            raise MsengineError(f"time_in_state cannot exceed `start`, which is {time:g}.")
+    return Start(distribution, time, entered)

@@ -1,0 +1,126 @@
+"""A plan joined to its data: the history, and what each estimator will be given."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from msengine._errors import DataError
+from msengine._notes import Note
+from msengine.data._build import build_history
+from msengine.data._design import Design
+from msengine.data._formula import Formula, has_dot
+from msengine.data._grid import header_key
+from msengine.data._history import Cohort, History
+from msengine.data._readers import read_raw
+from msengine.data._records import Records
+from msengine.data._transition_data import TransitionData, rows_at_risk, transition_data
+from msengine.model._plan import Job, Plan, blame, require
+from msengine.spec._section import columns_named
+from msengine.spec._source import KeyPath
+
+
+@dataclass(frozen=True)
+class Study:
+    """`designs` and `inputs` have, for each group, an entry per job of the plan."""
+
+    history: History
+    notes: list[Note]
+    designs: dict[str | None, list[Design]]
+    inputs: dict[str | None, list[TransitionData]]
+
+
+def read_study(plan: Plan, data: Any) -> Study:
+    spec, source = plan.spec, plan.source
+    if spec.data is None or plan.layout is None:
+        raise source.error(("data",), "is required to read data. Add it, with `layout` and its keys.")
+    if data is None:
+        if spec.data.path is None:
+            raise source.error(("data", "path"), "is required unless data are given with the call.")
+        data = source.resolve(spec.data.path)
+    records, formulas = _read_records(plan, data)
+    as_levels = {column: True for job in plan.jobs for column in job.strata}
+    for formula in formulas:
+        as_levels |= {c: levels or as_levels.get(c, False) for c, levels in formula.used_columns().items()}
+    with blame(source, ("data",)):
+        stays = plan.layout.read(records, plan.keys, plan.graph)
+    covariates = {str(c): records.covariate(c, levels) for c, levels in as_levels.items()}
+    history, notes = build_history(records, stays, plan.graph, spec.data, spec.by, covariates)
+    study = Study(history, notes, {}, {})
+    for group, cohort in history._cohorts.items():
+        jobs = zip(plan.jobs, formulas, strict=True)
+        prepared = [_prepare(plan, job, formula, cohort, records) for job, formula in jobs]
+        study.designs[group] = [design for design, _ in prepared]
+        study.inputs[group] = [rows for _, rows in prepared]
+    return study
+
+
+def _read_records(plan: Plan, data: Any) -> tuple[Records, list[Formula]]:
+    assert plan.spec.data is not None
+    named: list[tuple[KeyPath, str]] = [
+        *columns_named(plan.spec),
+        *columns_named(plan.keys, ("data",)),
+        *(pair for job in plan.jobs for pair in columns_named(job.options, (*job.at, "options"))),
+    ]
+    structural = {header_key(column) for _, column in named}
+    every = any(has_dot(job.spec.formula or "") for job in plan.jobs)
+    for job in plan.jobs:
+        # A placeholder for the dot, which cannot be spelled out before the header is read.
+        columns = plan.formula(job, others=[""]).columns
+        named += [((*job.at, "formula"), column) for column in columns if column]
+    raw = read_raw(data, plan.spec.data, {column for _, column in named}, every)
+    records = Records(raw, plan.spec.data)
+    for at, column in named:
+        if not records.has(column):
+            raise plan.source.error(at, records.no_such_column(column))
+    others = [name for name in raw.headers if name and header_key(name) not in structural]
+    return records, [plan.formula(job, others) for job in plan.jobs]
+
+
+def _prepare(
+    plan: Plan, job: Job, formula: Formula, cohort: Cohort, records: Records
+) -> tuple[Design, TransitionData]:
+    positions, _ = rows_at_risk(cohort, job.transitions)
+    rows, entered = cohort.rows.row[positions], cohort.rows.entered[positions]
+    timed = job.spec.clock == "reset" or formula.uses_entry_time
+    if job.estimator and timed and np.isnan(entered).any():
+        raise DataError(
+            f"{plan.source.locate(job.at)}: this needs the time of entry into the state, which is "
+            f"unknown for {records.name_rows(np.unique(rows[np.isnan(entered)]))} of "
+            f"{records._raw.name}: the stay began before observation. Give it in `data.entered`."
+        )
+    with blame(plan.source, (*job.at, "formula")):
+        design = Design()
+        if positions.size:
+            design = Design.learn(formula, job.strata, cohort.covariates, rows, entered)
+        data = estimator_input(plan, job, design, cohort, join=False)
+    if not (finite := np.isfinite(data.x)).all():
+        term = int(np.argmin(finite.all(axis=0)))
+        raise DataError(
+            f"{records._raw.name}, {records.name_rows(np.unique(rows[~finite[:, term]]))}: "
+            f"'{data.terms[term]}' is not a finite number. Correct the values or the formula."
+        )
+    data = _as_declared(job, data)
+    if data.terms:
+        require(job, "covariates", "a formula", plan.source)
+    if data.time_varying:
+        require(job, "time_varying_covariates", "a change during a stay", plan.source)
+    if (data.start > 0).any():
+        require(job, "delayed_entry", "coming under risk after time 0", plan.source)
+    return design, data
+
+
+def estimator_input(
+    plan: Plan, job: Job, design: Design, cohort: Cohort, join: bool = True
+) -> TransitionData:
+    assert plan.spec.data is not None
+    reset = job.spec.clock == "reset" and job.estimator is not None
+    data = transition_data(cohort, job.transitions, design, reset, plan.spec.data.time_tolerance)
+    return _as_declared(job, data) if join else data
+
+
+def _as_declared(job: Job, data: TransitionData) -> TransitionData:
+    """An estimator without delayed entry needs each stay as one row from time 0."""
+    if job.estimator and not job.estimator.capabilities.delayed_entry:
+        return data._joined()
+    return data

@@ -1,0 +1,24 @@
+"""Numerical kernels that estimators share."""
+
+from msengine.numerics._compile import compiled
+from msengine.numerics._cox import CoxFit, fit_cox
+from msengine.numerics._newton import Maximum, maximise, standardise
+from msengine.numerics._partial_likelihood import PartialLikelihood
+from msengine.numerics._risk_sets import RiskSets
+from msengine.numerics._runner import run_blocks
+from msengine.numerics._splines import natural_spline_basis
+from msengine.numerics._total_variation import total_variation_prox
+
+__all__ = [
+    "CoxFit",
+    "Maximum",
+    "PartialLikelihood",
+    "RiskSets",
+    "compiled",
+    "fit_cox",
+    "maximise",
+    "natural_spline_basis",
+    "run_blocks",
+    "standardise",
+    "total_variation_prox",
+]

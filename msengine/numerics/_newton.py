@@ -1,0 +1,111 @@
+"""Maximum likelihood by Newton's method, with failures that name the term at fault."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from msengine._errors import FitError
+from msengine._text import listing
+from msengine._types import Floats
+
+_MOST_STEPS = 200
+_LONGEST_STEP = 5.0
+_SINGULAR = 1e-11
+
+
+@dataclass(frozen=True)
+class Maximum:
+    """Where a log-likelihood peaks, and the inverse of the information there."""
+
+    estimate: Floats
+    loglik: float
+    covariance: Floats
+
+
+def standardise(x: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
+    """Columns with mean 0 and variance 1, their means and their scales. A constant becomes 0."""
+    share = weights / weights.sum()
+    centre = share @ x
+    centred = x - centre
+    scale = np.sqrt(np.einsum("i,ij,ij->j", share, centred, centred))
+    constant = scale <= 1e-12 * np.abs(centre)
+    centred[:, constant], scale[constant] = 0.0, 1.0
+    centred /= scale
+    return centred, centre, scale
+
+
+def maximise(
+    objective: Callable[[Floats], tuple[float, Floats, Floats]],
+    start: Floats,
+    names: Sequence[str],
+    typical_information: float = 1.0,
+) -> Maximum:
+    """Maximise a log-likelihood whose parameters are all of order 1 (see `standardise`).
+
+    `objective` returns the log-likelihood, its gradient and minus its Hessian; a value that is
+    not finite marks a point out of bounds. Collinearity, an infinite estimate and failure to
+    converge raise a `FitError` with the `names` of the parameters concerned; curvature counts as
+    none when it is negligible beside `typical_information`, such as the number of events.
+    """
+
+    def evaluate(point: Floats) -> tuple[float, Floats, Floats]:
+        with np.errstate(all="ignore"):
+            value, gradient, information = objective(point)
+        usable = np.isfinite(value) and np.isfinite(information).all()
+        return (value if usable else -np.inf), gradient, information
+
+    estimate = np.array(start, dtype=float)
+    value, gradient, information = evaluate(estimate)
+    if not np.isfinite(value):
+        raise FitError("the likelihood cannot be evaluated. Look for extreme times or covariates.")
+    if estimate.size == 0:
+        return Maximum(estimate, value, information)
+    size = max(float(np.abs(information).max()), typical_information)
+    _refuse_collinear(information, size, names)
+    for _ in range(_MOST_STEPS):
+        curvature, axes = np.linalg.eigh(information)
+        if np.abs(curvature).min() < _SINGULAR * size:
+            raise _infinite(axes[:, np.abs(curvature) < 100 * _SINGULAR * size], names)
+        # The absolute value turns the step uphill where the likelihood is not concave.
+        step = axes @ (axes.T @ gradient / np.abs(curvature))
+        length = np.abs(step).max()
+        if curvature[0] > 0 and (length < 1e-9 or (length < 1e-5 and gradient @ step < 1e-14 * size)):
+            return Maximum(estimate + step, value, (axes / curvature) @ axes.T)
+        step *= _LONGEST_STEP / max(length, _LONGEST_STEP)
+        for _ in range(40):
+            trial = evaluate(estimate + step)
+            if trial[0] >= value - 1e-13 * (1 + abs(value)):
+                break
+            step /= 2
+        else:
+            break
+        estimate, (value, gradient, information) = estimate + step, trial
+    if np.abs(estimate - start).max() > 15:
+        raise _infinite((estimate - start)[:, None], names)
+    raise FitError(
+        f"the fit did not converge in {_named(step[:, None], names)}. "
+        "Use fewer terms or a simpler estimator."
+    )
+
+
+def _refuse_collinear(information: Floats, size: float, names: Sequence[str]) -> None:
+    curvature, axes = np.linalg.eigh(information)
+    flat = np.abs(curvature) <= 10 * _SINGULAR * size
+    if flat.any():
+        raise FitError(
+            f"{_named(axes[:, flat], names)} cannot be estimated: constant or collinear among "
+            "those at risk. Remove a term from the formula, or merge rare levels."
+        )
+
+
+def _infinite(directions: Floats, names: Sequence[str]) -> FitError:
+    return FitError(
+        f"the estimate for {_named(directions, names)} is infinite (separation, as when a level "
+        "has no events). Remove the term, merge rare levels, or use a simpler estimator."
+    )
+
+
+def _named(directions: Floats, names: Sequence[str]) -> str:
+    loading = np.abs(directions).max(axis=1)
+    return listing(f"'{names[j]}'" for j in np.flatnonzero(loading >= 0.05 * loading.max()))

@@ -1,0 +1,133 @@
+"""Sums over the rows at risk at each event time, in time and memory linear in the rows."""
+
+import numpy as np
+
+from msengine._types import Booleans, Floats, Integers
+from msengine.numerics._compile import compiled
+
+
+class RiskSets:
+    """The risk sets of rows that are at risk on (start, stop].
+
+    Attributes
+    ----------
+    times
+        The distinct event times, ascending within each stratum.
+    strata
+        The stratum of each of `times`.
+    first, last
+        Row i is at risk at ``times[first[i]:last[i]]``; its event, if any, is at ``last[i] - 1``.
+    """
+
+    def __init__(
+        self, start: Floats, stop: Floats, event: Booleans, strata: Integers | None = None
+    ) -> None:
+        self.event = np.asarray(event, dtype=bool)
+        self.first = np.zeros(len(stop), dtype=np.int64)
+        self.last = np.zeros(len(stop), dtype=np.int64)
+        times, labels, offset = [np.empty(0)], [np.empty(0, dtype=np.int64)], 0
+        for stratum, rows in enumerate(_rows_by_stratum(len(stop), strata)):
+            own = np.unique(stop[rows][self.event[rows]])
+            self.first[rows] = offset + np.searchsorted(own, start[rows], side="right")
+            self.last[rows] = offset + np.searchsorted(own, stop[rows], side="right")
+            times.append(own)
+            labels.append(np.full(own.size, stratum))
+            offset += own.size
+        self.times: Floats = np.concatenate(times)
+        self.strata: Integers = np.concatenate(labels)
+
+    def at_risk(self, weights: Floats, values: Floats | None = None) -> Floats:
+        """Per event time, the sum over those at risk of `weights` (times each column of values)."""
+        return sum_over_spans(self.first, self.last, self.times.size, weights, values)
+
+    def at_event(self, weights: Floats, values: Floats | None = None) -> Floats:
+        """The same sums over those who have their event at that time."""
+        columns = np.ones((len(weights), 1)) if values is None else values
+        weights = np.where(self.event, weights, 0.0)
+        totals = _bin(self.last, self.times.size, weights, _matrix(columns))
+        return totals[:, 0] if values is None else totals
+
+    def while_at_risk(self, values: Floats) -> Floats:
+        """Per row, the sum of `values` (one entry or row per event time) while it is at risk."""
+        columns = values[:, None] if values.ndim == 1 else values
+        totals = _sum_ranges(self.first, self.last, _matrix(columns))
+        return totals[:, 0] if values.ndim == 1 else totals
+
+
+def sum_over_spans(
+    first: Integers, last: Integers, size: int, weights: Floats, values: Floats | None = None
+) -> Floats:
+    """For each index k below `size`, sum over the rows with first <= k < last."""
+    columns = np.ones((len(weights), 1)) if values is None else values
+    totals = _sweep(first, last, size, np.array(weights, dtype=float), _matrix(columns))
+    return totals[:, 0] if values is None else totals
+
+
+def _matrix(values: Floats) -> Floats:
+    return np.require(values, dtype=float, requirements=["C", "W"])
+
+
+def _rows_by_stratum(size: int, strata: Integers | None) -> list[Integers]:
+    if strata is None:
+        return [np.arange(size)]
+    return np.split(np.argsort(strata, kind="stable"), np.cumsum(np.bincount(strata))[:-1])
+
+
+@compiled
+def _two_sum(a: float, b: float) -> tuple[float, float]:
+    """A sum and its exact rounding error."""
+    total = a + b
+    part = total - a
+    return total, (a - (total - part)) + (b - part)
+
+
+@compiled
+def _sweep(first: Integers, last: Integers, size: int, weights: Floats, values: Floats) -> Floats:
+    # Rows leave the running sum by subtraction. Carrying the rounding errors keeps a row with
+    # a huge relative risk from wiping out the small ones that remain.
+    width = values.shape[1]
+    high, low = np.zeros((size + 1, width)), np.zeros((size + 1, width))
+    for row in range(first.size):
+        enter, leave = last[row], first[row]
+        if enter == leave:
+            continue
+        for j in range(width):
+            high[enter, j], error = _two_sum(high[enter, j], weights[row] * values[row, j])
+            low[enter, j] += error
+        if leave > 0:
+            for j in range(width):
+                high[leave, j], error = _two_sum(high[leave, j], -weights[row] * values[row, j])
+                low[leave, j] += error
+    running, carried = np.zeros(width), np.zeros(width)
+    for k in range(size, 0, -1):
+        for j in range(width):
+            running[j], error = _two_sum(running[j], high[k, j])
+            carried[j] += error + low[k, j]
+            high[k, j] = running[j] + carried[j]
+    return high[1:]
+
+
+@compiled
+def _bin(last: Integers, size: int, weights: Floats, values: Floats) -> Floats:
+    totals = np.zeros((size, values.shape[1]))
+    for row in range(last.size):
+        if weights[row] != 0:
+            for j in range(values.shape[1]):
+                totals[last[row] - 1, j] += weights[row] * values[row, j]
+    return totals
+
+
+@compiled
+def _sum_ranges(first: Integers, last: Integers, values: Floats) -> Floats:
+    size, width = values.shape
+    high, low = np.zeros((size + 1, width)), np.zeros((size + 1, width))
+    for k in range(size):
+        for j in range(width):
+            high[k + 1, j], error = _two_sum(high[k, j], values[k, j])
+            low[k + 1, j] = low[k, j] + error
+    totals = np.empty((first.size, width))
+    for row in range(first.size):
+        a, b = first[row], last[row]
+        for j in range(width):
+            totals[row, j] = (high[b, j] - high[a, j]) + (low[b, j] - low[a, j])
+    return totals

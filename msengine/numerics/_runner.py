@@ -1,0 +1,105 @@
+"""Repeated work in seeded blocks: the result depends on the seed, never on the workers."""
+
+import os
+import sys
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from typing import TypeVar
+
+import numpy as np
+
+from msengine._errors import MsengineError
+
+Result = TypeVar("Result")
+Task = Callable[[range, np.random.Generator], Result]
+
+_QUEUED_ON_AN_EXECUTOR = 1024
+_thread = threading.local()
+
+
+def run_blocks(
+    task: Task[Result],
+    count: int,
+    seed: int | np.random.SeedSequence | np.random.Generator,
+    *,
+    block_size: int = 1,
+    workers: int | None = None,
+    executor: Executor | None = None,
+    progress: str | None = None,
+) -> list[Result]:
+    """Call ``task(replicates, rng)`` for each block of ``range(count)``; results come in order.
+
+    Blocks run on `workers` threads (default: every core) or on `executor`, for which `task` must
+    pickle. A call from within a block runs in that block's thread. `progress` labels a bar that
+    shows on a terminal.
+    """
+    if workers is not None and workers < 1:
+        raise MsengineError(f"workers must be at least 1, not {workers}.")
+    blocks = [range(at, min(at + block_size, count)) for at in range(0, count, block_size)]
+    jobs = zip(blocks, _spawn(seed, len(blocks)), strict=True)
+    nested = getattr(_thread, "in_block", False)
+    workers = 1 if nested else min(workers or _cores(), len(blocks))
+    results: list[Result] = []
+    with ExitStack() as stack:
+        show = stack.enter_context(_bar(None if nested else progress, len(blocks)))
+        if executor is None and workers <= 1:
+            for block, block_seed in jobs:
+                results.append(_run_block(task, block, block_seed))
+                show(len(results))
+            return results
+        # A bounded queue keeps memory flat and leaves little to cancel on Ctrl-C.
+        queued = 2 * workers if executor is None else _QUEUED_ON_AN_EXECUTOR
+        if executor is None:
+            executor = stack.enter_context(ThreadPoolExecutor(workers))
+        pending: deque[Future[Result]] = deque()
+        stack.callback(lambda: [future.cancel() for future in pending])
+        while len(results) < len(blocks):
+            while len(pending) < queued and (job := next(jobs, None)):
+                pending.append(executor.submit(_run_block, task, *job))
+            results.append(pending[0].result())
+            pending.popleft()
+            show(len(results))
+    return results
+
+
+def _run_block(task: Task[Result], block: range, seed: np.random.SeedSequence) -> Result:
+    outer = getattr(_thread, "in_block", False)
+    _thread.in_block = True
+    try:
+        return task(block, np.random.default_rng(seed))
+    finally:
+        _thread.in_block = outer
+
+
+def _spawn(
+    seed: int | np.random.SeedSequence | np.random.Generator, count: int
+) -> Iterator[np.random.SeedSequence]:
+    if isinstance(seed, np.random.Generator):
+        seed = int(seed.integers(2**63))
+    root = seed if isinstance(seed, np.random.SeedSequence) else np.random.SeedSequence(seed)
+    # Unlike SeedSequence.spawn, this leaves the root as it was, so it can be used again.
+    for block in range(count):
+        yield np.random.SeedSequence(root.entropy, spawn_key=(*root.spawn_key, block))
+
+
+def _cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@contextmanager
+def _bar(description: str | None, total: int) -> Iterator[Callable[[int], None]]:
+    if description is None or total < 2 or not (sys.stderr and sys.stderr.isatty()):
+        yield lambda done: None
+        return
+    from rich.console import Console
+    from rich.markup import escape
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True) as bar:
+        line = bar.add_task(escape(description), total=total)
+        yield lambda done: bar.update(line, completed=done)

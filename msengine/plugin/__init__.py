@@ -1,0 +1,39 @@
+"""What a plugin is written against, beside `msengine.hazards` and `msengine.numerics`."""
+
+from msengine._errors import FitError
+from msengine._notes import Note
+from msengine._types import Booleans, Floats, Integers
+from msengine.data._layout import Layout, Stays
+from msengine.data._records import Records
+from msengine.data._transition_data import TransitionData
+from msengine.plugin._estimator import Capabilities, Coefficients, Estimate, Estimator, Options
+from msengine.plugin._hooks import hookimpl
+from msengine.plugin._registry import registered
+from msengine.spec._data import Outcome, Status
+from msengine.spec._graph import Graph
+from msengine.spec._section import Column, Columns, Names
+
+__all__ = [
+    "Booleans",
+    "Capabilities",
+    "Coefficients",
+    "Column",
+    "Columns",
+    "Estimate",
+    "Estimator",
+    "FitError",
+    "Floats",
+    "Graph",
+    "Integers",
+    "Layout",
+    "Names",
+    "Note",
+    "Options",
+    "Outcome",
+    "Records",
+    "Stays",
+    "Status",
+    "TransitionData",
+    "hookimpl",
+    "registered",
+]

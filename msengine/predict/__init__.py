@@ -1,0 +1,1 @@
+"""From hazards to probabilities and paths."""

@@ -1,0 +1,179 @@
+"""A multistate process: hazards joined to states, for a number of covariate profiles."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from msengine._errors import PluginError
+from msengine._types import Booleans, Floats, Integers
+from msengine.hazards import Hazard, Step
+from msengine.numerics._times import snap
+
+# The intensity of a move that is certain: exp(-50) is 0 beside 1.
+_CERTAIN = 50.0
+_OVERFLOWED = 1e150
+
+
+class Covariates(Protocol):
+    @property
+    def uses_entry_time(self) -> bool: ...
+
+    def __call__(self, profiles: Integers, entered: Floats) -> Floats:
+        """A hazard's `x` for profiles that entered the state at these times."""
+
+
+@dataclass(frozen=True, eq=False)
+class FixedCovariates:
+    x: Floats
+    uses_entry_time = False
+
+    def __call__(self, profiles: Integers, entered: Floats) -> Floats:
+        return self.x[profiles] if self.x.shape[1] else np.empty((profiles.size, 0))
+
+
+NO_COVARIATES = FixedCovariates(np.empty((1, 0)))
+
+
+@dataclass(frozen=True)
+class Phase:
+    """After `start` on the study clock, the hazard has these covariates and this multiplier."""
+
+    start: float = 0.0
+    covariates: Covariates = NO_COVARIATES
+    ratio: float = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Move:
+    """A transition, with its hazard on the study clock."""
+
+    name: str
+    origin: int
+    target: int
+    hazard: Hazard
+    reset: bool = False
+    phases: tuple[Phase, ...] = (Phase(),)
+
+    @property
+    def is_markov(self) -> bool:
+        return not self.reset and not any(p.covariates.uses_entry_time for p in self.phases)
+
+    @cached_property
+    def jumps(self) -> Floats:
+        return np.asarray(self.hazard.jump_times(), dtype=float)
+
+    def nodes(self) -> Floats:
+        """Study times at which something changes abruptly, whenever the state was entered."""
+        own = () if self.reset else (self.hazard.breaks(), self.jumps)
+        return np.concatenate([[phase.start for phase in self.phases], *own])
+
+    def spans(self) -> list[tuple[Phase, float]]:
+        """Each phase with its end."""
+        ends = [phase.start for phase in self.phases[1:]] + [np.inf]
+        return list(zip(self.phases, ends, strict=True))
+
+    def factorised(self, profiles: Integers, entered: Floats) -> "tuple[Move, Floats] | None":
+        """The move without covariates and each profile's multiple of it, if there is one."""
+        covariates = self.phases[0].covariates
+        if any(phase.covariates is not covariates for phase in self.phases):
+            return None
+        found = self.hazard.as_proportional(covariates(profiles, entered))
+        if found is None:
+            return None
+        phases = tuple(replace(phase, covariates=NO_COVARIATES) for phase in self.phases)
+        return replace(self, hazard=found[0], phases=phases), found[1]
+
+    def cumulative(
+        self, t: Floats, profiles: Integers, entered: Floats, before: Booleans | bool = False, entry_time: float | None = None,
+    ) -> Floats:
+        """The hazard gathered between `entered` and `t`, or until just `before` it.
+
+        `t` is (1 or rows, times); `profiles` and `entered` have one entry, or one per row.
+        `entry_time` stands in for `entered` as a covariate.
+        """
+        since, total = entered[:, None], np.zeros((1, 1))
+        at_entry = np.broadcast_to(entered if entry_time is None else entry_time, profiles.shape)
+        for phase, end in self.spans():
+            x = phase.covariates(profiles, at_entry)
+            low = np.maximum(since, phase.start)
+            high = np.maximum(np.minimum(t, end), low)
+            upper = self.on_clock(high, since, x, before & (t > low) & (t <= end))
+            lower = np.minimum(self.on_clock(low, since, x), _OVERFLOWED)
+            total = total + phase.ratio * (upper - lower) if phase.ratio else total + 0 * high
+        return total
+
+    def on_clock(self, t: Floats, since: Floats, x: Floats, before: Booleans | bool = False) -> Floats:
+        """The hazard's own cumulative value at study time `t`, in a state entered at `since`."""
+        clock = t - since if self.reset else t
+        if self.jumps.size:
+            if self.reset:
+                clock = snap(clock, self.jumps, magnitude=t)
+            clock = np.where(before, np.nextafter(clock, 0), clock)
+        with np.errstate(over="ignore", divide="ignore"):
+            return np.asarray(self.hazard.cumulative(clock, x), dtype=float)
+
+    def increments(self, cumulative: Floats) -> Floats:
+        """Differences along the last axis, which a valid hazard never makes negative."""
+        steps = np.diff(np.minimum(cumulative, _OVERFLOWED), axis=-1)
+        if not (steps >= 0).all():
+            if not (steps >= -1e-9 * (1 + np.abs(cumulative[..., 1:]))).all():
+                raise PluginError(
+                    f"{self.name}: the cumulative hazard of {type(self.hazard).__name__} "
+                    "decreases or is not a number. Tell its author, or use another estimator."
+                )
+            steps = np.maximum(steps, 0.0)
+        steps[cumulative[..., 1:] >= _OVERFLOWED] = _OVERFLOWED
+        return steps
+
+
+@dataclass(frozen=True)
+class Process:
+    """Every jump of these moves is an intensity; see `as_intensities`."""
+
+    states: int
+    moves: tuple[Move, ...]
+    profiles: int = 1
+
+    @property
+    def is_markov(self) -> bool:
+        return all(move.is_markov for move in self.moves)
+
+    def leaving(self, state: int) -> list[Move]:
+        return [move for move in self.moves if move.origin == state]
+
+    def stopped_in(self, states: Collection[int]) -> "Process":
+        """The process with these states made absorbing."""
+        return replace(self, moves=tuple(move for move in self.moves if move.origin not in states))
+
+    def reachable_from(self, states: Collection[int]) -> "Process":
+        reached = set(states)
+        while more := {move.target for move in self.moves if move.origin in reached} - reached:
+            reached |= more
+        return self.stopped_in(set(range(self.states)) - reached)
+
+
+def as_intensities(moves: Sequence[Move]) -> tuple[Move, ...]:
+    """Restate empirical steps, which are probabilities, as the intensities with the same effect.
+
+    At a jump, a subject then stays with probability exp(-total) and leaves by each move in
+    proportion to its intensity. That is the Aalen-Johansen step where all are empirical, and it
+    stays a probability however covariates or hazard ratios scale the jumps.
+    """
+    result = list(moves)
+    rivals: dict[tuple[int, bool], dict[int, Step]] = {}
+    for at, move in enumerate(moves):
+        if isinstance(move.hazard, Step) and move.hazard.empirical:
+            rivals.setdefault((move.origin, move.reset), {})[at] = move.hazard
+    for steps in rivals.values():
+        times, slot = np.unique(np.concatenate([s.times for s in steps.values()]), return_inverse=True)
+        chance = np.bincount(slot, np.concatenate([s.increments for s in steps.values()]))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            intensity = np.where(chance < 1 - 1e-14, -np.log1p(-np.minimum(chance, 1)), _CERTAIN)
+            factor = np.where(chance > 0, intensity / chance, 0.0)
+        for at, step in steps.items():
+            scaled = step.increments * factor[np.searchsorted(times, step.times)]
+            result[at] = replace(moves[at], hazard=Step(step.times, scaled, empirical=False))
+    return tuple(result)

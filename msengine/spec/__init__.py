@@ -1,0 +1,1 @@
+"""Specs: YAML reading and validation. Import the public names from `msengine`."""

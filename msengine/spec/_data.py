@@ -1,0 +1,90 @@
+"""The keys under `data:` that every layout has."""
+
+import codecs
+from collections.abc import Mapping
+from typing import Any, Literal, Self
+
+from pydantic import ConfigDict, Field, field_validator, model_validator
+
+from msengine.numerics._times import TIME_TOLERANCE
+from msengine.spec._section import Column, Name, Names, Section
+
+
+class Status(Section):
+    """A column of 0/1, true/false or yes/no; or a column and the values that mean yes."""
+
+    column: Column
+    values: Names | None = Field(None, min_length=1)
+    """The values that mean yes. Any other that is not missing means no."""
+
+    @classmethod
+    def _expand(cls, content: Any) -> Any:
+        return content if isinstance(content, Mapping) else {"column": content}
+
+
+class Outcome(Section):
+    """A time, and whether it ended in the event."""
+
+    time: Column
+    """Time from the origin to the event or to censoring."""
+    event: Status | None = None
+    """A status where yes means the event happened."""
+    censored: Status | None = None
+    """A status where yes means censored."""
+
+    @model_validator(mode="after")
+    def _one_status(self) -> Self:
+        if (self.event is None) == (self.censored is None):
+            raise ValueError(
+                "give either `event` (1 means it happened) or `censored` (1 means it did not)."
+            )
+        return self
+
+
+class FileSpec(Section):
+    """How a table is stored."""
+
+    encoding: Name | None = None
+    """For text that is neither UTF-8 nor marked, such as cp1252."""
+    delimiter: str | None = Field(None, min_length=1, max_length=1)
+    """Found by itself if it is a comma, semicolon, tab or bar."""
+    decimal: Literal[".", ","] | None = None
+    """The decimal mark, where the file leaves it in doubt. The other may group thousands."""
+    missing_values: Names = []
+    """More texts that mean missing, beside the usual ones."""
+    letter_case: Literal["ignore", "distinct"] | None = None
+    """What to make of labels in one column that differ only by letter case."""
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, name: str | None) -> str | None:
+        try:
+            "a".encode(codecs.lookup(name or "utf-8").name)
+        except (LookupError, ValueError):
+            raise ValueError(f"'{name}' is not an encoding. Try cp1252 or utf-16.") from None
+        return name
+
+
+class DataSpec(FileSpec):
+    """Where the data are and how to read them. The layout adds keys of its own."""
+
+    model_config = ConfigDict(extra="allow")
+
+    layout: Name
+    """What a row is."""
+    path: Name | None = None
+    """The data file, relative to the spec."""
+    id: Column | None = None
+    """The subject. Optional where a row is a subject."""
+    weights: Column | None = None
+    """Case weights, above 0."""
+    cluster: Column | None = None
+    """Subjects that are not independent, such as a centre: for robust variances and resampling."""
+    on_invalid: Literal["error", "drop"] = "error"
+    """What to do with a subject whose history is impossible."""
+    missing: Literal["error", "drop"] = "error"
+    """What to do with a subject who lacks a covariate, a group or a weight."""
+    zero_length: Literal["collapse", "order"] = "collapse"
+    """Two moves at one time become one move, or the first is placed just before the second."""
+    time_tolerance: float = Field(TIME_TOLERANCE, ge=0, le=1e-3)
+    """Times within this relative distance are one time."""

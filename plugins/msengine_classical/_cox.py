@@ -1,0 +1,107 @@
+"""Cox regression, on one transition or several."""
+
+from typing import Literal
+
+import numpy as np
+import xarray as xr
+
+from msengine.hazards import Hazard, Proportional, Step, Stratified
+from msengine.numerics import PartialLikelihood, RiskSets, fit_cox
+from msengine.plugin import (
+    Capabilities,
+    Coefficients,
+    Columns,
+    Estimate,
+    Estimator,
+    Floats,
+    Integers,
+    Names,
+    Note,
+    Options,
+    TransitionData,
+)
+from msengine_classical._proportionality import proportionality_test
+from msengine_classical._robust import needs_sandwich, sandwich
+from msengine_classical._stacking import Stacking
+
+
+class CoxOptions(Options):
+    ties: Literal["efron", "breslow"] = "efron"
+    """How tied events enter the partial likelihood and the baseline."""
+    strata: Columns = []
+    """Columns whose values each get a baseline of their own."""
+    robust: bool | None = None
+    """Sandwich standard errors, by cluster or subject. By default, with `data.cluster` or with
+    weights that are not whole numbers."""
+    baseline: Literal["separate", "proportional", "shared"] = "separate"
+    """Over several transitions: a baseline each, multiples of one, or the same one."""
+    specific: Names = []
+    """Over several transitions: the terms with an effect per transition, or `all`. Others share."""
+
+
+class Cox(Estimator):
+    """Proportional hazards by partial likelihood, with a step baseline."""
+
+    name = "cox"
+    Options = CoxOptions
+    capabilities = Capabilities(
+        covariates=True,
+        time_varying_covariates=True,
+        delayed_entry=True,
+        weights=True,
+        several_transitions=True,
+    )
+
+    def strata(self, options: CoxOptions) -> list[str]:
+        return options.strata
+
+    def fit(
+        self, data: TransitionData, options: CoxOptions, rng: np.random.Generator
+    ) -> list[Estimate]:
+        stacking = Stacking(data, options.specific, options.baseline)
+        rows = stacking.rows
+        levels = max(len(data.strata), 1)
+        stratum = stacking.baseline_of[rows.transition] * levels + rows.stratum
+        sets = RiskSets(rows.start, rows.stop, rows.event, stratum)
+        found = fit_cox(sets, stacking.x, rows.weights, stacking.terms, options.ties)
+        covariance = found.covariance
+        if robust := needs_sandwich(rows, options.robust):
+            scores = found.likelihood.score_residuals(found.standardised) * found.scale
+            covariance = sandwich(covariance, scores, rows.cluster)
+        details = xr.Dataset(
+            {
+                "loglik": found.likelihood.loglik,
+                "null_loglik": found.null_loglik,
+                "robust": robust,
+                "covariance": (("term", "other_term"), covariance),
+                **proportionality_test(found, rows, sets),
+            },
+            {"term": stacking.terms, "other_term": stacking.terms},
+        )
+        errors, estimates = np.sqrt(np.diag(covariance)), []
+        for at in range(len(data.transitions)):
+            if not stacking.is_fitted[at]:
+                estimates.append(self.without_events(data, options))
+                continue
+            slopes, centre, log_level = stacking.predictor(at, found.coefficients, found.centre)
+            own = stacking.baseline_of[at] * levels + np.arange(levels)
+            steps = _baselines(found.likelihood, sets, own, np.exp(log_level))
+            baseline = Stratified(steps) if data.strata else steps[0]
+            shown = stacking.columns_of(at)
+            names = [stacking.short_terms[column] for column in shown]
+            table = Coefficients(names, found.coefficients[shown], errors[shown])
+            notes = [
+                Note(f"no events in the stratum {level}, so its hazard is 0.", warning=True)
+                for level, step in zip(data.strata, steps, strict=False)
+                if not step.jump_times().size
+            ]
+            estimates.append(Estimate(Proportional(baseline, slopes, centre), details, [table], notes))
+        return estimates
+
+
+def _baselines(
+    likelihood: PartialLikelihood, sets: RiskSets, strata: Integers, level: float
+) -> list[Hazard]:
+    increments: Floats = likelihood.baseline_increments() * level
+    bounds = np.searchsorted(sets.strata, [strata, strata + 1])
+    return [Step(sets.times[a:b], increments[a:b], empirical=False) for a, b in bounds.T]

@@ -1,0 +1,75 @@
+"""The columns of one regression over the stacked rows of several transitions."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from msengine.plugin import FitError, Floats, Integers, TransitionData
+
+_SHARED, _LEVEL = -1, -1
+
+
+class Stacking:
+    """A column per shared term, one per transition for a specific term, and one per level shift.
+
+    A transition without events is left out unless it shares its baseline: its hazard is 0.
+    """
+
+    def __init__(self, data: TransitionData, specific: Sequence[str], baseline: str) -> None:
+        count = len(data.transitions)
+        has_events = np.bincount(data.transition, data.event, count) > 0
+        self.is_fitted = has_events | (baseline == "shared")
+        self.rows = data if self.is_fitted.all() else data.take(self.is_fitted[data.transition])
+        self.baseline_of = np.arange(count) if baseline == "separate" else np.zeros(count, int)
+        fitted = np.flatnonzero(self.is_fitted).tolist()
+        own = _specific_terms(data.terms, specific) if count > 1 else set()
+        # Each column is a term of the formula (or a level shift) on one transition (or on all).
+        self._columns = [
+            (term, transition)
+            for term in range(len(data.terms))
+            for transition in (fitted if term in own else [_SHARED])
+        ]
+        if baseline == "proportional":
+            self._columns += [(_LEVEL, transition) for transition in fitted[1:]]
+        shift = f"baseline against {data.transitions[fitted[0]]}"
+        self.short_terms = [shift if term == _LEVEL else data.terms[term] for term, _ in self._columns]
+        self.terms = [
+            name if transition == _SHARED else f"{name} on {data.transitions[transition]}"
+            for name, (_, transition) in zip(self.short_terms, self._columns, strict=True)
+        ]
+        self.x = self.rows.x
+        if any(transition != _SHARED for _, transition in self._columns):
+            self.x = np.column_stack([self._column(*column) for column in self._columns])
+
+    def columns_of(self, transition: int) -> Integers:
+        return np.flatnonzero([on in (_SHARED, transition) for _, on in self._columns])
+
+    def predictor(
+        self, transition: int, coefficients: Floats, centre: Floats
+    ) -> tuple[Floats, Floats, float]:
+        """A transition's slopes, its own mean covariates, and the centred predictor at those."""
+        rows, mine = self.rows, self.rows.transition == transition
+        own_centre = (mine @ rows.x) / max(mine.sum(), 1)
+        slopes, at_centre = np.zeros(len(rows.terms)), np.zeros(len(self._columns))
+        for column in self.columns_of(transition):
+            term = self._columns[column][0]
+            at_centre[column] = 1.0 if term == _LEVEL else own_centre[term]
+            if term != _LEVEL:
+                slopes[term] = coefficients[column]
+        return slopes, own_centre, float((at_centre - centre) @ coefficients)
+
+    def _column(self, term: int, transition: int) -> Floats:
+        values = np.ones(len(self.rows.x)) if term == _LEVEL else self.rows.x[:, term]
+        return values if transition == _SHARED else values * (self.rows.transition == transition)
+
+
+def _specific_terms(terms: Sequence[str], names: Sequence[str]) -> set[int]:
+    if list(names) == ["all"]:
+        return set(range(len(terms)))
+    found = set()
+    for name in names:
+        matches = {at for at, term in enumerate(terms) if name in (term, term.partition("[")[0])}
+        if not matches:
+            raise FitError(f"`specific` names '{name}', which is none of: {', '.join(terms)}.")
+        found |= matches
+    return found
