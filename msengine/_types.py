@@ -1,10 +1,9 @@
-"""Array type aliases."""
+"""Names for arrays by what they hold. numpy's own dtype checks differ too much between releases."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
-import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.floating[Any]]
-Integers = NDArray[np.integer[Any]]
-Booleans = NDArray[np.bool_]
+Floats: TypeAlias = NDArray[Any]
+Integers: TypeAlias = NDArray[Any]
+Booleans: TypeAlias = NDArray[Any]

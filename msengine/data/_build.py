@@ -37,7 +37,9 @@ def build_history(
     for column, values in needed:
         if column:
             records.reject_missing(used & pd.isna(values), column)
-    records.reject(used & (weights <= 0), f"a weight of 0 or less in '{spec.weights}'", "Correct it")
+    records.reject(
+        used & (weights <= 0), f"a weight of 0 or less in '{spec.weights}'", "Correct it"
+    )
     for column, labels in ((by, groups), (spec.cluster, clusters)):
         if labels is not None:
             varying = _varies(labels.codes, records.subject, used)
@@ -50,7 +52,15 @@ def build_history(
     rows.subject = np.searchsorted(first.subject, rows.subject)
     cluster = np.arange(first.row.size) if clusters is None else clusters.codes[first.row]
     everyone = Cohort(
-        graph, rows, first.row, first.time, first.state, cluster, covariates, weights, stays.follow_up
+        graph,
+        rows,
+        first.row,
+        first.time,
+        first.state,
+        cluster,
+        covariates,
+        weights,
+        stays.follow_up,
     )
     usable = records._usable()[first.row]
     members: dict[str | None, Booleans] = {None: usable}

@@ -100,7 +100,9 @@ class Design:
         if len(parts) == 1:
             return parts[0]
         found, codes = np.unique([part.codes for part in parts], axis=1, return_inverse=True)
-        labels = zip(*(part.categories[own] for part, own in zip(parts, found, strict=True)), strict=True)
+        labels = zip(
+            *(part.categories[own] for part, own in zip(parts, found, strict=True)), strict=True
+        )
         names = pd.Index([", ".join(map(repr, each)) for each in labels], dtype=object)
         return pd.Categorical.from_codes(codes.ravel(), names)
 
@@ -162,7 +164,7 @@ def _recode(values: pd.Categorical, levels: list[str], name: str) -> Integers:
     if (codes < 0).any():
         unseen = listing(f"'{text}'" for text in dict.fromkeys(values[codes < 0]))
         raise DataError(
-            f"{name}: the level {unseen} was not seen in fitting. Use one of: {listing(levels, 20)}."
+            f"{name}: the level {unseen} was not seen in fitting. Use {listing(levels, 20)}."
         )
     return codes
 

@@ -53,7 +53,9 @@ def _scale(memory: Memory, x: Floats) -> Floats:
 
 
 def _poly(memory: Memory, x: Floats, degree: float = 1) -> Floats:
-    powers = np.vander(_scale(memory, x), _size(degree, 1, x, memory, "mixing") + 1, increasing=True)
+    powers = np.vander(
+        _scale(memory, x), _size(degree, 1, x, memory, "mixing") + 1, increasing=True
+    )
     if "mixing" not in memory:
         triangle = np.linalg.qr(powers, mode="r")
         memory["mixing"] = (np.linalg.inv(triangle) * np.sign(np.diag(triangle))).tolist()
@@ -163,7 +165,9 @@ def _visit(node: ast.expr, values: Mapping[str, Any], memory: Memory) -> Any:
         return _compute(node.op, visit(node.left), visit(node.right))
     if isinstance(node, ast.Compare):
         sides = [visit(side) for side in (node.left, *node.comparators)]
-        return np.prod([_compute(op, *sides[at : at + 2]) for at, op in enumerate(node.ops)], axis=0)
+        return np.prod(
+            [_compute(op, *sides[at : at + 2]) for at, op in enumerate(node.ops)], axis=0
+        )
     assert isinstance(node, ast.Call)
     name, arguments = ast.unparse(node.func), [visit(argument) for argument in node.args]
     keywords = {str(keyword.arg): visit(keyword.value) for keyword in node.keywords}

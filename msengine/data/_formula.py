@@ -79,7 +79,9 @@ def parse_formula(text: str | None, others: Sequence[str] = ()) -> Formula:
 
 def _plain_terms(aliased: str) -> list[tuple[str, ...]] | None:
     """Sums of columns skip formulaic, whose parser takes seconds over thousands of terms."""
-    compact = re.sub(r"(?:^|(?<=\+))\((v\d+(?:\+v\d+)*)\)(?=[+-]|$)", r"\1", "".join(aliased.split()))
+    compact = re.sub(
+        r"(?:^|(?<=\+))\((v\d+(?:\+v\d+)*)\)(?=[+-]|$)", r"\1", "".join(aliased.split())
+    )
     if compact == "1":
         return []
     if not _PLAIN_SUM.fullmatch(compact):

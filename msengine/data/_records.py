@@ -61,7 +61,9 @@ class Records(Table):
         known = ~np.isnan(values)
         given = values[known]
         noise = 1e-14 * np.median(np.abs(given)) if given.size and self._spec.time_tolerance else 0
-        merged = merge_close(np.where(np.abs(given) <= noise, 0.0, given), self._spec.time_tolerance)
+        merged = merge_close(
+            np.where(np.abs(given) <= noise, 0.0, given), self._spec.time_tolerance
+        )
         changed = np.zeros_like(known)
         values[known], changed[known] = merged, merged != given
         text = "a time within rounding noise of another was made equal to it (`time_tolerance`)"
@@ -138,7 +140,9 @@ class Records(Table):
         """Tell the user something about the table as a whole."""
         self._remarks.append(Note(text, warning))
 
-    def _reject(self, subject: Integers, rows: Rows, problem: str, remedy: str, option: str) -> None:
+    def _reject(
+        self, subject: Integers, rows: Rows, problem: str, remedy: str, option: str
+    ) -> None:
         positions = _positions(rows)
         # One fault per subject: later checks would only trip over the first.
         positions = positions[~self._rejected[subject[positions]]]

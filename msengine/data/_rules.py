@@ -144,7 +144,9 @@ def _separate_instant_moves(rows: Rows, records: Records) -> None:
     rows.start[at] -= step * moves_to_come[at]
     rows.stop[at - 1] = rows.start[at]
     rows.start[at - 1] = np.minimum(rows.start[at - 1], rows.stop[at - 1])
-    text = f"of two moves at one time, the first is placed {step:.3g} earlier (`zero_length: order`)"
+    text = (
+        f"of two moves at one time, the first is placed {step:.3g} earlier (`zero_length: order`)"
+    )
     records.count("zero_length", rows.row[instant], text)
 
 
@@ -170,7 +172,9 @@ def _collapse(rows: Rows, records: Records, graph: Graph) -> tuple[Rows, Beginni
         option = " (`zero_length: collapse`)" if rule == "zero_length" else ""
         records.count(rule, rows.row[which], text + option)
     at_origin = ~lasts & (merged.target != NO_MOVE) & (merged.start == 0)
-    records.count("event_at_zero", merged.row[at_origin], "an event at time 0 sets the initial state")
+    records.count(
+        "event_at_zero", merged.row[at_origin], "an event at time 0 sets the initial state"
+    )
     text = "a move at the moment of entry is not at risk and only sets the state"
     records.count("event_at_entry", merged.row[unobserved], text, warning=True)
     idle = ~lasts & (merged.target == NO_MOVE)
@@ -183,7 +187,9 @@ def _collapse(rows: Rows, records: Records, graph: Graph) -> tuple[Rows, Beginni
     )
     just_moved = merged.follows & (np.roll(merged.target, 1) != NO_MOVE)
     returned = (merged.target == NO_MOVE) & (np.add.reduceat(moved, heads) > 0 if heads.size else 0)
-    merged.entered = np.where(just_moved | (merged.follows & np.roll(returned, 1)), merged.start, merged.entered)
+    merged.entered = np.where(
+        just_moved | (merged.follows & np.roll(returned, 1)), merged.start, merged.entered
+    )
     final = lasts & graph.absorbing[merged.origin]
     records.count("absorbed", merged.row[final], "time in an absorbing state is not at risk")
     return merged.take(lasts & ~final), beginnings
@@ -206,9 +212,10 @@ def _reject_undeclared(
 def _fill_entry_times(rows: Rows, records: Records, graph: Graph) -> None:
     """Carry the time of entry along a stay. It stays NaN where the entry was not observed."""
     wrong = (rows.entered > rows.start) | (rows.entered < 0)
-    records.reject(rows.row[wrong], "a state entered before 0 or after its row starts", "Correct it")
-    never_entered = (graph.index < 0).all(axis=0)
-    rows.entered[np.isnan(rows.entered) & ((rows.start == 0) | never_entered[rows.origin])] = 0.0
+    records.reject(
+        rows.row[wrong], "a state entered before 0 or after its row starts", "Correct it"
+    )
+    rows.entered[np.isnan(rows.entered) & ((rows.start == 0) | graph.sources[rows.origin])] = 0.0
     # Across a gap the stay goes on only if the state cannot have been left and entered again.
     goes_on = rows.follows | (~rows.first & ~graph.recurrent[rows.origin])
     goes_on &= (rows.origin == np.roll(rows.origin, 1)) & np.isnan(rows.entered)

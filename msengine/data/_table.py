@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from msengine.data._cells import MISSING, DoubtfulDecimal, code, parse_numbers
 from msengine.data._grid import RawTable, header_key
 from msengine.spec._data import FileSpec
 
-Covariate = Floats | pd.Categorical
+Covariate: TypeAlias = Floats | pd.Categorical
 
 
 class Table:
@@ -36,7 +36,10 @@ class Table:
         values, unread = self._try_numbers(column)
         if unread.any():
             raise self.error(
-                column, unread, "is not a number", "Correct it, or list it in `data.missing_values`."
+                column,
+                unread,
+                "is not a number",
+                "Correct it, or list it in `data.missing_values`.",
             )
         return values
 
@@ -72,7 +75,9 @@ class Table:
                     "Spell them alike, or set `data.letter_case` to ignore or distinct.",
                 )
         levels = pd.Index(spelling.values(), dtype=object)
-        return pd.Categorical.from_codes(np.r_[levels.get_indexer(merged), -1][labels.codes], levels)
+        return pd.Categorical.from_codes(
+            np.r_[levels.get_indexer(merged), -1][labels.codes], levels
+        )
 
     def covariate(self, column: str, categorical: bool = False) -> Covariate:
         """Numbers if the column holds numbers, levels if it holds text."""
@@ -184,6 +189,8 @@ def _factorize(cells: pd.Series) -> tuple[Integers, list[Any]]:
 def _sorted_labels(texts: Sequence[str]) -> list[str]:
     """In numeric order if all are numbers, else alphabetical."""
     try:
-        return sorted(texts, key=lambda text: (0.0 if text.casefold() in MISSING else float(text), text))
+        return sorted(
+            texts, key=lambda text: (0.0 if text.casefold() in MISSING else float(text), text)
+        )
     except ValueError:
         return sorted(texts, key=lambda text: (text.casefold(), text))

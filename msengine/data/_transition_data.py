@@ -10,6 +10,7 @@ import xarray as xr
 from msengine._types import Booleans, Floats, Integers
 from msengine.data._design import Design
 from msengine.data._history import Cohort
+from msengine.hazards import Hazard
 from msengine.numerics import RiskSets
 from msengine.numerics._times import merge_close
 
@@ -69,6 +70,12 @@ class TransitionData:
         later = np.flatnonzero(self._continues())
         return any((values[later] != values[later - 1]).any() for values in (self.x, self.stratum))
 
+    @property
+    def needs_sandwich(self) -> bool:
+        """Whether a likelihood's own variance is wrong: clusters, or weights that are no counts."""
+        clustered = np.count_nonzero(np.bincount(self.cluster)) < self.subjects
+        return bool(clustered or (self.weights != np.round(self.weights)).any())
+
     @cached_property
     def risk_sets(self) -> RiskSets:
         return RiskSets(self.start, self.stop, self.event)
@@ -77,7 +84,17 @@ class TransitionData:
         """The weighted `at_risk` and `events` at each event time, over all the rows."""
         sets = self.risk_sets
         sums = {"at_risk": sets.at_risk(self.weights), "events": sets.at_event(self.weights)}
-        return xr.Dataset({name: ("time", sum_) for name, sum_ in sums.items()}, {"time": sets.times})
+        return xr.Dataset(
+            {name: ("time", sum_) for name, sum_ in sums.items()}, {"time": sets.times}
+        )
+
+    def loglik(self, hazard: Hazard) -> float:
+        """The full log-likelihood of a hazard without jumps."""
+        x = np.c_[self.x, self.stratum] if self.strata else self.x
+        gathered = np.diff(hazard.cumulative(np.c_[self.start, self.stop], x))[:, 0]
+        with np.errstate(divide="ignore"):
+            log_rates = np.log(hazard.rate(self.stop[self.event, None], x[self.event]))[:, 0]
+        return float(self.weights[self.event] @ log_rates - self.weights @ gathered)
 
     def take(self, rows: Booleans | Integers) -> "TransitionData":
         """Some of the rows."""
@@ -97,12 +114,16 @@ class TransitionData:
         has_event = np.bincount(cluster, self.event) > 0
         shuffled = rng.permutation(has_event.size)
         fold = np.empty(has_event.size, dtype=np.int64)
-        fold[shuffled[np.argsort(~has_event[shuffled], kind="stable")]] = np.arange(fold.size) % count
+        fold[shuffled[np.argsort(~has_event[shuffled], kind="stable")]] = (
+            np.arange(fold.size) % count
+        )
         return fold[cluster]
 
     def _continues(self) -> Booleans:
         """Whether a row carries on the stay of the one before."""
-        same = (np.diff(self.subject, prepend=-1) == 0) & (np.diff(self.transition, prepend=-1) == 0)
+        same = (np.diff(self.subject, prepend=-1) == 0) & (
+            np.diff(self.transition, prepend=-1) == 0
+        )
         same &= ~np.roll(self.event, 1)
         return same & (self.start == np.roll(self.stop, 1))
 

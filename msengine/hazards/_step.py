@@ -13,7 +13,7 @@ class Step(Hazard):
     """Jumps of size `increments` at `times`.
 
     With `empirical`, an increment is the probability of moving at that time, as in the
-    Aalen-Johansen estimator. Otherwise it is an intensity: the chance of staying is exp(-increment).
+    Aalen-Johansen estimator. Otherwise it is an intensity: exp(-increment) of subjects stay.
     """
 
     times: Floats

@@ -25,7 +25,14 @@ def normal_quantile(level: float) -> float:
 def coefficient_table(models: Mapping[str | None, Model], level: float) -> pd.DataFrame:
     z = normal_quantile(level)
     rows = [
-        (group, fitted.name, term, table.estimate[at], _error(table.standard_error, at), table.scale)
+        (
+            group,
+            fitted.name,
+            term,
+            table.estimate[at],
+            _error(table.standard_error, at),
+            table.scale,
+        )
         for group, model in models.items()
         for fitted in model.transitions
         for table in fitted._coefficients
@@ -38,9 +45,15 @@ def coefficient_table(models: Mapping[str | None, Model], level: float) -> pd.Da
     # A baseline parameter, such as a log rate, has no null value of 0 to test.
     effect = np.array([scale.endswith(("ratio", "difference")) for scale in frame["scale"]], bool)
     frame["p_value"] = (2 * ndtr(-np.abs(estimate / error))).where(effect)
-    logged = np.array([scale.startswith("log ") and scale.endswith("ratio") for scale in frame["scale"]], bool)
+    logged = np.array(
+        [scale.startswith("log ") and scale.endswith("ratio") for scale in frame["scale"]], bool
+    )
     with np.errstate(over="ignore"):
-        for name, source in (("ratio", "estimate"), ("ratio_lower", "lower"), ("ratio_upper", "upper")):
+        for name, source in (
+            ("ratio", "estimate"),
+            ("ratio_lower", "lower"),
+            ("ratio_upper", "upper"),
+        ):
             frame[name] = np.exp(frame[source].where(logged))
     return frame[_COLUMNS if None in models else ["group", *_COLUMNS]]
 

@@ -85,10 +85,14 @@ def state_curves(
             if weights is None:
                 values[chunk.profiles] = chunk.values
             else:
-                values += share * np.tensordot(weights[chunk.profiles] / weights.sum(), chunk.values, 1)
+                values += share * np.tensordot(
+                    weights[chunk.profiles] / weights.sum(), chunk.values, 1
+                )
             error = max(error, chunk.error)
     values = np.clip(values, 0, None if integrated else 1)
-    return Curves(values if np.array_equal(times, question.times) else values[:, back], method, error)
+    return Curves(
+        values if np.array_equal(times, question.times) else values[:, back], method, error
+    )
 
 
 def _by_initial_state(question: Question) -> Iterator[tuple[Question, float]]:

@@ -3,6 +3,7 @@
 import zlib
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -29,7 +30,7 @@ def fit_model(
     inputs: Sequence[TransitionData | None],
     seed: int,
 ) -> Model:
-    events = cohort.events().tolist() if cohort else [None] * len(plan.graph.edges)
+    events: list[Any] = cohort.events().tolist() if cohort else [None] * len(plan.graph.edges)
     fitted = []
     for job, design, data in zip(plan.jobs, designs, inputs, strict=True):
         for at, estimate in zip(job.transitions, _estimates(job, data, group, seed), strict=True):

@@ -26,7 +26,8 @@ def fit(spec: str | os.PathLike[str] | Mapping[str, Any] | ModelSpec, data: Any 
 
     Examples
     --------
-    >>> model = fit({"states": ["alive", "dead"], "transitions": {"alive -> dead": {"hazard": 0.1}}})
+    >>> transitions = {"alive -> dead": {"hazard": 0.1}}
+    >>> model = fit({"states": ["alive", "dead"], "transitions": transitions})
     >>> model.survival([10]).round(4).item()
     0.3679
     """
@@ -36,7 +37,9 @@ def fit(spec: str | os.PathLike[str] | Mapping[str, Any] | ModelSpec, data: Any 
         if plan.spec.by:
             raise plan.source.error(("by",), "needs `data`. Add that, or remove this key.")
         jobs = len(plan.jobs)
-        return Fit(plan.spec, {None: fit_model(plan, None, None, [Design()] * jobs, [None] * jobs, seed)})
+        return Fit(
+            plan.spec, {None: fit_model(plan, None, None, [Design()] * jobs, [None] * jobs, seed)}
+        )
     study = read_study(plan, data)
     models = {
         group: fit_model(plan, group, cohort, study.designs[group], study.inputs[group], seed)

@@ -149,7 +149,9 @@ class Fit:
             raise MsengineError("this model has no endpoints. Add `endpoints` to the spec.")
         parts, solved = {}, []
         for group, model in self._models.items():
-            question = read_question(model, self.spec.data or FileSpec(), times, covariates, conditions)
+            question = read_question(
+                model, self.spec.data or FileSpec(), times, covariates, conditions
+            )
             _warn_if_past_the_steps(model, question, group)
             solved.append(compute(model, question))
             parts[group] = _labelled(solved[-1], question, dimension, labels)
@@ -161,7 +163,9 @@ class Fit:
         return result
 
 
-def _labelled(curves: Curves, question: Question, dimension: str, labels: list[str]) -> xr.DataArray:
+def _labelled(
+    curves: Curves, question: Question, dimension: str, labels: list[str]
+) -> xr.DataArray:
     coordinates: dict[str, Any] = {"time": question.times, dimension: labels}
     if question.profiles.labels is None:
         return xr.DataArray(curves.values[0], coordinates, ("time", dimension))
@@ -170,10 +174,11 @@ def _labelled(curves: Curves, question: Question, dimension: str, labels: list[s
 
 
 def _warn_if_past_the_steps(model: Model, question: Question, group: str | None) -> None:
-    if model.follow_up is not None and question.times.max() > model.follow_up * (1 + 1e-8):
-        if steps := [t.name for t in model.transitions if t.hazard.jump_times().size]:
-            text = (
-                f"follow-up ends at {model.follow_up:g}, and the step estimates of {listing(steps)} "
-                "know nothing after it. Extrapolate with a parametric estimator instead."
-            )
-            warnings.warn(str(Note(text, group=group)), MsengineWarning, stacklevel=4)
+    end = model.follow_up or float("inf")
+    steps = [t.name for t in model.transitions if t.hazard.jump_times().size]
+    if steps and question.times.max() > end * (1 + 1e-8):
+        text = (
+            f"follow-up ends at {end:g}, and the step estimates of {listing(steps)} "
+            "know nothing after it. Extrapolate with a parametric estimator instead."
+        )
+        warnings.warn(str(Note(text, group=group)), MsengineWarning, stacklevel=4)

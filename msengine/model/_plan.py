@@ -115,7 +115,9 @@ def _layout(data: DataSpec, source: Source) -> tuple[Layout, Any]:
         known = key_names(layout.Keys) + key_names(DataSpec)
         refuse_unknown_keys(given, known, allowed=list(layout.Keys.model_fields))
     if layout.needs_id and data.id is None:
-        raise source.error(("data", "id"), f"the layout '{layout.name}' needs the subject's column.")
+        raise source.error(
+            ("data", "id"), f"the layout '{layout.name}' needs the subject's column."
+        )
     return layout, validate(layout.Keys, given, source, ("data",))
 
 

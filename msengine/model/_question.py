@@ -68,7 +68,9 @@ def read_question(
     model: Model, file: FileSpec, times: ArrayLike, covariates: Any, conditions: Conditions
 ) -> Question:
     for key in conditions.keys() - Conditions.__annotations__.keys():
-        raise TypeError(f"unexpected argument '{key}'. {suggestion(key, Conditions.__annotations__)}")
+        raise TypeError(
+            f"unexpected argument '{key}'. {suggestion(key, Conditions.__annotations__)}"
+        )
     asked, start = read_times(times), _read_start(model, conditions)
     if asked.min() < start.time:
         raise MsengineError(f"times count from the origin, so none may be before {start.time:g}.")
@@ -76,11 +78,15 @@ def read_question(
     if conditions.get("from_state") is not None:
         profiles = replace(profiles, states=None)
     changes = conditions.get("changes") or {}
-    if not isinstance(changes, Mapping) or not all(isinstance(v, Mapping) for v in changes.values()):
+    if not isinstance(changes, Mapping) or not all(
+        isinstance(v, Mapping) for v in changes.values()
+    ):
         raise MsengineError("changes maps a time to new values, as in {12: {'dose': 0}}.")
     phases = {0.0: profiles}
     for time in sorted(changes, key=lambda time: read_times(time, "the times of changes")[0]):
-        profiles = phases[float(time)] = profiles.changed(read_values(changes[time], model, "changes"))
+        profiles = phases[float(time)] = profiles.changed(
+            read_values(changes[time], model, "changes")
+        )
     return Question(asked, start, phases)
 
 
@@ -104,10 +110,12 @@ def _read_start(model: Model, conditions: Conditions) -> Start:
     if (state := conditions.get("from_state")) is not None:
         distribution = np.eye(distribution.size)[state_position(model, state)]
     elif time > 0 and np.count_nonzero(distribution) > 1:
-        raise MsengineError("subjects begin in several states: with `start`, give `from_state` too.")
+        raise MsengineError(
+            "subjects begin in several states: with `start`, give `from_state` too."
+        )
     if (spent := conditions.get("time_in_state")) is None:
         # A state that nothing leads to has been occupied since the origin.
-        entered = np.where((model.graph.index < 0).all(axis=0), 0.0, time)
+        entered = np.where(model.graph.sources, 0.0, time)
     else:
         entered = np.full(distribution.size, time - read_times(spent, "time_in_state")[0])
         if entered[0] < 0:

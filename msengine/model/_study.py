@@ -33,7 +33,9 @@ class Study:
 def read_study(plan: Plan, data: Any) -> Study:
     spec, source = plan.spec, plan.source
     if spec.data is None or plan.layout is None:
-        raise source.error(("data",), "is required to read data. Add it, with `layout` and its keys.")
+        raise source.error(
+            ("data",), "is required to read data. Add it, with `layout` and its keys."
+        )
     if data is None:
         if spec.data.path is None:
             raise source.error(("data", "path"), "is required unless data are given with the call.")
@@ -41,7 +43,9 @@ def read_study(plan: Plan, data: Any) -> Study:
     records, formulas = _read_records(plan, data)
     as_levels = {column: True for job in plan.jobs for column in job.strata}
     for formula in formulas:
-        as_levels |= {c: levels or as_levels.get(c, False) for c, levels in formula.used_columns().items()}
+        as_levels |= {
+            c: levels or as_levels.get(c, False) for c, levels in formula.used_columns().items()
+        }
     with blame(source, ("data",)):
         stays = plan.layout.read(records, plan.keys, plan.graph)
     covariates = {str(c): records.covariate(c, levels) for c, levels in as_levels.items()}

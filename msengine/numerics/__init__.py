@@ -2,7 +2,8 @@
 
 from msengine.numerics._compile import compiled
 from msengine.numerics._cox import CoxFit, fit_cox
-from msengine.numerics._newton import Maximum, maximise, standardise
+from msengine.numerics._lasso_cox import lasso_cox_path
+from msengine.numerics._newton import Maximum, maximise, sandwich, standardise
 from msengine.numerics._partial_likelihood import PartialLikelihood
 from msengine.numerics._risk_sets import RiskSets
 from msengine.numerics._runner import run_blocks
@@ -16,9 +17,11 @@ __all__ = [
     "RiskSets",
     "compiled",
     "fit_cox",
+    "lasso_cox_path",
     "maximise",
     "natural_spline_basis",
     "run_blocks",
+    "sandwich",
     "standardise",
     "total_variation_prox",
 ]

@@ -7,8 +7,8 @@ from typing import Literal
 import numpy as np
 
 from msengine._errors import FitError
-from msengine._types import Floats
-from msengine.numerics._newton import maximise, standardise
+from msengine._types import Floats, Integers
+from msengine.numerics._newton import maximise, sandwich, standardise
 from msengine.numerics._partial_likelihood import PartialLikelihood
 from msengine.numerics._risk_sets import RiskSets
 
@@ -24,6 +24,11 @@ class CoxFit:
     standardised: Floats
     likelihood: PartialLikelihood
     null_loglik: float
+
+    def robust_covariance(self, cluster: Integers) -> Floats:
+        """The sandwich estimate, for rows that are independent between clusters only."""
+        scores = self.likelihood.score_residuals(self.standardised) * self.scale
+        return sandwich(self.covariance, scores, cluster)
 
 
 def fit_cox(

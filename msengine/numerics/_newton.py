@@ -7,7 +7,7 @@ import numpy as np
 
 from msengine._errors import FitError
 from msengine._text import listing
-from msengine._types import Floats
+from msengine._types import Floats, Integers
 
 _MOST_STEPS = 200
 _LONGEST_STEP = 5.0
@@ -33,6 +33,14 @@ def standardise(x: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
     centred[:, constant], scale[constant] = 0.0, 1.0
     centred /= scale
     return centred, centre, scale
+
+
+def sandwich(covariance: Floats, scores: Floats, cluster: Integers) -> Floats:
+    """The robust covariance, from the inverse information and each row's weighted score."""
+    totals = np.zeros((cluster.max() + 1, scores.shape[1]))
+    np.add.at(totals, cluster, scores)
+    influence = totals @ covariance
+    return influence.T @ influence
 
 
 def maximise(
@@ -70,7 +78,9 @@ def maximise(
         # The absolute value turns the step uphill where the likelihood is not concave.
         step = axes @ (axes.T @ gradient / np.abs(curvature))
         length = np.abs(step).max()
-        if curvature[0] > 0 and (length < 1e-9 or (length < 1e-5 and gradient @ step < 1e-14 * size)):
+        if curvature[0] > 0 and (
+            length < 1e-9 or (length < 1e-5 and gradient @ step < 1e-14 * size)
+        ):
             return Maximum(estimate + step, value, (axes / curvature) @ axes.T)
         step *= _LONGEST_STEP / max(length, _LONGEST_STEP)
         for _ in range(40):
@@ -108,4 +118,6 @@ def _infinite(directions: Floats, names: Sequence[str]) -> FitError:
 
 def _named(directions: Floats, names: Sequence[str]) -> str:
     loading = np.abs(directions).max(axis=1)
-    return listing(f"'{names[j]}'" for j in np.flatnonzero(loading >= 0.05 * loading.max()))
+    return listing(
+        f"'{names[j]}'" for j in np.flatnonzero(loading >= 0.05 * loading.max()).tolist()
+    )

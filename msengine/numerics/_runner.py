@@ -58,7 +58,7 @@ def run_blocks(
         stack.callback(lambda: [future.cancel() for future in pending])
         while len(results) < len(blocks):
             while len(pending) < queued and (job := next(jobs, None)):
-                pending.append(executor.submit(_run_block, task, *job))
+                pending.append(executor.submit(_run_block, task, job[0], job[1]))
             results.append(pending[0].result())
             pending.popleft()
             show(len(results))

@@ -47,7 +47,7 @@ class Registry:
 
     def add(self, plugin: object, name: str) -> list[tuple[str, str]]:
         """Take all of a plugin's offers, or none of them."""
-        found = {}
+        found: dict[tuple[str, str], Offer] = {}
         for kind, item in _offers(plugin, name):
             other = found.get((kind, item.name)) or self.offers[kind].get(item.name)
             if other:
@@ -63,7 +63,9 @@ class Registry:
     def find(self, kind: str, name: str) -> Any:
         """`LookupError` says what else there is."""
         if name not in self.offers[kind]:
-            broken = "".join(f" The plugin '{p}' failed to load: {why}" for p, why in self.failures.items())
+            broken = "".join(
+                f" The plugin '{p}' failed to load: {why}" for p, why in self.failures.items()
+            )
             raise LookupError(
                 f"no installed plugin offers the {kind} '{name}'. "
                 f"{suggestion(name, self.offers[kind])}{broken}"
@@ -125,7 +127,9 @@ def _installed() -> Registry:
 def registered(plugin: object) -> Iterator[None]:
     """Use a plugin that is not installed: a module or object with hooks, or an estimator class."""
     name = getattr(plugin, "__name__", type(plugin).__name__)
-    if isinstance(plugin, Estimator) or (isinstance(plugin, type) and issubclass(plugin, Estimator)):
+    if isinstance(plugin, Estimator) or (
+        isinstance(plugin, type) and issubclass(plugin, Estimator)
+    ):
         plugin = _OneEstimator(plugin)
     added = registry().add(plugin, name)
     try:

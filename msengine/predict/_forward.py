@@ -22,13 +22,15 @@ _MOST_EXTRA_CELLS = 200_000
 _VALUES_PER_CHUNK = 2_000_000
 
 
-def solve_forward(process: Process, start: Start, times: Floats, integrated: bool) -> Iterator[Chunk]:
-    """Occupation, or time spent if `integrated`, at ascending `times`, a chunk of profiles at a time."""
+def solve_forward(
+    process: Process, start: Start, times: Floats, integrated: bool
+) -> Iterator[Chunk]:
+    """Occupation, or time spent if `integrated`, at ascending `times`, by chunks of profiles."""
     jumps = np.unique(np.concatenate([[], *(move.jumps for move in process.moves)]))
     begin = float(snap(np.array([start.time]), jumps)[0])
     times, back = np.unique(np.maximum(snap(times, jumps), begin), return_inverse=True)
     smooth = not all(move.hazard.is_piecewise_constant() for move in process.moves)
-    extra = np.linspace(begin, times[-1], 17) if smooth else []
+    extra = np.linspace(begin, times[-1], 17) if smooth else np.empty(0)
     nodes = np.concatenate([[begin], times, extra, *(move.nodes() for move in process.moves)])
     # The first cell is empty, so that the start can be reported like any other time.
     nodes = np.r_[begin, np.unique(nodes[(nodes >= begin) & (nodes <= times[-1])])]
@@ -63,7 +65,9 @@ def _cross(
 ) -> tuple[Floats, Floats, Floats]:
     moves, cells, quarters = process.moves, nodes.size - 1, 4 if smooth else 1
     widths = np.diff(nodes)
-    points = nodes[:-1, None] + widths[:, None] * np.minimum(np.arange(1, quarters + 2) / quarters, 1)
+    points = nodes[:-1, None] + widths[:, None] * np.minimum(
+        np.arange(1, quarters + 2) / quarters, 1
+    )
     points[:, -2:] = nodes[1:, None]
     before = np.zeros(points.shape, dtype=bool)
     before[:, :-1] = (points[:, :-1] == nodes[1:, None]) & (widths > 0)[:, None]

@@ -57,7 +57,9 @@ def _block_mean(
         )
         return np.cumsum((arrive - leave).reshape(times.size, -1), axis=0) / size
 
-    occupation = np.bincount(paths.first_state, minlength=process.states) / size + net_arrivals(None)
+    occupation = np.bincount(paths.first_state, minlength=process.states) / size + net_arrivals(
+        None
+    )
     if not integrated:
         return occupation
     return occupation * (times - start.time)[:, None] - net_arrivals(paths.time - start.time)

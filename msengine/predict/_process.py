@@ -87,7 +87,12 @@ class Move:
         return replace(self, hazard=found[0], phases=phases), found[1]
 
     def cumulative(
-        self, t: Floats, profiles: Integers, entered: Floats, before: Booleans | bool = False, entry_time: float | None = None,
+        self,
+        t: Floats,
+        profiles: Integers,
+        entered: Floats,
+        before: Booleans | bool = False,
+        entry_time: float | None = None,
     ) -> Floats:
         """The hazard gathered between `entered` and `t`, or until just `before` it.
 
@@ -105,7 +110,9 @@ class Move:
             total = total + phase.ratio * (upper - lower) if phase.ratio else total + 0 * high
         return total
 
-    def on_clock(self, t: Floats, since: Floats, x: Floats, before: Booleans | bool = False) -> Floats:
+    def on_clock(
+        self, t: Floats, since: Floats, x: Floats, before: Booleans | bool = False
+    ) -> Floats:
         """The hazard's own cumulative value at study time `t`, in a state entered at `since`."""
         clock = t - since if self.reset else t
         if self.jumps.size:
@@ -168,7 +175,9 @@ def as_intensities(moves: Sequence[Move]) -> tuple[Move, ...]:
         if isinstance(move.hazard, Step) and move.hazard.empirical:
             rivals.setdefault((move.origin, move.reset), {})[at] = move.hazard
     for steps in rivals.values():
-        times, slot = np.unique(np.concatenate([s.times for s in steps.values()]), return_inverse=True)
+        times, slot = np.unique(
+            np.concatenate([s.times for s in steps.values()]), return_inverse=True
+        )
         chance = np.bincount(slot, np.concatenate([s.increments for s in steps.values()]))
         with np.errstate(divide="ignore", invalid="ignore"):
             intensity = np.where(chance < 1 - 1e-14, -np.log1p(-np.minimum(chance, 1)), _CERTAIN)

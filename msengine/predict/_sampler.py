@@ -29,15 +29,18 @@ def sample_paths(
 ) -> Paths:
     """One path per entry of `profiles`, each followed to its own time in `until`."""
     first = draw(start.distribution, profiles.size, rng)
-    path, state = np.arange(profiles.size), first
+    path: Integers = np.arange(profiles.size)
+    state = first
     now, entered = np.full(path.size, start.time), start.entered[first]
     rounds: list[tuple[Integers, Floats, Integers, Integers]] = []
     for _ in range(MOST_MOVES_PER_PATH):
         time, target = np.full(path.size, np.inf), state.copy()
-        for origin in np.flatnonzero(np.bincount(state)):
+        for origin in np.flatnonzero(np.bincount(state)).tolist():
             if moves := process.leaving(origin):
                 here = np.flatnonzero(state == origin)
-                time[here], target[here] = _leave(moves, profiles[path[here]], entered[here], now[here], rng)
+                time[here], target[here] = _leave(
+                    moves, profiles[path[here]], entered[here], now[here], rng
+                )
         moved = np.isfinite(time) & (time <= until[path])
         rounds.append((path[moved], time[moved], state[moved], target[moved]))
         path, now, _, state = rounds[-1]
@@ -62,7 +65,9 @@ def _leave(
 ) -> tuple[Floats, Integers]:
     """Each move happens when its hazard has gathered a unit exponential; the first one wins."""
     levels = rng.standard_exponential((len(moves), profiles.size))
-    times = np.array([_reach(m, e, profiles, entered, now) for m, e in zip(moves, levels, strict=True)])
+    times = np.array(
+        [_reach(m, e, profiles, entered, now) for m, e in zip(moves, levels, strict=True)]
+    )
     earliest, winner = times.min(axis=0), times.argmin(axis=0)
     if sum(move.jumps.size > 0 for move in moves) > 1:
         level_with = np.isfinite(times) & (times <= earliest * (1 + 1e-9))
@@ -72,7 +77,9 @@ def _leave(
         for k, move in enumerate(moves):
             if (these := tied[level_with[k, tied]]).size:
                 t = np.c_[now[these], times[k, these], times[k, these]]
-                gathered = move.cumulative(t, profiles[these], entered[these], np.array([[0, 1, 0]], bool))
+                gathered = move.cumulative(
+                    t, profiles[these], entered[these], np.array([[0, 1, 0]], bool)
+                )
                 base, before, after = gathered.T
                 share = (levels[k, these] + base - before) / np.maximum(after - before, 1e-300)
                 shares[k, level_with[k, tied]] = share

@@ -40,6 +40,11 @@ class Graph:
         return np.asarray((self.index < 0).all(axis=1))
 
     @cached_property
+    def sources(self) -> Booleans:
+        """Whether no transition leads to a state."""
+        return np.asarray((self.index < 0).all(axis=0))
+
+    @cached_property
     def reaches(self) -> Booleans:
         """Whether one or more moves lead from one state to another."""
         reaches = self.index >= 0

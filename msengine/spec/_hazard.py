@@ -56,7 +56,7 @@ class HazardSpec(Section):
 
     def build(self) -> Hazard:
         """The hazard these keys describe."""
-        rate = math.log(2) / self.median**self.shape if self.median else self.rate
+        rate = math.log(2) / self.median**self.shape if self.median else self.rate or 0.0
         rates, change_points = np.array(self.rates or [rate]), np.array(self.change_points)
         if self.shape == 1:
             return PiecewiseConstant(rates, change_points)

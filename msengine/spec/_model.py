@@ -1,6 +1,5 @@
 """The model spec."""
 
-from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, NonNegativeFloat, field_validator, model_validator

@@ -140,7 +140,9 @@ def _explain(error: Mapping[str, Any], source: Source, at: KeyPath) -> str:
     elif kind == "missing":
         message = "this key is required. Add it."
     elif kind == "literal_error":
-        choices = [choice.strip("'") for choice in context["expected"].replace(" or ", ", ").split(", ")]
+        choices = [
+            choice.strip("'") for choice in context["expected"].replace(" or ", ", ").split(", ")
+        ]
         message = f"{given} is not a choice. {suggestion(error['input'], choices)}"
     elif kind in ("model_type", "dict_type", "model_attributes_type"):
         message = f"expected keys and values (key: value), but got {given}."

@@ -21,7 +21,6 @@ from msengine.plugin import (
     TransitionData,
 )
 from msengine_classical._proportionality import proportionality_test
-from msengine_classical._robust import needs_sandwich, sandwich
 from msengine_classical._stacking import Stacking
 
 
@@ -64,10 +63,8 @@ class Cox(Estimator):
         stratum = stacking.baseline_of[rows.transition] * levels + rows.stratum
         sets = RiskSets(rows.start, rows.stop, rows.event, stratum)
         found = fit_cox(sets, stacking.x, rows.weights, stacking.terms, options.ties)
-        covariance = found.covariance
-        if robust := needs_sandwich(rows, options.robust):
-            scores = found.likelihood.score_residuals(found.standardised) * found.scale
-            covariance = sandwich(covariance, scores, rows.cluster)
+        robust = rows.needs_sandwich if options.robust is None else options.robust
+        covariance = found.robust_covariance(rows.cluster) if robust else found.covariance
         details = xr.Dataset(
             {
                 "loglik": found.likelihood.loglik,
@@ -95,7 +92,9 @@ class Cox(Estimator):
                 for level, step in zip(data.strata, steps, strict=False)
                 if not step.jump_times().size
             ]
-            estimates.append(Estimate(Proportional(baseline, slopes, centre), details, [table], notes))
+            estimates.append(
+                Estimate(Proportional(baseline, slopes, centre), details, [table], notes)
+            )
         return estimates
 
 

@@ -21,10 +21,8 @@ def proportionality_test(found: CoxFit, data: TransitionData, sets: RiskSets) ->
     information = total - cross @ inverse @ cross
     testable = np.diag(information) > 1e-10 * np.diag(total)
     by_term = np.where(testable, score**2 / np.where(testable, np.diag(information), 1), np.nan)
-    overall, freedom = np.nan, 1
-    if testable.any():
-        solution, _, freedom, _ = np.linalg.lstsq(information, score, rcond=1e-10)
-        overall = score @ solution
+    solution, _, freedom, _ = np.linalg.lstsq(information, score, rcond=1e-10)
+    overall = score @ solution if testable.any() else np.nan
     return {
         "proportionality_statistic": ("term", by_term),
         "proportionality_p_value": ("term", chdtrc(1, by_term)),

@@ -32,7 +32,9 @@ class Stacking:
         if baseline == "proportional":
             self._columns += [(_LEVEL, transition) for transition in fitted[1:]]
         shift = f"baseline against {data.transitions[fitted[0]]}"
-        self.short_terms = [shift if term == _LEVEL else data.terms[term] for term, _ in self._columns]
+        self.short_terms = [
+            shift if term == _LEVEL else data.terms[term] for term, _ in self._columns
+        ]
         self.terms = [
             name if transition == _SHARED else f"{name} on {data.transitions[transition]}"
             for name, (_, transition) in zip(self.short_terms, self._columns, strict=True)

@@ -69,7 +69,9 @@ def illness_death(
     else:
         text = "PFS censored before the OS time, so the subject is censored there"
         records.count("unknown_state", row[unknown], f"{text} (`unknown_state: censor`)")
-        text = "death after PFS was censored is left unused (`unknown_state: carry_forward` uses it)"
+        text = (
+            "death after PFS was censored is left unused (`unknown_state: carry_forward` uses it)"
+        )
         records.count("unused_deaths", row[unknown & died], text, warning=True)
     first_target = np.select([progressed, (pfs == os) & died], [PROGRESSED, DEAD], NO_MOVE)
     time, reached = np.zeros(len(records)), np.zeros(len(records), dtype=bool)

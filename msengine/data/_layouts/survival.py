@@ -94,5 +94,7 @@ def _listed_causes(
             listed[code(value)] = state_position(state, graph, ("causes", state))
     others = [label for label in found if code(label) not in listed]
     if others:
-        records.remark(f"Read as censored, being under no cause: {listing(others)}.", len(others) > 1)
+        records.remark(
+            f"Read as censored, being under no cause: {listing(others)}.", len(others) > 1
+        )
     return dict.fromkeys(others, NO_MOVE) | listed

@@ -1,0 +1,1 @@
+"""Tables, figures and pages. The figures are public as `msengine.plots`."""

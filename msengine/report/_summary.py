@@ -1,0 +1,126 @@
+"""Small tables of text that sum up a fit, for the terminal and for pages."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from msengine._text import counted, listing
+from msengine.data._history import History
+from msengine.model._fitted import Fit
+from msengine.model._model import FittedTransition
+from msengine.report._grid import round_steps, table_times
+
+MOST_COEFFICIENTS_SHOWN = 60
+
+
+@dataclass(frozen=True)
+class TextTable:
+    """The last `numeric` columns hold numbers."""
+
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+    numeric: int = 0
+
+
+def grouped(
+    title: str, header: list[str], rows: Iterable[tuple[object, list[str]]], numeric: int = 0
+) -> TextTable:
+    """A table with a first column for the group, unless the groups are None."""
+    rows = list(rows)
+    if all(group is None for group, _ in rows):
+        return TextTable(title, header, [cells for _, cells in rows], numeric)
+    return TextTable(title, ["Group", *header], [[str(g), *cells] for g, cells in rows], numeric)
+
+
+def number(value: float, digits: int = 3) -> str:
+    """About this many significant digits, without an exponent for ordinary sizes."""
+    if np.isnan(value):
+        return ""
+    return f"{value:,.0f}" if 10**digits <= abs(value) < 1e9 else f"{value:.{digits}g}"
+
+
+def interval(estimate: float, lower: float, upper: float) -> str:
+    bounds = "" if np.isnan(lower) and np.isnan(upper) else f" ({number(lower)} to {number(upper)})"
+    return number(estimate) + bounds
+
+
+def data_table(history: History) -> TextTable:
+    rows = []
+    for group, cohort in history._cohorts.items():
+        graph, stays = cohort.graph, cohort.rows
+        for name, (origin, _), events in zip(
+            graph.transitions, graph.edges, cohort.events(), strict=True
+        ):
+            here = stays.origin == origin
+            subjects, exposure = (
+                np.unique(stays.subject[here]).size,
+                (stays.stop - stays.start)[here].sum(),
+            )
+            rows.append((group, [name, f"{subjects:,}", f"{events:,}", number(exposure, 4)]))
+    header = ["Transition", "At risk", "Events", "Time at risk"]
+    return grouped(counted(history.subjects, "subject"), header, rows, 3)
+
+
+def transition_table(fit: Fit) -> TextTable:
+    rows = [
+        (
+            group,
+            [
+                t.name,
+                t.estimator or "typed",
+                "" if t.events is None else f"{t.events:,}",
+                _findings(t),
+            ],
+        )
+        for group, model in fit._models.items()
+        for t in model.transitions
+    ]
+    return grouped("Transitions", ["Transition", "Estimator", "Events", "Details"], rows)
+
+
+def _findings(transition: FittedTransition) -> str:
+    details, parts = transition.details, ["clock reset"] * (transition.clock == "reset")
+    if "change_points" in details:
+        points = [number(point) for point in details["change_points"].to_numpy().ravel()]
+        parts.append(f"changes at {listing(points, 5)}" if points else "no change point")
+    for name, words in (("shape", "shape"), ("lag", "lag"), ("p_value", "p"), ("aic", "AIC")):
+        if name in details and details[name].ndim == 0 and np.isfinite(details[name]):
+            parts.append(f"{words} {number(float(details[name]), 5 if name == 'aic' else 3)}")
+    return "; ".join(parts)
+
+
+def coefficient_table(fit: Fit) -> TextTable:
+    table = fit.coefficients()
+    table = table[table["estimate"] != 0]
+    rows = []
+    for row in table.head(MOST_COEFFICIENTS_SHOWN).to_dict("records"):
+        if np.isnan(row["ratio"]):
+            scale, shown = row["scale"], interval(row["estimate"], row["lower"], row["upper"])
+        else:
+            scale, shown = (
+                row["scale"][4:],
+                interval(row["ratio"], row["ratio_lower"], row["ratio_upper"]),
+            )
+        p_value = "<0.001" if row["p_value"] < 0.001 else number(row["p_value"], 2)
+        rows.append((row.get("group"), [row["transition"], row["term"], scale, shown, p_value]))
+    title = "Coefficients" + (f" (first {len(rows)} of {len(table):,})" * (len(rows) < len(table)))
+    return grouped(title, ["Transition", "Term", "Scale", "Estimate (95% CI)", "p"], rows, 2)
+
+
+def endpoint_table(fit: Fit) -> TextTable:
+    """Each endpoint (each state, if there is none) at a few round times."""
+    times = table_times(fit)
+    if times.size > 6:
+        times = round_steps(float(times.max()), 6)[1:]
+    name = "endpoint" if fit.endpoints else "state"
+    curves = fit.survival(times) if fit.endpoints else fit.occupation(times)
+    rows = [
+        (group, [str(label), *(f"{value:.3f}" for value in own.sel({name: label}).to_numpy())])
+        for group in fit.groups or [None]
+        for own in [curves.sel(group=group) if group else curves]
+        for label in own[name].to_numpy()
+    ]
+    title = "Probability without the event, by time" if fit.endpoints else "Probability, by time"
+    return grouped(title, [name.title(), *(number(time, 4) for time in times)], rows, times.size)

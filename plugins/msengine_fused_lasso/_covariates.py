@@ -1,0 +1,99 @@
+"""Step 1: the covariates' effects by partial likelihood, with a lasso where they are many."""
+
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+
+from msengine.numerics import (
+    PartialLikelihood,
+    fit_cox,
+    lasso_cox_path,
+    run_blocks,
+    standardise,
+)
+from msengine.plugin import FitError, Floats, Integers, Note, TransitionData
+
+Penalty = Literal["auto", "cv"] | float
+
+_PATH_LENGTH, _PATH_END = 50, 0.01
+# Below this many events per term the lasso is used; below the second, it is the fallback.
+_TOO_FEW_PER_TERM, _FEW_PER_TERM = 3, 10
+_LEAST_EVENTS_TO_VALIDATE = 5
+# A fold gives up the path once its held-out log-likelihood is this far below its best.
+_HOPELESS = 15.0
+
+
+@dataclass(frozen=True)
+class Effects:
+    coefficients: Floats
+    centre: Floats
+    standard_error: Floats | None = None
+    details: dict[str, Any] = field(default_factory=dict)
+    notes: list[Note] = field(default_factory=list)
+
+
+def estimate_effects(
+    data: TransitionData, penalty: Penalty, folds: int, rng: np.random.Generator
+) -> Effects:
+    terms, notes = len(data.terms), []
+    if terms == 0:
+        return Effects(np.empty(0), np.empty(0))
+    if penalty == 0 or (penalty == "auto" and data.events >= _TOO_FEW_PER_TERM * terms):
+        try:
+            found = fit_cox(data.risk_sets, data.x, data.weights, data.terms)
+        except FitError as problem:
+            if penalty == 0 or data.events >= _FEW_PER_TERM * terms:
+                raise
+            notes.append(Note(f"the lasso is used, because without it {problem}", warning=True))
+        else:
+            covariance = (
+                found.robust_covariance(data.cluster) if data.needs_sandwich else found.covariance
+            )
+            return Effects(found.coefficients, found.centre, np.sqrt(np.diag(covariance)))
+    z, centre, scale = standardise(data.x, data.weights)
+    if isinstance(penalty, str) and data.events < _LEAST_EVENTS_TO_VALIDATE:
+        notes.append(Note("too few events to estimate any covariate's effect: all are 0.", True))
+        return Effects(np.zeros(terms), centre, notes=notes)
+    null = PartialLikelihood(data.risk_sets, np.zeros(len(z)), data.weights, "breslow")
+    largest = np.abs(null.martingale_residuals() @ z).max() / data.weights.sum()
+    path = max(largest, 1e-12) * np.geomspace(1, _PATH_END, _PATH_LENGTH)
+    chosen = _cross_validate(data, z, path, folds, rng) if isinstance(penalty, str) else penalty
+    *_, beta = lasso_cox_path(data.risk_sets, z, data.weights, [*path[path > chosen], chosen])
+    kept = f"the lasso kept {np.count_nonzero(beta):,} of {terms:,} terms"
+    notes.append(Note(f"{kept}; its estimates are shrunken and have no standard errors."))
+    return Effects(beta / scale, centre, None, {"covariate_penalty": chosen}, notes)
+
+
+def _cross_validate(
+    data: TransitionData, z: Floats, path: Floats, folds: int, rng: np.random.Generator
+) -> float:
+    """The penalty with the best cross-validated partial likelihood (Verweij, van Houwelingen)."""
+    folds = min(folds, data.events)
+    task = partial(_held_out_loglik, data, z, path, data.folds(folds, rng))
+    scores = run_blocks(task, folds, rng)
+    reached = min(len(score) for score in scores)
+    return float(path[np.argmax(np.sum([score[:reached] for score in scores], axis=0))])
+
+
+def _held_out_loglik(
+    data: TransitionData,
+    z: Floats,
+    path: Floats,
+    fold: Integers,
+    block: range,
+    rng: np.random.Generator,
+) -> list[float]:
+    keep = fold != block.start
+    training, scores = data.take(keep), list[float]()
+    if not training.events:
+        return [0.0] * path.size
+    for beta in lasso_cox_path(training.risk_sets, z[keep], training.weights, path, 1e-3):
+        predictor = z @ beta
+        whole = PartialLikelihood(data.risk_sets, predictor, data.weights, "breslow")
+        part = PartialLikelihood(training.risk_sets, predictor[keep], training.weights, "breslow")
+        scores.append((whole.loglik - part.loglik) / data.weights.mean())
+        if scores[-1] < max(scores) - _HOPELESS or np.count_nonzero(beta) >= training.events:
+            break
+    return scores

@@ -1,0 +1,134 @@
+"""The default method: prune the lasso's jumps, place them, and refit the levels.
+
+The lasso finds where the hazard changes but shrinks every level towards its neighbours, and often
+makes one jump out of several. Here its jumps are candidates in a Poisson likelihood.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import xlogy
+
+from msengine.plugin import Floats, Integers, TransitionData
+
+LEAST_EVENTS_PER_SEGMENT = 5
+# Costs in log-likelihood: of a jump that the lasso kept, of one that only its pilot had, and
+# once more of leaving the constant hazard.
+_KEPT_JUMP_COST, _PILOT_JUMP_COST, _FIRST_JUMP_COST = 1.0, 5.0, 2.0
+_NOISE = 1e-9
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Events and exposure accumulated up to each time at which the hazard may change."""
+
+    times: Floats
+    events: Floats
+    exposure: Floats
+
+    def score(self, left: Integers | int, right: Integers | int) -> Floats:
+        """A segment's log-likelihood, less a charge for being short: short ones are many."""
+        events = self.events[right] - self.events[left]
+        exposure = self.exposure[right] - self.exposure[left]
+        share = np.minimum(events / self.events[-1], exposure / self.exposure[-1])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            score = events * np.log(events / exposure) + np.log(share)
+        return np.where((events > LEAST_EVENTS_PER_SEGMENT - _NOISE) & (share > 0), score, -np.inf)
+
+    def position(self, times: Floats) -> Integers:
+        return np.searchsorted(self.times, times * (1 + _NOISE), side="right") - 1
+
+
+def make_tally(
+    data: TransitionData, risk: Floats, span: tuple[float, float], edges: Floats
+) -> Tally:
+    """The hazard may change at event times and cell `edges`, but not just before tied events.
+
+    Ties mean that times were rounded or seen at visits, so those events belong to the whole gap
+    before them; a segment around the instant alone would have an unbounded likelihood.
+    """
+    low, high = span
+    weights = data.weights
+    if (weights != np.round(weights)).any():
+        weights = weights * weights.sum() / (weights @ weights)  # the effective sample size
+    inside = data.event & (data.stop > low * (1 + _NOISE)) & (data.stop <= high * (1 + _NOISE))
+    event_times, slot, tied = np.unique(data.stop[inside], return_inverse=True, return_counts=True)
+    anchors = np.unique(np.r_[low, event_times, high])
+    edges = edges[(edges > low) & (edges < high)]
+    after = np.searchsorted(anchors, edges)
+    clear = np.minimum(anchors[after] - edges, edges - anchors[after - 1]) > _NOISE * edges
+    before_tie = np.r_[tied > 1, False][np.searchsorted(event_times, edges)]
+    times = np.sort(np.r_[anchors, edges[clear & ~before_tie]])
+
+    events = np.zeros(times.size)
+    events[np.searchsorted(times, event_times)] = np.bincount(slot, weights[inside])
+    weighted = weights * risk
+    exposure = _time_until(data.stop, weighted, times) - _time_until(data.start, weighted, times)
+    return Tally(times, np.cumsum(events), exposure - exposure[0])
+
+
+def _time_until(ends: Floats, weights: Floats, times: Floats) -> Floats:
+    """For each of `times`, the weighted sum of min(end, time)."""
+    order = np.argsort(ends)
+    ends, weights = ends[order], weights[order]
+    passed = np.searchsorted(ends, times)
+    still = np.r_[np.cumsum(weights[::-1])[::-1], 0.0]
+    return np.r_[0.0, np.cumsum(weights * ends)][passed] + times * still[passed]
+
+
+def refine(tally: Tally, kept: Floats, pilot: Floats) -> tuple[Floats, Floats]:
+    """Change points and levels, from the times of the lasso's and its pilot's jumps."""
+    last = tally.times.size - 1
+    candidates = np.unique(np.clip(np.r_[0, tally.position(np.r_[kept, pilot]), last], 0, last))
+    costs = np.where(np.isin(candidates, tally.position(kept)), _KEPT_JUMP_COST, _PILOT_JUMP_COST)
+    bounds = _place(tally, _prune(tally, candidates, costs))
+    # Once they are placed, two jumps that shared one change turn out to need only one.
+    fewer = _prune(tally, bounds, np.full(bounds.size, _KEPT_JUMP_COST))
+    if fewer.size < bounds.size:
+        bounds = _place(tally, fewer)
+    if bounds.size > 2:
+        gain = tally.score(bounds[:-1], bounds[1:]).sum() - tally.score(0, last)
+        if gain < _FIRST_JUMP_COST + _KEPT_JUMP_COST * (bounds.size - 2):
+            bounds = bounds[[0, -1]]
+    return tally.times[bounds[1:-1]], _levels(tally, bounds)
+
+
+def _prune(tally: Tally, candidates: Integers, costs: Floats) -> Integers:
+    """The best subset of the candidates, by dynamic programming. The two ends stay."""
+    best, previous = np.zeros(candidates.size), np.zeros(candidates.size, dtype=np.int64)
+    for end in range(1, candidates.size):
+        totals = best[:end] + tally.score(candidates[:end], candidates[end])
+        previous[end] = _first_best(totals)
+        best[end] = totals[previous[end]] - costs[end]
+    chosen = [candidates.size - 1]
+    while chosen[-1] > 0:
+        chosen.append(previous[chosen[-1]])
+    return candidates[chosen[::-1]]
+
+
+def _first_best(values: Floats) -> int:
+    # Equal scores, as in a stretch with nobody at risk, must not be decided by rounding.
+    return int(np.argmax(values >= values.max() - 1e-7))
+
+
+def _place(tally: Tally, bounds: Integers) -> Integers:
+    """Move each jump to the median of its likelihood, which has the least expected misplacement."""
+    bounds = bounds.copy()
+    for _ in range(2):
+        for k in range(1, bounds.size - 1):
+            between = np.arange(bounds[k - 1] + 1, bounds[k + 1])
+            score = tally.score(bounds[k - 1], between) + tally.score(between, bounds[k + 1])
+            widths = tally.times[between] - tally.times[between - 1]
+            mass = np.cumsum(np.exp(score - score.max()) * widths)
+            bounds[k] = between[np.searchsorted(mass, mass[-1] * (0.5 - _NOISE))]
+    return bounds
+
+
+def _levels(tally: Tally, bounds: Integers) -> Floats:
+    """Events over exposure, with the heuristic shrinkage 1 - df / deviance towards their mean."""
+    events, exposure = np.diff(tally.events[bounds]), np.diff(tally.exposure[bounds])
+    levels, mean = events / exposure, events.sum() / exposure.sum()
+    if levels.size == 1:
+        return levels
+    deviance = 2 * xlogy(events, levels / mean).sum()
+    return mean + (levels - mean) * max(1 - 2 * (levels.size - 1) / deviance, 0.0)
