@@ -1,0 +1,90 @@
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+import yaml
+from numpy.testing import assert_allclose
+from typer.testing import CliRunner
+
+import msengine as ms
+from msengine.cli import app
+from support import endpoints_spec, illness_death, typed
+
+
+def run(*arguments):
+    return CliRunner().invoke(
+        app, [str(argument) for argument in arguments], catch_exceptions=False
+    )
+
+
+def write(folder, spec, data=None):
+    if data is not None:
+        data.to_csv(folder / "trial.csv", index=False)
+        spec["data"]["path"] = "trial.csv"
+    (folder / "spec.yaml").write_text(yaml.safe_dump(spec, sort_keys=False))
+    return folder / "spec.yaml"
+
+
+def test_example_then_check_then_fit(tmp_path):
+    assert run("example", "colon", tmp_path).exit_code == 0
+    assert "929 subjects" in run("check", tmp_path / "colon.yaml").output
+    result = run("fit", tmp_path / "colon.yaml", "--out", tmp_path / "out")
+    assert result.exit_code == 0
+    assert "38 cases: PFS censored at the time of death" in result.output
+    table = pd.read_csv(tmp_path / "out" / "survival.csv")
+    assert list(table) == ["group", "time", "endpoint", "estimate"]
+    expected = ms.fit(tmp_path / "colon.yaml").survival(table["time"].unique())
+    assert_allclose(table["estimate"], expected.values.ravel(), rtol=1e-10)
+    assert (tmp_path / "out" / "curves.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_an_example_never_overwrites_changes(tmp_path):
+    (tmp_path / "colon.yaml").write_text("mine")
+    assert run("example", "colon", tmp_path).exit_code == 1
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["mine"]
+
+
+def test_typed_hazards_need_no_data(tmp_path):
+    assert (
+        run("fit", write(tmp_path, typed(0.5, 0.3, 0.6, times=[1, 2])), "--out", tmp_path).exit_code
+        == 0
+    )
+    assert list(pd.read_csv(tmp_path / "occupation.csv")["time"].unique()) == [1, 2]
+
+
+def test_labels_stay_text(tmp_path):
+    labels = {"A": "=1+1 [/bold] $x^$", "B": "_größe"}
+    spec = write(tmp_path, endpoints_spec(by="arm"), illness_death(60, 1).replace({"arm": labels}))
+    assert labels["A"] in run("fit", spec, "--out", tmp_path / "out").output
+    groups = set(pd.read_csv(tmp_path / "out" / "survival.csv")["group"])
+    assert groups == {"'" + labels["A"], labels["B"]}
+
+
+def test_a_failed_run_leaves_earlier_results_whole(tmp_path):
+    out = tmp_path / "out"
+    run("fit", write(tmp_path, typed(1, 1, 1)), "--out", out)
+    (out / "survival.csv").unlink()
+    (out / "survival.csv").mkdir()
+    before = {file: file.is_file() and file.read_bytes() for file in out.iterdir()}
+    result = run("fit", write(tmp_path, typed(2, 2, 2)), "--out", out)
+    assert result.exit_code == 1
+    assert "survival.csv: cannot be written" in result.output
+    assert {file: file.is_file() and file.read_bytes() for file in out.iterdir()} == before
+
+
+@pytest.mark.parametrize("command", ["fit", "check"])
+def test_the_real_command_gives_a_message_and_no_traceback(command, tmp_path):
+    program = [sys.executable, "-m", "msengine", command, "nowhere.yaml"]
+    result = subprocess.run(program, capture_output=True, text=True, cwd=tmp_path, check=False)
+    assert result.returncode == 1
+    assert (
+        result.stderr
+        == "Error: nowhere.yaml: cannot be read (No such file or directory). Check the path.\n"
+    )
+    assert not list(tmp_path.iterdir())
+
+
+def test_plugins_lists_estimators_and_layouts():
+    output = run("plugins").output
+    assert all(name in output for name in ("fused_lasso", "nelson_aalen", "cox", "intervals"))

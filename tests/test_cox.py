@@ -1,0 +1,94 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import msengine as ms
+from support import MOVES, REFERENCE, from_r, gbcs_spec, intervals_spec, shared, survival_spec
+
+STAYS = pd.read_csv(REFERENCE / "stays.csv")
+PROFILE = {"age": 65, "grade": "mid", "dose": 0.5, "site": 1}
+
+
+def cox(formula="age + grade + dose", data=None, frame=STAYS, **options):
+    transition = {"estimator": "cox", "formula": formula, "options": options}
+    return ms.fit(intervals_spec({"alive -> dead": transition}, data), frame)
+
+
+@pytest.mark.parametrize(
+    ("case", "arguments"),
+    [
+        ("efron", {}),
+        ("breslow", {"ties": "breslow"}),
+        ("weighted", {"data": {"weights": "weight"}, "robust": False}),
+        ("weighted_robust", {"data": {"weights": "weight"}}),
+        ("clustered", {"data": {"cluster": "centre"}}),
+        ("stratified", {"strata": "site"}),
+        ("interaction", {"formula": "grade * log(age) + poly(dose, 2)"}),
+    ],
+)
+def test_against_r_with_ties_delayed_entry_and_changing_covariates(case, arguments):
+    fit, known = cox(**arguments), from_r("cox")[case]
+    table, details = fit.coefficients(), fit["alive -> dead"].details
+    assert_allclose(table["estimate"], known["estimate"], rtol=1e-7)
+    assert_allclose(table["standard_error"], known["standard_error"], rtol=1e-7)
+    assert_allclose(details["loglik"], known["loglik"], rtol=1e-10)
+    assert_allclose(
+        fit.cumulative_hazard([3, 8, 20], PROFILE)[:, 0], known["cumulative_hazard"], rtol=1e-7
+    )
+    tests = np.r_[details["proportionality_statistic"], details["proportionality_global_statistic"]]
+    assert_allclose(tests, known["zph"], rtol=1e-6)
+
+
+def test_three_subjects_on_paper():
+    # The partial likelihood is r / (2 r + 1) * 1 / (r + 1), largest at r = 1 / sqrt(2).
+    data = pd.DataFrame({"time": [3, 1, 2], "event": [1, 1, 1], "x": [1, 1, 0]})
+    fit = ms.fit(survival_spec({"estimator": "cox", "formula": "x"}), data)
+    assert fit.coefficients()["ratio"].item() == pytest.approx(2**-0.5)
+
+
+def test_delayed_entry_enters_the_baseline():
+    data = pd.DataFrame({"entry": [0, 0, 2, 2], "time": [1, 3, 4, 5], "event": [1, 1, 0, 0]})
+    fit = ms.fit(survival_spec("cox", {"entry": "entry"}), data)
+    assert_allclose(fit.cumulative_hazard([1, 3])[:, 0], [1 / 2, 1 / 2 + 1 / 3])
+
+
+def test_the_scale_and_origin_of_a_covariate_change_nothing():
+    moved = cox(frame=STAYS.assign(age=STAYS.age * 1e-6 + 3, dose=STAYS.dose * 1e9))
+    assert_allclose(moved.survival([5, 10]), cox().survival([5, 10]), rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("dose + age + twice", "'age', 'twice' cannot be estimated"),
+        ("age + same", "'same' cannot be estimated"),
+        ("same", "'same' cannot be estimated"),
+        ("age + lives", "'lives' is infinite"),
+    ],
+)
+def test_failures_name_the_transition_and_the_term(formula, message):
+    frame = STAYS.assign(
+        twice=2 * STAYS.age, same=0.1, lives=(STAYS.to != "dead") & (STAYS.id < 20)
+    )
+    with pytest.raises(ms.FitError, match=f"alive -> dead.*{message}"):
+        cox(formula, frame=frame)
+
+
+def test_gbcs():
+    known, formula = shared("reference/gbcs_regression.json"), "hormone + age + size + nodes"
+    fit = ms.fit(gbcs_spec({"estimator": "cox", "formula": formula}))
+    for move in MOVES:
+        table = fit.coefficients().set_index(["transition", "term"]).loc[move]
+        for column in ("estimate", "standard_error"):
+            assert table[column].to_dict() == pytest.approx(known["efron"][move][column], abs=1e-6)
+        assert fit[move].details["loglik"] == pytest.approx(
+            known["efron"][move]["loglik"], abs=1e-6
+        )
+    fit = ms.fit(
+        gbcs_spec({"estimator": "cox", "formula": formula, "options": {"ties": "breslow"}})
+    )
+    known = known["breslow_prediction"]
+    assert_allclose(
+        fit.occupation(known["times"], known["profile"]), known["probability"], atol=2e-3
+    )
