@@ -43,12 +43,16 @@ OTHERS = {
     "Weibull, shape 1.2": PiecewiseWeibull([1.5], shape=1.2),
     "Weibull, shape 1.5": PiecewiseWeibull([1.5], shape=1.5),
     "Weibull, shape 2": PiecewiseWeibull([2], shape=2),
-    "constant 0.5 *": PiecewiseConstant([0.5]),
-    "Weibull, shape 3 *": PiecewiseWeibull([1.5], shape=3),
-    "Gompertz *": Gompertz(),
-    "log-logistic hump *": Hump(),
-    "small step up *": PiecewiseConstant([1, 1.5], [0.5]),
-    "up and down *": PiecewiseConstant([0.5, 3, 1], [0.3, 0.5]),
+    "constant 0.5": PiecewiseConstant([0.5]),
+    "Weibull, shape 3": PiecewiseWeibull([1.5], shape=3),
+    "Gompertz": Gompertz(),
+    "log-logistic hump": Hump(),
+    "small step up": PiecewiseConstant([1, 1.5], [0.5]),
+    "up and down": PiecewiseConstant([0.5, 3, 1], [0.3, 0.5]),
+    "constant 3 *": PiecewiseConstant([3]),
+    "Weibull, shape 0.6 *": PiecewiseWeibull([1], shape=0.6),
+    "Weibull, shape 1.75 *": PiecewiseWeibull([0.8], shape=1.75),
+    "three steps *": PiecewiseConstant([1, 2.5, 0.8, 2], [0.15, 0.4, 0.7]),
 }
 
 

@@ -5,7 +5,10 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Note:
-    """One remark on a fit. A data rule also gives its name and how many cases it touched."""
+    """One remark on a fit. A data rule also gives its name and how many cases it touched.
+
+    `cases` names subjects and rows. It is kept out of model files and reports.
+    """
 
     text: str
     warning: bool = False
@@ -13,7 +16,9 @@ class Note:
     count: int | None = None
     group: str | None = None
     transition: str | None = None
+    cases: str | None = None
 
     def __str__(self) -> str:
         place = ", ".join(part for part in (self.group, self.transition) if part)
-        return f"{place}: {self.text}" if place else self.text
+        text = f"{self.text} See {self.cases}." if self.cases else self.text
+        return f"{place}: {text}" if place else text

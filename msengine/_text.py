@@ -1,5 +1,6 @@
 """Wording shared by messages."""
 
+import unicodedata
 from collections.abc import Iterable
 from difflib import get_close_matches
 from itertools import islice
@@ -33,4 +34,4 @@ def label(value: object) -> str:
     """A value as a label, so that 1, 1.0 and "1" are the same group, level or state."""
     if isinstance(value, float) and value.is_integer():
         return str(int(value))
-    return str(value).strip()
+    return unicodedata.normalize("NFC", str(value).strip())

@@ -37,6 +37,11 @@ def build_history(
     for column, values in needed:
         if column:
             records.reject_missing(used & pd.isna(values), column)
+            if stays.read_with is not None:
+                plain = np.asarray(getattr(values, "codes", values))
+                differs = ~pd.isna(values) & (plain != plain[stays.read_with])
+                problem = f"rows for one stay that disagree on '{column}'"
+                records.reject(differs & used[stays.read_with], problem, "Give them one value")
     records.reject(
         used & (weights <= 0), f"a weight of 0 or less in '{spec.weights}'", "Correct it"
     )

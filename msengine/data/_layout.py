@@ -28,6 +28,9 @@ class Stays:
     follow_up
         For an endpoint (its states, ascending) that is followed beyond the stays, its time and
         whether it was reached, per table row. Kaplan-Meier curves use it.
+    read_with
+        Where several table rows make one stay: per table row, the `row` that stands for it.
+        The engine checks that they agree on the covariates.
     """
 
     row: Integers
@@ -37,6 +40,7 @@ class Stays:
     target: Integers
     entered: Floats | None = None
     follow_up: Mapping[tuple[int, ...], tuple[Floats, Booleans]] = field(default_factory=dict)
+    read_with: Integers | None = None
 
 
 class Layout(ABC):
@@ -45,6 +49,8 @@ class Layout(ABC):
     name: ClassVar[str]
     Keys: ClassVar[type[Section]]
     needs_id: ClassVar[bool] = False
+    default_id: ClassVar[str | None] = None
+    optional_columns: ClassVar[tuple[str, ...]] = ()
 
     @abstractmethod
     def read(self, records: Records, keys: Any, graph: Graph) -> Stays:

@@ -35,7 +35,7 @@ class Records(Table):
         super().__init__(raw, spec)
         self._spec = spec
         self._rejections: list[_Rejection] = []
-        self._rules: list[tuple[str, Integers, str, bool]] = []
+        self._rules: dict[tuple[str, str, bool], list[Integers]] = {}
         self._remarks = list(raw.notes)
         self._rejected = np.zeros(len(self), dtype=bool)
 
@@ -134,7 +134,7 @@ class Records(Table):
     def count(self, rule: str, rows: Rows, text: str, warning: bool = False) -> None:
         """Record that a data rule touched these rows."""
         if (positions := _positions(rows)).size:
-            self._rules.append((rule, positions, text, warning))
+            self._rules.setdefault((rule, text, warning), []).append(positions)
 
     def remark(self, text: str, warning: bool = False) -> None:
         """Tell the user something about the table as a whole."""
@@ -163,13 +163,14 @@ class Records(Table):
         notes = list(self._remarks)
         for rejection in self._rejections:
             count, who = self._who(rejection.rows)
-            text = f"Left out {counted(count, 'subject')} with {rejection.problem} ({who})."
-            notes.append(Note(text, True, rejection.option, count))
-        for rule, positions, text, warning in self._rules:
+            text = f"Left out {counted(count, 'subject')} with {rejection.problem}."
+            notes.append(Note(text, True, rejection.option, count, cases=who))
+        for (rule, text, warning), parts in self._rules.items():
+            positions = np.concatenate(parts)
             if (positions := positions[usable[positions]]).size:
                 who = self._who(positions, most=3)[1]
-                text = f"{counted(positions.size, 'case')}: {text}; {who}."
-                notes.append(Note(text, warning, rule, positions.size))
+                text = f"{counted(positions.size, 'case')}: {text}."
+                notes.append(Note(text, warning, rule, positions.size, cases=who))
         return notes
 
     def _explain(self, rejection: _Rejection) -> str:

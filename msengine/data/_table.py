@@ -1,7 +1,8 @@
 """Typed access to a table's columns, with errors that name the file, the rows and the remedy."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -9,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from msengine._errors import DataError
-from msengine._text import label, listing, suggestion
+from msengine._notes import Note
+from msengine._text import counted, label, listing, suggestion
 from msengine._types import Booleans, Floats, Integers
 from msengine.data._cells import MISSING, DoubtfulDecimal, code, parse_numbers
 from msengine.data._grid import RawTable, header_key
@@ -95,6 +97,28 @@ class Table:
                 f"Correct it, list it in `data.missing_values`, or write C({column}) for levels.",
             )
         return self.levels(column)
+
+    def where(self, conditions: Mapping[str, Sequence[str]]) -> RawTable:
+        """The rows that have one of the listed values in each column."""
+        raw, keep = self._raw, np.ones(len(self), dtype=bool)
+        for column, values in conditions.items():
+            labels = self.labels(column)
+            codes = [code(level) for level in labels.categories]
+            for value in values:
+                if code(value) not in codes:
+                    hint = suggestion(value, labels.categories)
+                    raise DataError(f"{raw.name}: `data.where`: no '{value}' in '{column}'. {hint}")
+            keep &= np.r_[np.isin(codes, [code(value) for value in values]), False][labels.codes]
+        if keep.all():
+            return raw
+        if not keep.any():
+            raise DataError(f"{raw.name}: no row meets all of `data.where`. Loosen it.")
+        left_out = int((~keep).sum())
+        note = Note(
+            f"{counted(left_out, 'row')} left out by `where`.", rule="where", count=left_out
+        )
+        kept = {"frame": raw.frame[keep], "row_labels": raw.row_labels[keep]}
+        return replace(raw, **kept, notes=[*raw.notes, note])
 
     def error(self, column: str, rows: Booleans, problem: str, remedy: str) -> DataError:
         """An error that quotes the first offending cell and lists the rows."""

@@ -36,6 +36,8 @@ class TransitionData:
         Case weights; ones where the spec has none.
     subject, cluster
         Numbers that are shared by the rows of a subject and of a cluster, whatever the row order.
+    is_replicate
+        Whether this is a bootstrap resample, where tests and intervals may be skipped.
     """
 
     transitions: tuple[str, ...]
@@ -50,6 +52,7 @@ class TransitionData:
     transition: Integers
     stratum: Integers
     strata: tuple[str, ...]
+    is_replicate: bool = False
 
     @property
     def events(self) -> int:
@@ -71,10 +74,17 @@ class TransitionData:
         return any((values[later] != values[later - 1]).any() for values in (self.x, self.stratum))
 
     @property
+    def is_clustered(self) -> bool:
+        """Whether some subjects share a cluster, other than copies made by the bootstrap."""
+        return (
+            not self.is_replicate
+            and int(np.count_nonzero(np.bincount(self.cluster))) < self.subjects
+        )
+
+    @property
     def needs_sandwich(self) -> bool:
         """Whether a likelihood's own variance is wrong: clusters, or weights that are no counts."""
-        clustered = np.count_nonzero(np.bincount(self.cluster)) < self.subjects
-        return bool(clustered or (self.weights != np.round(self.weights)).any())
+        return bool(self.is_clustered or (self.weights != np.round(self.weights)).any())
 
     @cached_property
     def risk_sets(self) -> RiskSets:

@@ -1,10 +1,14 @@
 """What every hazard offers. Only `cumulative` has to be written; the rest is derived."""
 
 from abc import ABC, abstractmethod
+from typing import Any, ClassVar
 
 import numpy as np
 
 from msengine._types import Floats
+
+# Every subclass by its kind. A model file can only name one that is already imported.
+KINDS: dict[str, list[type["Hazard"]]] = {}
 
 
 class Hazard(ABC):
@@ -14,12 +18,25 @@ class Hazard(ABC):
     has shape (1, times) or (profiles, times). Results must broadcast to (profiles, times), so a
     hazard without covariates may ignore `x`.
 
+    A model file holds a hazard's `kind` and its dataclass fields (or attributes): numbers, text,
+    arrays, other hazards, and lists and dicts of those. `kind` defaults to the module and name of
+    the class; set it to be free to move the class later.
+
     >>> class Rayleigh(Hazard):
     ...     def cumulative(self, t, x):
     ...         return t**2
     >>> Rayleigh().rate(np.array([[3.0]]), np.empty((1, 0))).round(6)
     array([[6.]])
     """
+
+    kind: ClassVar[str]
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        place = (cls.__module__, cls.__qualname__)
+        cls.kind = cls.__dict__.get("kind", ".".join(place))
+        others = [c for c in KINDS.get(cls.kind, []) if (c.__module__, c.__qualname__) != place]
+        KINDS[cls.kind] = [*others, cls]
 
     @abstractmethod
     def cumulative(self, t: Floats, x: Floats) -> Floats:
@@ -66,6 +83,16 @@ class Hazard(ABC):
     def as_proportional(self, x: Floats) -> "tuple[Hazard, Floats] | None":
         """A baseline without covariates and each profile's multiple of it, if there is one."""
         return (self, np.ones(len(x))) if x.shape[1] == 0 else None
+
+    def as_score(self, x: Floats) -> "tuple[Hazard, Floats] | None":
+        """This hazard as a function of one number, and that number per profile, if it is one.
+
+        It lets a model file average over the fitted subjects without holding their covariates.
+        """
+        from msengine.hazards._regression import Proportional
+
+        found = self.as_proportional(x)
+        return None if found is None else (Proportional(found[0], np.ones(1)), np.log(found[1]))
 
     def _smoothed_rate(self, t: Floats, x: Floats, jumps: Floats) -> Floats:
         """The mean slope over windows around `t`, cut off where there are no data."""

@@ -15,6 +15,8 @@ class PiecewiseWeibull(Hazard):
     Without change points this is the Weibull hazard, with cumulative hazard ``rate * t**shape``.
     """
 
+    kind = "piecewise_weibull"
+
     rates: Floats
     change_points: Floats = field(default_factory=lambda: np.empty(0))
     shape: float = 1.0
@@ -60,5 +62,7 @@ class PiecewiseWeibull(Hazard):
 @dataclass(eq=False)
 class PiecewiseConstant(PiecewiseWeibull):
     """The rate is ``rates[j]`` up to and including change point j, and the last rate after."""
+
+    kind = "piecewise_constant"
 
     shape: float = field(default=1.0, init=False, repr=False)

@@ -16,6 +16,8 @@ _LARGEST_LOG_RISK = 200.0
 class Proportional(Hazard):
     """`baseline` times ``exp((x - centre) @ coefficients)``, over the leading columns of `x`."""
 
+    kind = "proportional"
+
     baseline: Hazard
     coefficients: Floats
     centre: Floats | float = 0.0
@@ -56,6 +58,8 @@ class Proportional(Hazard):
 @dataclass(eq=False)
 class Stratified(Hazard):
     """One of `hazards` per profile, chosen by the level number in a `column` of `x`."""
+
+    kind = "stratified"
 
     hazards: Sequence[Hazard]
     column: int = -1

@@ -16,6 +16,8 @@ class Step(Hazard):
     Aalen-Johansen estimator. Otherwise it is an intensity: exp(-increment) of subjects stay.
     """
 
+    kind = "step"
+
     times: Floats
     increments: Floats
     empirical: bool = True

@@ -21,7 +21,7 @@ from msengine.spec._graph import (
     read_transitions,
 )
 from msengine.spec._model import ModelSpec, TransitionSpec
-from msengine.spec._section import key_names, refuse_unknown_keys, validate
+from msengine.spec._section import ColumnName, key_names, refuse_unknown_keys, validate
 from msengine.spec._source import KeyPath, Source
 
 
@@ -73,6 +73,9 @@ def blame(source: Source, at: KeyPath) -> Iterator[None]:
 def make_plan(spec: ModelSpec) -> Plan:
     source = spec._source
     layout, keys = _layout(spec.data, source) if spec.data else (None, None)
+    if spec.data and layout and layout.default_id and spec.data.id is None:
+        data = spec.data.model_copy(update={"id": ColumnName(layout.default_id)})
+        spec = spec.model_copy(update={"data": data})
     states, named = _states(spec, layout, keys)
     by_key = read_transitions(spec.transitions, states, source, ("transitions",), named)
     graph = Graph(states, tuple(edge for edges in by_key.values() for edge in edges))
@@ -114,7 +117,7 @@ def _layout(data: DataSpec, source: Source) -> tuple[Layout, Any]:
     with blame(source, ("data",)):
         known = key_names(layout.Keys) + key_names(DataSpec)
         refuse_unknown_keys(given, known, allowed=list(layout.Keys.model_fields))
-    if layout.needs_id and data.id is None:
+    if layout.needs_id and (data.id or layout.default_id) is None:
         raise source.error(
             ("data", "id"), f"the layout '{layout.name}' needs the subject's column."
         )

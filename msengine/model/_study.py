@@ -14,6 +14,7 @@ from msengine.data._grid import header_key
 from msengine.data._history import Cohort, History
 from msengine.data._readers import read_raw
 from msengine.data._records import Records
+from msengine.data._table import Table
 from msengine.data._transition_data import TransitionData, rows_at_risk, transition_data
 from msengine.model._plan import Job, Plan, blame, require
 from msengine.spec._section import columns_named
@@ -61,23 +62,27 @@ def read_study(plan: Plan, data: Any) -> Study:
 
 def _read_records(plan: Plan, data: Any) -> tuple[Records, list[Formula]]:
     assert plan.spec.data is not None
+    assert plan.layout is not None
     named: list[tuple[KeyPath, str]] = [
         *columns_named(plan.spec),
         *columns_named(plan.keys, ("data",)),
         *(pair for job in plan.jobs for pair in columns_named(job.options, (*job.at, "options"))),
     ]
+    named += [(("data", "where", column), column) for column in plan.spec.data.where]
     structural = {header_key(column) for _, column in named}
     every = any(has_dot(job.spec.formula or "") for job in plan.jobs)
     for job in plan.jobs:
         # A placeholder for the dot, which cannot be spelled out before the header is read.
         columns = plan.formula(job, others=[""]).columns
         named += [((*job.at, "formula"), column) for column in columns if column]
-    raw = read_raw(data, plan.spec.data, {column for _, column in named}, every)
-    records = Records(raw, plan.spec.data)
+    wanted = {column for _, column in named}.union(plan.layout.optional_columns)
+    raw = read_raw(data, plan.spec.data, wanted, every)
+    table = Table(raw, plan.spec.data)
     for at, column in named:
-        if not records.has(column):
-            raise plan.source.error(at, records.no_such_column(column))
+        if not table.has(column):
+            raise plan.source.error(at, table.no_such_column(column))
     others = [name for name in raw.headers if name and header_key(name) not in structural]
+    records = Records(table.where(plan.spec.data.where), plan.spec.data)
     return records, [plan.formula(job, others) for job in plan.jobs]
 
 

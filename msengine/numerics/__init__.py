@@ -2,8 +2,9 @@
 
 from msengine.numerics._compile import compiled
 from msengine.numerics._cox import CoxFit, fit_cox
+from msengine.numerics._exposure import Exposure
 from msengine.numerics._lasso_cox import lasso_cox_path
-from msengine.numerics._newton import Maximum, maximise, sandwich, standardise
+from msengine.numerics._newton import Maximum, maximise, require_full_rank, sandwich, standardise
 from msengine.numerics._partial_likelihood import PartialLikelihood
 from msengine.numerics._risk_sets import RiskSets
 from msengine.numerics._runner import run_blocks
@@ -12,6 +13,7 @@ from msengine.numerics._total_variation import total_variation_prox
 
 __all__ = [
     "CoxFit",
+    "Exposure",
     "Maximum",
     "PartialLikelihood",
     "RiskSets",
@@ -20,6 +22,7 @@ __all__ = [
     "lasso_cox_path",
     "maximise",
     "natural_spline_basis",
+    "require_full_rank",
     "run_blocks",
     "sandwich",
     "standardise",

@@ -35,6 +35,11 @@ def standardise(x: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
     return centred, centre, scale
 
 
+def require_full_rank(standardised: Floats, names: Sequence[str]) -> None:
+    """Raise a `FitError` that names the columns that are constant or collinear."""
+    _refuse_collinear(standardised.T @ standardised, len(standardised), names)
+
+
 def sandwich(covariance: Floats, scores: Floats, cluster: Integers) -> Floats:
     """The robust covariance, from the inverse information and each row's weighted score."""
     totals = np.zeros((cluster.max() + 1, scores.shape[1]))
@@ -118,6 +123,5 @@ def _infinite(directions: Floats, names: Sequence[str]) -> FitError:
 
 def _named(directions: Floats, names: Sequence[str]) -> str:
     loading = np.abs(directions).max(axis=1)
-    return listing(
-        f"'{names[j]}'" for j in np.flatnonzero(loading >= 0.05 * loading.max()).tolist()
-    )
+    involved = np.flatnonzero(loading >= 0.05 * loading.max()).tolist()
+    return listing(dict.fromkeys(f"'{names[j]}'" for j in involved))

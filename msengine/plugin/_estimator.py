@@ -69,6 +69,7 @@ class Estimator(ABC):
     name: ClassVar[str]
     Options: ClassVar[type[Options]] = Options
     capabilities: ClassVar[Capabilities] = Capabilities()
+    is_candidate: ClassVar[bool] = False  # whether `compare` tries it without being asked
 
     @abstractmethod
     def fit(

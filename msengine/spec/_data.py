@@ -76,6 +76,8 @@ class DataSpec(FileSpec):
     """The data file, relative to the spec."""
     id: Column | None = None
     """The subject. Optional where a row is a subject."""
+    where: dict[Name, Names] = {}
+    """Use only the rows with one of these values in each of these columns, as in `{ITTFL: Y}`."""
     weights: Column | None = None
     """Case weights, above 0."""
     cluster: Column | None = None

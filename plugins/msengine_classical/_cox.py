@@ -71,7 +71,7 @@ class Cox(Estimator):
                 "null_loglik": found.null_loglik,
                 "robust": robust,
                 "covariance": (("term", "other_term"), covariance),
-                **proportionality_test(found, rows, sets),
+                **({} if data.is_replicate else proportionality_test(found, rows, sets)),
             },
             {"term": stacking.terms, "other_term": stacking.terms},
         )

@@ -7,14 +7,16 @@ makes one jump out of several. Here its jumps are candidates in a Poisson likeli
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import xlogy
+from scipy.special import expit
 
+from msengine.numerics import Exposure
 from msengine.plugin import Floats, Integers, TransitionData
 
 LEAST_EVENTS_PER_SEGMENT = 5
-# Costs in log-likelihood: of a jump that the lasso kept, of one that only its pilot had, and
-# once more of leaving the constant hazard.
-_KEPT_JUMP_COST, _PILOT_JUMP_COST, _FIRST_JUMP_COST = 1.0, 5.0, 2.0
+# Costs in log-likelihood: of a jump that the lasso kept, and of one that only its pilot had.
+_KEPT_JUMP_COST, _PILOT_JUMP_COST = 1.0, 5.0
+# Gains over the constant hazard, net of costs: below which it stays, and where it counts half.
+_LEAST_EVIDENCE, _EVEN_EVIDENCE = 1.0, 3.0
 _NOISE = 1e-9
 
 
@@ -62,18 +64,8 @@ def make_tally(
 
     events = np.zeros(times.size)
     events[np.searchsorted(times, event_times)] = np.bincount(slot, weights[inside])
-    weighted = weights * risk
-    exposure = _time_until(data.stop, weighted, times) - _time_until(data.start, weighted, times)
-    return Tally(times, np.cumsum(events), exposure - exposure[0])
-
-
-def _time_until(ends: Floats, weights: Floats, times: Floats) -> Floats:
-    """For each of `times`, the weighted sum of min(end, time)."""
-    order = np.argsort(ends)
-    ends, weights = ends[order], weights[order]
-    passed = np.searchsorted(ends, times)
-    still = np.r_[np.cumsum(weights[::-1])[::-1], 0.0]
-    return np.r_[0.0, np.cumsum(weights * ends)][passed] + times * still[passed]
+    exposure = Exposure(data.start, data.stop, times).per_interval(weights * risk)
+    return Tally(times, np.cumsum(events), np.r_[0.0, np.cumsum(exposure[1:-1])])
 
 
 def refine(tally: Tally, kept: Floats, pilot: Floats) -> tuple[Floats, Floats]:
@@ -86,11 +78,15 @@ def refine(tally: Tally, kept: Floats, pilot: Floats) -> tuple[Floats, Floats]:
     fewer = _prune(tally, bounds, np.full(bounds.size, _KEPT_JUMP_COST))
     if fewer.size < bounds.size:
         bounds = _place(tally, fewer)
-    if bounds.size > 2:
-        gain = tally.score(bounds[:-1], bounds[1:]).sum() - tally.score(0, last)
-        if gain < _FIRST_JUMP_COST + _KEPT_JUMP_COST * (bounds.size - 2):
-            bounds = bounds[[0, -1]]
-    return tally.times[bounds[1:-1]], _levels(tally, bounds)
+    mean = np.array([tally.events[-1] / tally.exposure[-1]])
+    if bounds.size == 2:
+        return np.empty(0), mean
+    gain = tally.score(bounds[:-1], bounds[1:]).sum() - tally.score(0, last)
+    evidence = gain - _KEPT_JUMP_COST * (bounds.size - 2)
+    if evidence < _LEAST_EVIDENCE:
+        return np.empty(0), mean
+    belief = expit((evidence - _EVEN_EVIDENCE) / 2)
+    return tally.times[bounds[1:-1]], mean + belief * _departures(tally, bounds, mean)
 
 
 def _prune(tally: Tally, candidates: Integers, costs: Floats) -> Integers:
@@ -124,11 +120,9 @@ def _place(tally: Tally, bounds: Integers) -> Integers:
     return bounds
 
 
-def _levels(tally: Tally, bounds: Integers) -> Floats:
-    """Events over exposure, with the heuristic shrinkage 1 - df / deviance towards their mean."""
-    events, exposure = np.diff(tally.events[bounds]), np.diff(tally.exposure[bounds])
-    levels, mean = events / exposure, events.sum() / exposure.sum()
-    if levels.size == 1:
-        return levels
-    deviance = 2 * xlogy(events, levels / mean).sum()
-    return mean + (levels - mean) * max(1 - 2 * (levels.size - 1) / deviance, 0.0)
+def _departures(tally: Tally, bounds: Integers, mean: Floats) -> Floats:
+    """Events over exposure less their mean, with the heuristic shrinkage 1 - df / deviance."""
+    events = np.diff(tally.events[bounds])
+    levels = events / np.diff(tally.exposure[bounds])
+    deviance = 2 * events @ np.log(levels / mean)
+    return (levels - mean) * max(1 - 2 * (levels.size - 1) / deviance, 0.0)

@@ -12,6 +12,7 @@ from msengine.spec._graph import Graph
 from msengine.spec._section import KeyProblem, Section
 
 STABLE, PROGRESSED, DEAD = range(3)
+ENDPOINTS: dict[str, tuple[int, ...]] = {"PFS": (PROGRESSED, DEAD), "OS": (DEAD,)}
 
 
 class UnknownState(Section):
@@ -30,7 +31,7 @@ class EndpointsLayout(Layout):
     """A row is a subject, with PFS and OS."""
 
     name = "endpoints"
-    Keys: type[Section] = EndpointsKeys  # type: ignore[misc]
+    Keys = EndpointsKeys
 
     def read(self, records: Records, keys: EndpointsKeys, graph: Graph) -> Stays:
         records.require_one_row_each()
@@ -40,7 +41,7 @@ class EndpointsLayout(Layout):
         return illness_death(records, keys, graph, np.arange(len(records)), *outcomes)
 
     def endpoints(self, graph: Graph) -> dict[str, tuple[int, ...]]:
-        return {"PFS": (PROGRESSED, DEAD), "OS": (DEAD,)}
+        return dict(ENDPOINTS)
 
 
 def illness_death(

@@ -1,0 +1,88 @@
+"""The CDISC ADaM data set for time-to-event analyses: a row per subject and endpoint."""
+
+import numpy as np
+from pydantic import ConfigDict
+
+from msengine._text import suggestion
+from msengine._types import Booleans
+from msengine.data._cells import code
+from msengine.data._layout import Layout, Stays
+from msengine.data._layouts.endpoints import ENDPOINTS, UnknownState, illness_death
+from msengine.data._records import Records
+from msengine.spec._graph import Graph
+from msengine.spec._section import Column, KeyProblem, Name
+
+_UNIT = "AVALU"
+
+
+class AdtteKeys(UnknownState):
+    model_config = ConfigDict(validate_default=True)
+
+    pfs: Name = "PFS"
+    """The parameter code of progression-free survival."""
+    os: Name = "OS"
+    """The parameter code of overall survival."""
+    parameter: Column = "PARAMCD"
+    """The column of parameter codes."""
+    time: Column = "AVAL"
+    """The time to the event or to censoring."""
+    censored: Column = "CNSR"
+    """0 for an event; any number above 0 is a reason for censoring."""
+
+
+class AdtteLayout(Layout):
+    """A row is a subject and an endpoint, as in CDISC ADaM."""
+
+    name = "adtte"
+    Keys = AdtteKeys
+    needs_id = True
+    default_id = "USUBJID"
+    optional_columns = (_UNIT,)
+
+    def read(self, records: Records, keys: AdtteKeys, graph: Graph) -> Stays:
+        is_pfs, is_os = (_rows_of(records, keys, key) for key in ("pfs", "os"))
+        if (is_pfs & is_os).any():
+            raise KeyProblem(("os",), "is the same parameter as `pfs`. Give two.")
+        used = is_pfs | is_os
+        records.count("other_parameters", ~used, "a row of another parameter is not used")
+        _require_one_unit(records, used)
+        (time,), reason = records.times(keys.time), records.numbers(keys.censored)
+        records.require_times({keys.time: time}, used)
+        records.reject(used & ~(reason >= 0), f"no '{keys.censored}' of 0 or more", "Correct it")
+        subject, row_of = records.subject, []
+        for name, rows in ((keys.pfs, is_pfs), (keys.os, is_os)):
+            count = np.bincount(subject, rows)[subject]
+            records.reject(count == 0, f"no row for '{name}'", "Add it")
+            remedy = "Choose among them with `data.where`"
+            records.reject(rows & (count > 1), f"several rows for '{name}'", remedy)
+            row_of.append(np.full(subject.max() + 1, -1))
+            row_of[-1][subject[rows]] = np.flatnonzero(rows)
+        pfs, os = np.array(row_of)[:, np.min(row_of, axis=0) >= 0]
+        outcomes = (time[pfs], reason[pfs] == 0), (time[os], reason[os] == 0)
+        stays = illness_death(records, keys, graph, pfs, *outcomes)
+        stays.read_with = np.arange(len(records))
+        stays.read_with[os] = pfs
+        return stays
+
+    def endpoints(self, graph: Graph) -> dict[str, tuple[int, ...]]:
+        return dict(ENDPOINTS)
+
+
+def _rows_of(records: Records, keys: AdtteKeys, key: str) -> Booleans:
+    labels, wanted = records.labels(keys.parameter), getattr(keys, key)
+    matches = [code(text) == code(wanted) for text in labels.categories]
+    if not any(matches):
+        hint = suggestion(wanted, labels.categories)
+        raise KeyProblem((key,), f"no row has '{wanted}' in '{keys.parameter}'. {hint}")
+    return np.array([*matches, False])[labels.codes]
+
+
+def _require_one_unit(records: Records, used: Booleans) -> None:
+    if records.has(_UNIT):
+        labels = records.labels(_UNIT)
+        units = np.array([*(code(text).rstrip("s") for text in labels.categories), ""])[
+            labels.codes
+        ]
+        given = used & (units != "")
+        if given.any() and (other := given & (units != units[given][0])).any():
+            raise records.error(_UNIT, other, "is not the unit of the other rows", "Use one unit.")

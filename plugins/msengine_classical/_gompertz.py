@@ -1,0 +1,103 @@
+"""The Gompertz hazard, rate * exp(shape * t)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import exprel, hyp1f1
+
+from msengine.hazards import Hazard, Proportional
+from msengine.plugin import Estimate, Estimator, Floats, TransitionData
+from msengine_classical._likelihood import CAPABILITIES, Likelihood, LikelihoodOptions
+
+
+@dataclass(eq=False)
+class GompertzHazard(Hazard):
+    kind = "gompertz"
+
+    level: float
+    shape: float
+
+    def cumulative(self, t: Floats, x: Floats) -> Floats:
+        return self.level * t * exprel(self.shape * t)
+
+    def rate(self, t: Floats, x: Floats) -> Floats:
+        with np.errstate(over="ignore"):
+            return self.level * np.exp(self.shape * t)
+
+    def inverse(self, level: Floats, x: Floats) -> Floats:
+        if self.shape == 0:
+            return level / self.level
+        with np.errstate(divide="ignore"):  # a falling hazard never reaches some levels
+            return np.log1p(np.maximum(self.shape * level / self.level, -1)) / self.shape
+
+    def as_proportional(self, x: Floats) -> tuple[Hazard, Floats]:
+        return self, np.ones(len(x))
+
+
+class Gompertz(Estimator):
+    """A hazard that grows or falls exponentially, with proportional effects."""
+
+    name = "gompertz"
+    Options = LikelihoodOptions
+    capabilities = CAPABILITIES
+    is_candidate = True
+
+    def fit(
+        self, data: TransitionData, options: LikelihoodOptions, rng: np.random.Generator
+    ) -> Estimate:
+        model = _Gompertz(data)
+        crude = np.log(model.events.sum() / (data.weights @ model.length))
+        found = model.fit(np.array([crude, 0.0]), ["rate", "shape"], options)
+
+        def level(theta: Floats) -> Floats:
+            return np.exp(theta[0] - theta[1] * model.middle / model.unit) / model.unit
+
+        baseline = GompertzHazard(float(level(found.theta)), found.theta[1] / model.unit)
+        details = found.details(
+            {
+                "shape": ((), lambda theta: theta[1] / model.unit),
+                "rate": (
+                    (),
+                    lambda theta: level(theta) * np.exp(-model.centre @ model.slopes(theta)),
+                ),
+            }
+        )
+        hazard = Proportional(baseline, model.slopes(found.theta), model.centre)
+        return Estimate(hazard, details, found.coefficients(model.slopes, "log hazard ratio"))
+
+
+class _Gompertz(Likelihood):
+    """The log hazard is linear in (1, time, covariates), with time centred and scaled."""
+
+    def __init__(self, data: TransitionData) -> None:
+        super().__init__(data)
+        self.middle = float(data.stop.mean())
+        self.unit = float(np.hypot(data.stop.std(), (data.stop - data.start).mean()))
+        self.begin = (data.start - self.middle) / self.unit
+        self.length = (data.stop - data.start) / self.unit
+        self.at_start = np.column_stack([np.ones(len(self.z)), self.begin, self.z])
+        self.at_stop = self.at_start.copy()
+        self.at_stop[:, 1] += self.length
+
+    def _moments(self, theta: Floats) -> list[Floats]:
+        """Each row's integrals of the hazard times (t - start)^k, for k of 0, 1 and 2."""
+        first = self.data.weights * np.exp(self.at_start @ theta)
+        growth = theta[1] * self.length
+        return [first * self.length**k * hyp1f1(k, k + 1, growth) / k for k in (1, 2, 3)]
+
+    def __call__(self, theta: Floats) -> tuple[float, Floats, Floats]:
+        mass, first, second = self._moments(theta)
+        observed, expected = self.events @ self.at_stop, mass @ self.at_start
+        expected[1] += first.sum()
+        information = (self.at_start.T * mass) @ self.at_start
+        information[1] += first @ self.at_start
+        information[:, 1] += first @ self.at_start
+        information[1, 1] += second.sum()
+        value = observed @ theta - mass.sum() - self.events.sum() * np.log(self.unit)
+        return value, observed - expected, information
+
+    def scores(self, theta: Floats) -> Floats:
+        mass, first, _ = self._moments(theta)
+        scores = self.events[:, None] * self.at_stop - mass[:, None] * self.at_start
+        scores[:, 1] -= first
+        return scores

@@ -1,0 +1,84 @@
+"""What the parametric estimators share: maximising, and reporting with standard errors."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from msengine.numerics import maximise, sandwich, standardise
+from msengine.plugin import Capabilities, Coefficients, Floats, Options, TransitionData
+
+CAPABILITIES = Capabilities(
+    covariates=True, time_varying_covariates=True, delayed_entry=True, weights=True
+)
+
+
+class LikelihoodOptions(Options):
+    robust: bool | None = None
+    """Sandwich standard errors, by cluster or subject. By default, with `data.cluster` or with
+    weights that are not whole numbers."""
+
+
+class Likelihood(ABC):
+    """A log-likelihood in some baseline parameters followed by the standardised effects."""
+
+    def __init__(self, data: TransitionData) -> None:
+        self.data = data
+        self.z, self.centre, self.scale = standardise(data.x, data.weights)
+        self.events = data.weights * data.event
+
+    @abstractmethod
+    def __call__(self, theta: Floats) -> tuple[float, Floats, Floats]:
+        """The log-likelihood, its gradient, and minus its Hessian."""
+
+    @abstractmethod
+    def scores(self, theta: Floats) -> Floats:
+        """Each row's share of the gradient."""
+
+    def slopes(self, theta: Floats) -> Floats:
+        """The effects per unit of each covariate."""
+        return theta[theta.size - self.scale.size :] / self.scale
+
+    def fit(self, start: Floats, names: Sequence[str], options: LikelihoodOptions) -> "Found":
+        """`names` are those of the baseline parameters. Effects left out of `start` begin at 0."""
+        start = np.pad(start, (0, len(names) + self.scale.size - start.size))
+        best = maximise(self, start, [*names, *self.data.terms], self.events.sum())
+        covariance = best.covariance
+        if self.data.needs_sandwich if options.robust is None else options.robust:
+            covariance = sandwich(covariance, self.scores(best.estimate), self.data.cluster)
+        return Found(best.estimate, covariance, best.loglik, self.data.terms)
+
+
+@dataclass(frozen=True)
+class Found:
+    theta: Floats
+    covariance: Floats
+    loglik: float
+    terms: Sequence[str]
+
+    def derive(self, function: Callable[[Floats], Floats]) -> tuple[Floats, Floats]:
+        """A smooth function of the parameters, and its standard error by the delta method."""
+        with np.errstate(all="ignore"):
+            # A tiny imaginary step gives a derivative without any cancellation.
+            steps = self.theta + 1e-30j * np.eye(self.theta.size)
+            jacobian = np.array([np.imag(function(step)) for step in steps]) * 1e30
+            variance = np.einsum("i...,ij,j...->...", jacobian, self.covariance, jacobian)
+            return np.asarray(function(self.theta)), np.sqrt(np.maximum(variance, 0))
+
+    def coefficients(self, function: Callable[[Floats], Floats], scale: str) -> list[Coefficients]:
+        return [Coefficients(self.terms, *self.derive(function), scale)]
+
+    def details(
+        self, quantities: Mapping[str, tuple[tuple[str, ...], Callable[[Floats], Floats]]]
+    ) -> xr.Dataset:
+        """Each quantity, given by its dimensions and its function, with its standard error."""
+        details = xr.Dataset({"loglik": self.loglik, "parameters": self.theta.size})
+        for name, (dimensions, function) in quantities.items():
+            value, error = self.derive(function)
+            details[name], details[f"{name}_standard_error"] = (
+                (dimensions, value),
+                (dimensions, error),
+            )
+        return details.assign_coords(term=list(self.terms)) if "term" in details.dims else details

@@ -1,0 +1,119 @@
+"""Hazards that are constant between given cuts, or everywhere."""
+
+from itertools import pairwise
+
+import numpy as np
+from pydantic import Field, PositiveFloat, field_validator
+
+from msengine.hazards import PiecewiseConstant, Proportional
+from msengine.numerics import Exposure
+from msengine.plugin import Estimate, Estimator, FitError, Floats, Note, TransitionData
+from msengine_classical._likelihood import CAPABILITIES, Likelihood, LikelihoodOptions
+
+
+class PiecewiseOptions(LikelihoodOptions):
+    cuts: list[PositiveFloat] = Field(max_length=1000)
+    """Ascending times at which the hazard may change."""
+
+    @field_validator("cuts")
+    @classmethod
+    def _ascending(cls, cuts: list[float]) -> list[float]:
+        if any(a >= b for a, b in pairwise(cuts)):
+            raise ValueError("must be ascending. Sort them.")
+        return cuts
+
+
+class Piecewise(Estimator):
+    """A constant hazard between given cuts, with proportional effects."""
+
+    name = "piecewise"
+    Options = PiecewiseOptions
+    capabilities = CAPABILITIES
+
+    def fit(
+        self, data: TransitionData, options: PiecewiseOptions, rng: np.random.Generator
+    ) -> Estimate:
+        return _fit(data, np.array(options.cuts), options)
+
+
+class Exponential(Estimator):
+    """A constant hazard, with proportional effects."""
+
+    name = "exponential"
+    Options = LikelihoodOptions
+    capabilities = CAPABILITIES
+    is_candidate = True
+
+    def fit(
+        self, data: TransitionData, options: LikelihoodOptions, rng: np.random.Generator
+    ) -> Estimate:
+        estimate = _fit(data, np.empty(0), options)
+        details = estimate.details.drop_vars("change_points").isel(segment=0)
+        details = details.rename(levels="rate", levels_standard_error="rate_standard_error")
+        return Estimate(estimate.hazard, details, estimate.coefficients)
+
+
+class _Poisson(Likelihood):
+    """The parameters are the log rates of the intervals that have events, then the effects."""
+
+    def __init__(self, data: TransitionData, cuts: Floats) -> None:
+        super().__init__(data)
+        # An event within noise of a cut belongs before it, whatever the time unit.
+        self.exposure = Exposure(data.start, data.stop, cuts * (1 + 1e-12))
+        self.counts = np.bincount(self.exposure.last, self.events, cuts.size + 1)
+        self.used = np.flatnonzero(self.counts)
+
+    def rates(self, theta: Floats) -> Floats:
+        rates = np.zeros(self.counts.size, dtype=theta.dtype)
+        rates[self.used] = np.exp(theta[: self.used.size])
+        return rates
+
+    def __call__(self, theta: Floats) -> tuple[float, Floats, Floats]:
+        rates, risk, z = self.rates(theta), self._risk(theta), self.z
+        by_row = risk * self.exposure.per_row(rates)
+        by_interval = (rates * self.exposure.per_interval(risk))[self.used]
+        cross = (rates[:, None] * self.exposure.per_interval(risk, z))[self.used]
+        observed = np.r_[self.counts[self.used], self.events @ z]
+        information = np.block([[np.diag(by_interval), cross], [cross.T, (z.T * by_row) @ z]])
+        return (
+            observed @ theta - by_row.sum(),
+            observed - np.r_[by_interval, by_row @ z],
+            information,
+        )
+
+    def scores(self, theta: Floats) -> Floats:
+        risk = self._risk(theta)
+        residuals = [
+            self.events * (self.exposure.last == at) - risk * self.exposure.per_row(only)
+            for at, only in zip(self.used, np.diag(self.rates(theta))[self.used], strict=True)
+        ]
+        return np.column_stack([*residuals, self.z * np.sum(residuals, axis=0)[:, None]])
+
+    def _risk(self, theta: Floats) -> Floats:
+        return self.data.weights * np.exp(self.z @ theta[self.used.size :])
+
+
+def _fit(data: TransitionData, cuts: Floats, options: LikelihoodOptions) -> Estimate:
+    model = _Poisson(data, cuts)
+    at_risk = model.exposure.per_interval(data.weights)
+    names = [f"({a:g}, {b:g}]" for a, b in pairwise([0, *cuts, np.inf])]
+    if not (at_risk > 0).all():
+        raise FitError(f"nobody is at risk in {names[np.argmin(at_risk)]}. Remove a cut there.")
+    crude = np.log(model.counts[model.used] / at_risk[model.used])
+    found = model.fit(crude, [f"the rate in {names[at]}" for at in model.used], options)
+
+    def levels(theta: Floats) -> Floats:
+        return model.rates(theta) * np.exp(-model.centre @ model.slopes(theta))
+
+    details = found.details({"levels": (("segment",), levels)})
+    details = details.assign(
+        change_points=("change_point", cuts), parameters=len(names) + len(data.terms)
+    )
+    baseline = PiecewiseConstant(model.rates(found.theta), cuts)
+    empty = [name for name, count in zip(names, model.counts, strict=True) if count == 0]
+    return Estimate(
+        Proportional(baseline, model.slopes(found.theta), model.centre) if data.terms else baseline,
+        details,
+        found.coefficients(model.slopes, "log hazard ratio"),
+        [Note(f"no events in {name}, so the hazard there is 0.", warning=True) for name in empty],
+    )

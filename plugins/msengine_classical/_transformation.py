@@ -1,0 +1,186 @@
+"""Models whose cumulative hazard is G(s(log t) + x b), for a spline s and a link G.
+
+A straight s gives the Weibull, log-logistic and log-normal models; a curved one, those of
+Royston and Parmar (2002).
+"""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+from scipy.special import expit, log_ndtr, ndtri_exp
+
+from msengine.hazards import Hazard
+from msengine.numerics import natural_spline_basis
+from msengine.plugin import FitError, Floats, TransitionData
+from msengine_classical._likelihood import Likelihood
+
+Link = Literal["hazard", "odds", "normal"]
+
+_LEAST_SLOPE = 1e-3
+
+
+def _cumulative(link: Link, eta: Floats) -> Floats:
+    if link == "hazard":
+        return np.exp(eta)
+    return np.logaddexp(0, eta) if link == "odds" else -log_ndtr(-eta)
+
+
+def _inverse(link: Link, level: Floats) -> Floats:
+    with np.errstate(divide="ignore"):
+        if link == "hazard":
+            return np.log(level)
+        return level + np.log(-np.expm1(-level)) if link == "odds" else -ndtri_exp(-level)
+
+
+def _log_slope(link: Link, eta: Floats) -> tuple[Floats, Floats, Floats]:
+    """log G' and its first two derivatives."""
+    if link == "hazard":
+        return eta, np.ones_like(eta), np.zeros_like(eta)
+    if link == "odds":
+        return -np.logaddexp(0, -eta), expit(-eta), -expit(eta) * expit(-eta)
+    value = -(eta**2 + np.log(2 * np.pi)) / 2 - log_ndtr(-eta)
+    mills = np.exp(value)
+    return value, mills - eta, mills * (mills - eta) - 1
+
+
+@dataclass(eq=False)
+class TransformationHazard(Hazard):
+    """`gamma` is the intercept, then the coefficients of the natural spline basis in log time."""
+
+    kind = "transformation"
+
+    link: Link
+    log_knots: Floats
+    gamma: Floats
+    slopes: Floats
+    centre: Floats
+
+    def cumulative(self, t: Floats, x: Floats) -> Floats:
+        with np.errstate(over="ignore"):
+            return np.where(t > 0, _cumulative(self.link, self._eta(t, x)), 0.0)
+
+    def rate(self, t: Floats, x: Floats) -> Floats:
+        t = np.maximum(t, 1e-12 * np.exp(self.log_knots[0]))
+        slope = natural_spline_basis(np.log(t), self.log_knots, derivative=True) @ self.gamma[1:]
+        with np.errstate(over="ignore"):
+            return np.exp(_log_slope(self.link, self._eta(t, x))[0]) * slope / t
+
+    def inverse(self, level: Floats, x: Floats) -> Floats:
+        wanted = _inverse(self.link, level) - self._score(x) - self.gamma[0]
+        # Interpolating the spline's inverse is exact in its linear tails, and a start within.
+        grid = np.linspace(self.log_knots[0], self.log_knots[-1], 256)
+        grid = (
+            np.r_[grid[0] - 700, grid, grid[-1] + 700]
+            if self.gamma.size > 2
+            else np.array([-700, 700.0])
+        )
+        log_time = np.interp(wanted, self._spline(grid), grid)
+        for _ in range(3 if self.gamma.size > 2 else 1):
+            slope = natural_spline_basis(log_time, self.log_knots, derivative=True) @ self.gamma[1:]
+            log_time -= np.clip((self._spline(log_time) - wanted) / slope, -0.05, 0.05)
+        with np.errstate(over="ignore"):
+            return np.exp(log_time)
+
+    def as_proportional(self, x: Floats) -> tuple[Hazard, Floats] | None:
+        return (self, np.ones(len(x))) if self.slopes.size == 0 else None
+
+    def as_score(self, x: Floats) -> tuple[Hazard, Floats]:
+        return replace(self, slopes=np.ones(1), centre=np.zeros(1)), self._score(x)[:, 0]
+
+    def _score(self, x: Floats) -> Floats:
+        if self.slopes.size == 0:
+            return np.zeros((1, 1))
+        return ((x[:, : self.slopes.size] - self.centre) @ self.slopes)[:, None]
+
+    def _spline(self, log_time: Floats) -> Floats:
+        return natural_spline_basis(log_time, self.log_knots) @ self.gamma[1:]
+
+    def _eta(self, t: Floats, x: Floats) -> Floats:
+        return self.gamma[0] + self._spline(np.log(np.where(t > 0, t, 1.0))) + self._score(x)
+
+
+class TransformationModel(Likelihood):
+    """Fitted in a basis that is orthonormal over the data, whose first column is log time."""
+
+    def __init__(self, data: TransitionData, link: Link, log_knots: Floats) -> None:
+        super().__init__(data)
+        self.link, self.log_knots, self.barrier = link, log_knots, 0.0
+        log_stop = np.log(data.stop)
+        basis = natural_spline_basis(log_stop, log_knots)
+        self._mean = basis.mean(axis=0)
+        triangle = np.linalg.qr((basis - self._mean) / np.sqrt(len(basis)), mode="r")
+        if len(triangle) < basis.shape[1] or np.abs(np.diag(triangle)).min() < 1e-9:
+            raise FitError("too few distinct times to estimate a shape. Use a constant hazard.")
+        self._mixing = np.linalg.inv(triangle) * np.sign(np.diag(triangle))
+        self._late = data.start > 0
+        self._at_stop = self._design(log_stop, self.z)
+        self._at_start = self._design(np.log(data.start[self._late]), self.z[self._late])
+        self._slope_at_event = self._slope_design(log_stop[data.event])
+        self._slope_on_grid = self._slope_design(np.linspace(log_knots[0], log_knots[-1], 1000))
+
+    def start(self) -> Floats:
+        """A straight line near the constant hazard."""
+        data = self.data
+        typical = (
+            self.events.sum() / (data.weights @ (data.stop - data.start)) * np.exp(self._mean[0])
+        )
+        theta = np.zeros(self.log_knots.size)
+        theta[:2] = _inverse(self.link, np.array(typical)), min(1 / self._mixing[0, 0], 1.5)
+        return theta
+
+    def gamma(self, theta: Floats) -> Floats:
+        """The spline's coefficients in the plain basis, at the mean covariates."""
+        plain = self._mixing @ theta[1 : self.log_knots.size]
+        return np.concatenate([[theta[0] - self._mean @ plain], plain])
+
+    def is_increasing(self, theta: Floats) -> bool:
+        return bool((self._slope_on_grid @ theta).min() >= _LEAST_SLOPE)
+
+    def __call__(self, theta: Floats) -> tuple[float, Floats, Floats]:
+        weights, happened = self.data.weights, self.data.event
+        eta = self._at_stop @ theta
+        log_slope, first, second = _log_slope(self.link, eta)
+        value = self.events @ (log_slope - np.log(self.data.stop)) - weights @ _cumulative(
+            self.link, eta
+        )
+        curvature = weights * np.exp(log_slope) * first - self.events * second
+        information = (self._at_stop.T * curvature) @ self._at_stop
+
+        eta = self._at_start @ theta
+        log_slope, first, _ = _log_slope(self.link, eta)
+        value += weights[self._late] @ _cumulative(self.link, eta)
+        information -= (
+            self._at_start.T * (weights[self._late] * np.exp(log_slope) * first)
+        ) @ self._at_start
+
+        slope = self._slope_at_event @ theta
+        value += weights[happened] @ np.log(slope)
+        information += (
+            self._slope_at_event.T * (weights[happened] / slope**2)
+        ) @ self._slope_at_event
+        gradient = self.scores(theta).sum(axis=0)
+        if self.barrier:
+            room = self._slope_on_grid @ theta - _LEAST_SLOPE
+            value += self.barrier * np.log(room).sum()
+            gradient += self.barrier * (1 / room) @ self._slope_on_grid
+            information += self.barrier * (self._slope_on_grid.T / room**2) @ self._slope_on_grid
+        return value, gradient, information
+
+    def scores(self, theta: Floats) -> Floats:
+        weights, happened = self.data.weights, self.data.event
+        log_slope, first, _ = _log_slope(self.link, self._at_stop @ theta)
+        scores = (self.events * first - weights * np.exp(log_slope))[:, None] * self._at_stop
+        log_slope = _log_slope(self.link, self._at_start @ theta)[0]
+        scores[self._late] += (weights[self._late] * np.exp(log_slope))[:, None] * self._at_start
+        slope = self._slope_at_event @ theta
+        scores[happened] += (weights[happened] / slope)[:, None] * self._slope_at_event
+        return scores
+
+    def _design(self, log_time: Floats, z: Floats) -> Floats:
+        basis = (natural_spline_basis(log_time, self.log_knots) - self._mean) @ self._mixing
+        return np.column_stack([np.ones(len(z)), basis, z])
+
+    def _slope_design(self, log_time: Floats) -> Floats:
+        basis = natural_spline_basis(log_time, self.log_knots, derivative=True) @ self._mixing
+        return np.pad(basis, ((0, 0), (1, self.scale.size)))
