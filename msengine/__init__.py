@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from msengine._errors import (
     DataError,
     FitError,
+    ModelFileError,
     MsengineError,
     MsengineWarning,
     PluginError,
@@ -14,8 +15,9 @@ from msengine._errors import (
 from msengine._version import __version__
 
 if TYPE_CHECKING:
+    from msengine.model._compare import compare
     from msengine.model._fit import fit
-    from msengine.model._fitted import Fit
+    from msengine.model._fitted import Fit, load
     from msengine.report import plots
     from msengine.spec._model import ModelSpec
 
@@ -23,13 +25,16 @@ __all__ = [
     "DataError",
     "Fit",
     "FitError",
+    "ModelFileError",
     "ModelSpec",
     "MsengineError",
     "MsengineWarning",
     "PluginError",
     "SpecError",
     "__version__",
+    "compare",
     "fit",
+    "load",
     "plots",
 ]
 
@@ -37,7 +42,9 @@ __all__ = [
 _HOMES = {
     "Fit": "msengine.model._fitted",
     "ModelSpec": "msengine.spec._model",
+    "compare": "msengine.model._compare",
     "fit": "msengine.model._fit",
+    "load": "msengine.model._fitted",
 }
 
 

@@ -21,6 +21,10 @@ class PluginError(MsengineError):
     """A plugin is missing, broken, or does not keep its contract."""
 
 
+class ModelFileError(MsengineError):
+    """A model file cannot be opened, or a model cannot be put in one."""
+
+
 class NotFoundError(MsengineError, KeyError):
     """A group or transition was asked for by a name that the model does not have."""
 

@@ -122,3 +122,13 @@ def rule_counts(fit):
 
 def event_counts(fit):
     return fit.history.counts()["events"].sum("time").to_series().to_dict()
+
+
+def prothr_spec(transition):
+    moves = ["normal -> low", "normal -> dead", "low -> normal", "low -> dead"]
+    data = {"layout": "msdata", "path": shared("data/prothr.csv")}
+    return {
+        "data": data,
+        "states": ["normal", "low", "dead"],
+        "transitions": dict.fromkeys(moves, transition),
+    }

@@ -88,3 +88,45 @@ def test_the_real_command_gives_a_message_and_no_traceback(command, tmp_path):
 def test_plugins_lists_estimators_and_layouts():
     output = run("plugins").output
     assert all(name in output for name in ("fused_lasso", "nelson_aalen", "cox", "intervals"))
+
+
+def test_fit_then_predict_with_intervals(tmp_path):
+    spec = endpoints_spec({"estimator": "weibull", "formula": "x + arm"}, {"id": "id"}, bootstrap=8)
+    run(
+        "fit", write(tmp_path, spec, illness_death(150, 2).assign(id=range(150))), "--out", tmp_path
+    )
+    assert list(pd.read_csv(tmp_path / "occupation.csv")) == [
+        "time",
+        "state",
+        "estimate",
+        "lower",
+        "upper",
+    ]
+    (tmp_path / "new.csv").write_text("id,arm,x\nAnn,A,0\nBo,B,1\n")
+    model, out = tmp_path / "model.msengine", tmp_path / "new"
+
+    def predict(*arguments):
+        assert run("predict", model, "--times", "1,2", "--out", out, *arguments).exit_code == 0
+        return pd.read_csv(out / "survival.csv")
+
+    both, second = (
+        predict("--data", tmp_path / "new.csv"),
+        predict("--set", "x=1", "--set", "arm=B"),
+    )
+    expected = ms.fit(tmp_path / "spec.yaml").survival([1, 2], {"x": 1, "arm": "B"}).values.ravel()
+    assert_allclose(both.query("profile == 'Bo'")["estimate"], expected)
+    assert_allclose(second["estimate"], expected)
+    mean = both.groupby(["time", "endpoint"], sort=False)["estimate"].mean()
+    assert_allclose(predict("--data", tmp_path / "new.csv", "--average")["estimate"], mean)
+    assert (
+        "not seen in fitting"
+        in run("predict", model, "--set", "x=1", "--set", "arm=C", "--out", out).output
+    )
+
+
+def test_compare(tmp_path):
+    spec = write(tmp_path, endpoints_spec(by="arm"), illness_death(150, 3))
+    lines = run(
+        "compare", spec, "--estimator", "weibull", "--estimator", "exponential"
+    ).output.splitlines()
+    assert sum("weibull" in line for line in lines) == 6

@@ -92,3 +92,51 @@ def test_gbcs():
     assert_allclose(
         fit.occupation(known["times"], known["profile"]), known["probability"], atol=2e-3
     )
+
+
+@pytest.mark.parametrize(
+    ("case", "options"),
+    [
+        ("separate", {}),
+        ("proportional", {"baseline": "proportional"}),
+        ("shared", {"baseline": "shared"}),
+        ("specific", {"baseline": "proportional", "specific": "x"}),
+    ],
+)
+def test_one_model_over_several_transitions(case, options):
+    deaths = {"estimator": "cox", "formula": "x", "options": options}
+    transitions = {"a -> c, b -> c": deaths, "a -> b": "nelson_aalen", "b -> a": "nelson_aalen"}
+    fit = ms.fit(intervals_spec(transitions), REFERENCE / "paths.csv")
+    known, table = (
+        from_r("multistate")[case],
+        fit.coefficients().drop_duplicates(["term", "estimate"]),
+    )
+    for column in ("estimate", "standard_error"):
+        assert_allclose(np.sort(table[column]), np.sort(known[column]), rtol=1e-7)
+    assert_allclose(
+        fit.cumulative_hazard([12], {"x": 1})[0, :2], known["cumulative_hazard"], rtol=1e-7
+    )
+
+
+def test_the_clock_reset_on_gbcs():
+    known = shared("reference/gbcs_regression.json")["efron"]["progressed -> dead, clock reset"]
+    fit = ms.fit(
+        gbcs_spec({"estimator": "cox", "formula": "hormone + age + size + nodes", "clock": "reset"})
+    )
+    table = fit.coefficients().set_index(["transition", "term"]).loc[MOVES[2]]
+    for column in ("estimate", "standard_error"):
+        assert table[column].to_dict() == pytest.approx(known[column], abs=1e-6)
+    assert fit[MOVES[2]].details["loglik"] == pytest.approx(known["loglik"], abs=1e-6)
+
+
+def test_strata_over_two_columns_refuse_an_unseen_combination():
+    frame = STAYS.query("not (site == 1 and grade == 'mid')")
+    fit = cox("age", frame=frame, strata=["site", "grade"])
+    joined = cox(
+        "age", frame=frame.assign(both=frame.site.astype(str) + frame.grade), strata="both"
+    )
+    assert_allclose(
+        fit.survival([9], PROFILE | {"site": 2}), joined.survival([9], {"age": 65, "both": "2mid"})
+    )
+    with pytest.raises(ms.DataError, match="not seen in fitting"):
+        fit.survival([9], PROFILE)

@@ -8,7 +8,8 @@ import pandas as pd
 
 from msengine._notes import Note
 from msengine._types import Booleans, Integers
-from msengine.data._history import Cohort, History
+from msengine.data._cohort import Cohort
+from msengine.data._history import History
 from msengine.data._layout import Stays
 from msengine.data._records import Records
 from msengine.data._rules import apply_rules

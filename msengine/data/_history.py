@@ -1,100 +1,25 @@
-"""The event history: who was in which state when, and the counting arrays made from it."""
+"""The event history that users hold."""
 
+import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from msengine._types import Booleans, Floats, Integers
-from msengine.data._layout import NO_MOVE
-from msengine.data._rules import Rows
-from msengine.data._table import Covariate
-from msengine.numerics._risk_sets import sum_over_spans
+from msengine._errors import DataError, MsengineError, MsengineWarning
+from msengine._types import Floats
+from msengine.data._aalen_johansen import occupation_with_errors
+from msengine.data._arguments import read_times, state_position
+from msengine.data._cohort import Cohort
+from msengine.numerics._intervals import logit_interval
 from msengine.numerics._times import snap
-from msengine.spec._graph import Graph
 
-
-@dataclass(frozen=True)
-class Cohort:
-    """The subjects of one group, numbered from 0 in an order that depends only on their data.
-
-    `covariates`, `weights` and `follow_up` have an entry per table row; `rows.row` and
-    `first_row` point into them.
-    """
-
-    graph: Graph
-    rows: Rows
-    first_row: Integers
-    first_time: Floats
-    first_state: Integers
-    cluster: Integers
-    covariates: Mapping[str, Covariate]
-    weights: Floats
-    follow_up: Mapping[tuple[int, ...], tuple[Floats, Booleans]]
-
-    @property
-    def size(self) -> int:
-        return self.first_row.size
-
-    def take(self, subjects: Integers) -> "Cohort":
-        """These subjects, renumbered. One listed twice becomes two."""
-        lengths = np.bincount(self.rows.subject, minlength=self.size)
-        rows = self.rows.take(spans((np.cumsum(lengths) - lengths)[subjects], lengths[subjects]))
-        rows.subject = np.repeat(np.arange(subjects.size), lengths[subjects])
-        return replace(
-            self,
-            rows=rows,
-            first_row=self.first_row[subjects],
-            first_time=self.first_time[subjects],
-            first_state=self.first_state[subjects],
-            cluster=np.unique(self.cluster[subjects], return_inverse=True)[1],
-        )
-
-    def starters(self) -> Booleans:
-        """Who defines the initial distribution: under delayed entry, those at the first move."""
-        rows, moves = self.rows, self.rows.stop[self.rows.target != NO_MOVE]
-        if moves.size == 0 or np.ptp(self.first_time) == 0:
-            return np.ones(self.size, dtype=bool)
-        present = (self.first_time == 0) & self.graph.absorbing[self.first_state]
-        present[rows.subject[(rows.start < moves.min()) & (rows.stop >= moves.min())]] = True
-        return present
-
-    def initial(self) -> Floats:
-        weights = self.weights[self.first_row] * self.starters()
-        return np.bincount(self.first_state, weights, len(self.graph.states)) / weights.sum()
-
-    def move_times(self) -> Floats:
-        return np.unique(self.rows.stop[self.rows.target != NO_MOVE])
-
-    def counts(self, times: Floats) -> tuple[Floats, Floats]:
-        """Weighted numbers at risk (time, state) and moving (time, transition) at sorted times."""
-        rows, graph = self.rows, self.graph
-        weights = self.weights[rows.row]
-        first = np.searchsorted(times, rows.start, side="right")
-        last = np.searchsorted(times, rows.stop, side="right")
-        at_risk = np.zeros((times.size, len(graph.states)))
-        for state in np.unique(rows.origin):
-            here = rows.origin == state
-            at_risk[:, state] = sum_over_spans(first[here], last[here], times.size, weights[here])
-        moved = (rows.target != NO_MOVE) & (np.r_[np.nan, times][last] == rows.stop)
-        events = np.zeros((times.size, len(graph.edges)))
-        transition = graph.index[rows.origin[moved], rows.target[moved]]
-        np.add.at(events, (last[moved] - 1, transition), weights[moved])
-        return at_risk, events
-
-    def events(self) -> Integers:
-        """The number of moves along each transition."""
-        moved = self.rows.target != NO_MOVE
-        transition = self.graph.index[self.rows.origin[moved], self.rows.target[moved]]
-        return np.bincount(transition, minlength=len(self.graph.edges))
-
-
-def spans(starts: Integers, lengths: Integers) -> Integers:
-    """The ranges from each of `starts`, joined."""
-    return np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())
+_FIXED_INITIAL = (
+    "subjects begin in several states, and these standard errors take the initial shares as known. "
+    "Set `fixed_initial` to False to add their sampling error, or to True to confirm."
+)
 
 
 class History:
@@ -114,8 +39,8 @@ class History:
 
         By default the times are those of the moves. Counts are sums of case weights.
         """
-        moves = np.unique(np.concatenate([c.move_times() for c in self._cohorts.values()]))
-        asked = moves if times is None else np.array(times, dtype=float, ndmin=1)
+        moves = self._move_times()
+        asked = moves if times is None else read_times(times)
         ordered, back = np.unique(snap(asked, moves), return_inverse=True)
         parts = {}
         for group, cohort in self._cohorts.items():
@@ -133,9 +58,63 @@ class History:
             )
         return by_group(parts)
 
+    def aalen_johansen(
+        self,
+        times: ArrayLike | None = None,
+        variance: Literal["jackknife", "greenwood"] = "jackknife",
+        level: float = 0.95,
+        fixed_initial: bool | None = None,
+    ) -> xr.Dataset:
+        """State occupation (time, state): `estimate`, `standard_error`, `lower` and `upper`.
+
+        The infinitesimal jackknife holds without the Markov assumption and for clusters, and takes
+        a pass over the rows for each time. The Greenwood type assumes a Markov process, and takes
+        one pass in all. By default the times are those of the moves.
+
+        Where subjects begin in several states, `fixed_initial` takes their shares as known, as R's
+        survfit does. That is the default, with a warning; False adds their sampling error.
+        """
+        if variance not in ("jackknife", "greenwood"):
+            raise MsengineError(f"variance is 'jackknife' or 'greenwood', not {variance!r}.")
+        asked, parts = self._move_times() if times is None else read_times(times), {}
+        for group, cohort in self._cohorts.items():
+            estimate, error = occupation_with_errors(
+                cohort, asked, variance == "jackknife", fixed_initial is not False
+            )
+            if fixed_initial is None and np.count_nonzero(cohort.initial()) > 1:
+                warnings.warn(_FIXED_INITIAL, MsengineWarning, stacklevel=2)
+            coordinates = {"time": asked, "state": list(self._graph.states)}
+            parts[group] = with_interval(estimate, error, level, coordinates)
+        return by_group(parts).assign_attrs(variance=variance, level=level)
+
+    def landmark(self, time: float, state: str) -> "History":
+        """The history from `time` on of those who were in `state` then.
+
+        Its `aalen_johansen` estimates transition probabilities without the Markov assumption.
+        """
+        at, position = read_times(time, "the landmark")[0], state_position(self._graph, state)
+        cohorts = {group: c.landmarked(at, position) for group, c in self._cohorts.items()}
+        for group, cohort in cohorts.items():
+            if cohort.size == 0:
+                nobody = f"nobody in the group '{group}'" if group else "nobody"
+                raise DataError(f"{nobody} is at risk in '{state}' at {at:g}. Choose another time.")
+        return History(cohorts)
+
+    def _move_times(self) -> Floats:
+        return np.unique(np.concatenate([c.move_times() for c in self._cohorts.values()]))
+
     def __repr__(self) -> str:
         moves = sum(int(cohort.events().sum()) for cohort in self._cohorts.values())
         return f"<History: {self.subjects:,} subjects, {moves:,} moves>"
+
+
+def with_interval(
+    estimate: Floats, error: Floats, level: float, coordinates: dict[str, Any]
+) -> xr.Dataset:
+    """Probabilities with their standard errors and intervals, along these coordinates."""
+    values = estimate, error, *logit_interval(estimate, error, level)
+    names, dimensions = ("estimate", "standard_error", "lower", "upper"), tuple(coordinates)
+    return xr.Dataset({n: (dimensions, v) for n, v in zip(names, values, strict=True)}, coordinates)
 
 
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)

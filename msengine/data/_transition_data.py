@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from msengine._types import Booleans, Floats, Integers
+from msengine.data._cohort import Cohort
 from msengine.data._design import Design
-from msengine.data._history import Cohort
 from msengine.hazards import Hazard
 from msengine.numerics import RiskSets
 from msengine.numerics._times import merge_close
@@ -63,6 +63,11 @@ class TransitionData:
         return int(np.count_nonzero(np.bincount(self.subject)))
 
     @property
+    def hazard_x(self) -> Floats:
+        """The rows as a hazard takes them: `x`, then `stratum` if there are strata."""
+        return np.c_[self.x, self.stratum] if self.strata else self.x
+
+    @property
     def delayed_entry(self) -> bool:
         """Whether anyone comes under risk after time 0."""
         return bool(((self.start > 0) & ~self._continues()).any())
@@ -100,7 +105,7 @@ class TransitionData:
 
     def loglik(self, hazard: Hazard) -> float:
         """The full log-likelihood of a hazard without jumps."""
-        x = np.c_[self.x, self.stratum] if self.strata else self.x
+        x = self.hazard_x
         gathered = np.diff(hazard.cumulative(np.c_[self.start, self.stop], x))[:, 0]
         with np.errstate(divide="ignore"):
             log_rates = np.log(hazard.rate(self.stop[self.event, None], x[self.event]))[:, 0]

@@ -1,28 +1,24 @@
 """The table of coefficients."""
 
-from collections.abc import Mapping
-from statistics import NormalDist
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from msengine._errors import MsengineError
 from msengine._types import Floats
 from msengine.model._model import Model
+from msengine.numerics._intervals import normal_quantile, percentile_interval
 
 _COLUMNS = ["transition", "term", "estimate", "standard_error", "lower", "upper", "p_value"]
 _COLUMNS += ["scale", "ratio", "ratio_lower", "ratio_upper"]
 
 
-def normal_quantile(level: float) -> float:
-    """The half-width of a two-sided interval, in standard errors."""
-    if not 0 < level < 1:
-        raise MsengineError(f"level must be between 0 and 1, such as 0.95, not {level}.")
-    return NormalDist().inv_cdf((1 + level) / 2)
-
-
-def coefficient_table(models: Mapping[str | None, Model], level: float) -> pd.DataFrame:
+def coefficient_table(
+    models: Mapping[str | None, Model],
+    replicates: Sequence[Mapping[str | None, Model]],
+    level: float,
+) -> pd.DataFrame:
     z = normal_quantile(level)
     rows = [
         (
@@ -45,6 +41,8 @@ def coefficient_table(models: Mapping[str | None, Model], level: float) -> pd.Da
     # A baseline parameter, such as a log rate, has no null value of 0 to test.
     effect = np.array([scale.endswith(("ratio", "difference")) for scale in frame["scale"]], bool)
     frame["p_value"] = (2 * ndtr(-np.abs(estimate / error))).where(effect)
+    if replicates and error.isna().any():
+        _fill_from_replicates(frame, replicates, level)
     logged = np.array(
         [scale.startswith("log ") and scale.endswith("ratio") for scale in frame["scale"]], bool
     )
@@ -56,6 +54,19 @@ def coefficient_table(models: Mapping[str | None, Model], level: float) -> pd.Da
         ):
             frame[name] = np.exp(frame[source].where(logged))
     return frame[_COLUMNS if None in models else ["group", *_COLUMNS]]
+
+
+def _fill_from_replicates(
+    frame: pd.DataFrame, replicates: Sequence[Mapping[str | None, Model]], level: float
+) -> None:
+    """Percentile intervals for estimates, such as a lasso's, that have no standard error."""
+    keys, lacking = ["transition", "term", "scale"], frame["standard_error"].isna()
+    keys += [] if None in replicates[0] else ["group"]
+    wanted = frame.loc[lacking, keys]
+    tables = (coefficient_table(models, (), level).drop_duplicates(keys) for models in replicates)
+    draws = np.array([wanted.merge(table, how="left", on=keys)["estimate"] for table in tables])
+    frame.loc[lacking, "standard_error"] = draws.std(axis=0, ddof=len(draws) > 1)
+    frame.loc[lacking, "lower"], frame.loc[lacking, "upper"] = percentile_interval(draws, level)
 
 
 def _error(errors: Floats | None, at: int) -> float:

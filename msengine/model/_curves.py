@@ -7,8 +7,8 @@ import numpy as np
 
 from msengine._types import Floats, Integers
 from msengine.data._design import Design
+from msengine.data._profiles import Profiles, design_matrix
 from msengine.model._model import Model
-from msengine.model._profiles import Profiles, design_matrix
 from msengine.model._question import Question
 from msengine.numerics._times import snap
 from msengine.predict._process import (
@@ -69,9 +69,10 @@ class Curves:
 
 
 def state_curves(
-    model: Model, question: Question, absorbing: Sequence[int] = (), integrated: bool = False
+    question: Question, absorbing: Sequence[int] = (), integrated: bool = False
 ) -> Curves:
     """The chance of being in each state, or the time spent there, with some made absorbing."""
+    model = question.model
     times, back = np.unique(question.times, return_inverse=True)
     averaged = question.profiles.weights is not None
     size = 1 if averaged else question.profiles.rows.size
@@ -105,27 +106,37 @@ def _by_initial_state(question: Question) -> Iterator[tuple[Question, float]]:
         members = np.flatnonzero(states == state) if state in states else np.arange(states.size)
         phases = {time: profiles.take(members) for time, profiles in question.phases.items()}
         start = replace(question.start, distribution=np.eye(distribution.size)[state])
-        yield Question(question.times, start, phases), float(distribution[state])
+        yield replace(question, start=start, phases=phases), float(distribution[state])
 
 
-def endpoint_curves(model: Model, question: Question, integrated: bool = False) -> Curves:
+def endpoint_curves(question: Question, integrated: bool = False) -> Curves:
     """The chance of not yet having reached each endpoint, or the time spent before it."""
     solved: dict[tuple[int, ...], Curves] = {}
-    columns = []
+    model, columns = question.model, []
     for states in model.endpoints.values():
         can_leave = any(a in states and b not in states for a, b in model.graph.edges)
         absorbing = states if can_leave else ()
         if absorbing not in solved:
-            solved[absorbing] = state_curves(model, question, absorbing, integrated)
+            solved[absorbing] = state_curves(question, absorbing, integrated)
         columns.append(np.delete(solved[absorbing].values, states, axis=2).sum(axis=2))
     worst = max(solved.values(), key=lambda curves: curves.error)
     return replace(worst, values=np.clip(np.stack(columns, axis=2), 0, None if integrated else 1))
 
 
-def hazard_curves(model: Model, question: Question, cumulative: bool) -> Curves:
+def incidence_curves(question: Question) -> Curves:
+    """The chance of having been in each state."""
+    plain = state_curves(question)
+    values, error = plain.values.copy(), plain.error
+    for state in np.flatnonzero(~question.model.graph.absorbing).tolist():
+        stopped = state_curves(question, [state])
+        values[:, :, state], error = stopped.values[:, :, state], max(error, stopped.error)
+    return Curves(values, plain.method, error)
+
+
+def hazard_curves(question: Question, cumulative: bool) -> Curves:
     """Each transition's hazard on its own clock."""
     weights, size = question.profiles.weights, question.profiles.rows.size
-    moves = moves_of(model, question.phases)
+    moves = moves_of(question.model, question.phases)
     values = np.zeros((size if weights is None else 1, question.times.size, len(moves)))
     curve: Callable[[Move, Floats, Integers, float], Floats] = _gathered if cumulative else _rate
     step = max(_VALUES_PER_CHUNK // question.times.size, 1)

@@ -11,8 +11,8 @@ import xarray as xr
 from msengine._errors import FitError, MsengineError, PluginError
 from msengine._notes import Note
 from msengine._text import counted
+from msengine.data._cohort import Cohort
 from msengine.data._design import Design
-from msengine.data._history import Cohort
 from msengine.data._transition_data import TransitionData
 from msengine.hazards import Hazard
 from msengine.model._model import FittedTransition, Model
@@ -33,7 +33,7 @@ def fit_model(
     events: list[Any] = cohort.events().tolist() if cohort else [None] * len(plan.graph.edges)
     fitted = []
     for job, design, data in zip(plan.jobs, designs, inputs, strict=True):
-        for at, estimate in zip(job.transitions, _estimates(job, data, group, seed), strict=True):
+        for at, estimate in zip(job.transitions, run_job(job, data, group, seed), strict=True):
             name = plan.graph.transitions[at]
             notes = [Note(note) if isinstance(note, str) else note for note in estimate.notes]
             if job.estimator and events[at] < FEW_EVENTS:
@@ -44,7 +44,7 @@ def fit_model(
                 job.spec.clock,
                 estimate.hazard,
                 events[at],
-                _with_aic(estimate.details),
+                estimate.details,
                 tuple(replace(note, group=group, transition=name) for note in notes),
                 tuple(estimate.coefficients),
                 design,
@@ -60,7 +60,7 @@ def fit_model(
     return replace(model, subjects=cohort.size, follow_up=follow_up, cohort=cohort)
 
 
-def _estimates(
+def run_job(
     job: Job, data: TransitionData | None, group: str | None, seed: int
 ) -> Sequence[Estimate]:
     if job.spec.hazard is not None:
@@ -88,7 +88,7 @@ def _estimates(
             f"{place}: the estimator failed with {type(problem).__name__}: {problem}. "
             "Tell its author, or use another estimator."
         ) from problem
-    return estimates
+    return [replace(estimate, details=_with_aic(estimate.details)) for estimate in estimates]
 
 
 def _check_contract(estimates: object, data: TransitionData) -> None:

@@ -6,10 +6,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from msengine._errors import MsengineWarning
+from msengine._notes import Note
 from msengine.data._design import Design
+from msengine.model._bootstrap import Bootstrap, Models
 from msengine.model._dispatch import fit_model
 from msengine.model._fitted import Fit
-from msengine.model._plan import make_plan
+from msengine.model._plan import Plan, make_plan
+from msengine.model._storage import Contents, current_versions
 from msengine.model._study import read_study
 from msengine.spec._model import ModelSpec
 
@@ -32,21 +35,27 @@ def fit(spec: str | os.PathLike[str] | Mapping[str, Any] | ModelSpec, data: Any 
     0.3679
     """
     plan = make_plan(ModelSpec.load(spec))
-    seed = plan.spec.seed
-    if plan.spec.data is None and data is None:
-        if plan.spec.by:
-            raise plan.source.error(("by",), "needs `data`. Add that, or remove this key.")
-        jobs = len(plan.jobs)
-        return Fit(
-            plan.spec, {None: fit_model(plan, None, None, [Design()] * jobs, [None] * jobs, seed)}
-        )
-    study = read_study(plan, data)
-    models = {
-        group: fit_model(plan, group, cohort, study.designs[group], study.inputs[group], seed)
-        for group, cohort in study.history._cohorts.items()
-    }
-    fitted = Fit(plan.spec, models, tuple(study.notes))
+    models, notes = (
+        _fit_typed(plan) if plan.spec.data is None and data is None else _fit_data(plan, data)
+    )
+    fitted = Fit(Contents(plan.spec, models, notes, Bootstrap(), current_versions()))
     for note in fitted.notes:
         if note.warning:
             warnings.warn(str(note), MsengineWarning, stacklevel=2)
-    return fitted
+    return fitted.bootstrap(plan.spec.bootstrap) if plan.spec.bootstrap else fitted
+
+
+def _fit_typed(plan: Plan) -> tuple[Models, tuple[Note, ...]]:
+    jobs = len(plan.jobs)
+    return {None: fit_model(plan, None, None, [Design()] * jobs, [None] * jobs, plan.spec.seed)}, ()
+
+
+def _fit_data(plan: Plan, data: Any) -> tuple[Models, tuple[Note, ...]]:
+    study = read_study(plan, data)
+    models = {
+        group: fit_model(
+            plan, group, cohort, study.designs[group], study.inputs[group], plan.spec.seed
+        )
+        for group, cohort in study.history._cohorts.items()
+    }
+    return models, tuple(study.notes)

@@ -1,10 +1,14 @@
 """The fitted model that users hold."""
 
+import os
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
-from typing import Any, Unpack
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -12,54 +16,55 @@ from numpy.typing import ArrayLike
 from msengine._errors import MsengineError, MsengineWarning, NotFoundError
 from msengine._notes import Note
 from msengine._text import label, listing, suggestion
-from msengine._version import __version__
-from msengine.data._history import History, by_group
+from msengine.data._arguments import read_times
+from msengine.data._history import History, by_group, with_interval
+from msengine.model._bootstrap import Bootstrap, run_bootstrap
+from msengine.model._checks import Row, distances, markov_tests
 from msengine.model._coefficients import coefficient_table
-from msengine.model._curves import Curves, endpoint_curves, hazard_curves, state_curves
+from msengine.model._kaplan_meier import kaplan_meier
 from msengine.model._model import FittedTransition, Model
-from msengine.model._question import Conditions, Question, read_question
+from msengine.model._plan import make_plan
+from msengine.model._predictions import Predictions
+from msengine.model._storage import Contents, read_contents, write_contents
+from msengine.numerics import run_blocks
+from msengine.numerics._intervals import percentile_interval
 from msengine.spec._data import FileSpec
 from msengine.spec._graph import tidy_transition
 from msengine.spec._model import ModelSpec
 
+Statistic = str | Callable[..., Any]
 
-class Fit:
-    """A fitted multistate model, as `msengine.fit` returns it.
+_STATISTICS = [
+    name for name, value in vars(Predictions).items() if name[0] != "_" and callable(value)
+]
+_MARKOV_COLUMNS = [
+    "transition",
+    "clock",
+    "estimate",
+    "standard_error",
+    "statistic",
+    "df",
+    "p_value",
+    "rows_left_out",
+    "problem",
+]
 
-    Every curve takes `times`, counted from the origin, and says for whom:
 
-    covariates
-        A dict for one profile, or a frame or file for a `profile` dimension. Without it a
-        regression model averages the curves of its own subjects.
-    population
-        A frame or file of subjects to average over instead.
-    changes
-        A covariate path, as ``{time: {column: value}}``; the values hold after that time.
-    from_state, start, time_in_state
-        Where and when to begin. A state that can be entered is by default just entered.
+class Fit(Predictions):
+    """A fitted multistate model. `msengine.fit` and `msengine.load` make one."""
 
-    With `by` in the spec, results have a leading `group` dimension.
-    """
-
-    def __init__(
-        self, spec: ModelSpec, models: Mapping[str | None, Model], notes: Sequence[Note] = ()
-    ) -> None:
-        self.spec = spec
-        self._models = dict(models)
-        self._data_notes = tuple(notes)
-        self._any = next(iter(models.values()))
+    def __init__(self, contents: Contents) -> None:
+        super().__init__(contents.models, contents.spec.data or FileSpec())
+        self._contents = contents
 
     @property
-    def states(self) -> tuple[str, ...]:
-        return self._any.graph.states
+    def spec(self) -> ModelSpec:
+        return self._contents.spec
 
     @property
-    def transitions(self) -> tuple[str, ...]:
-        return self._any.graph.transitions
-
-    @property
-    def endpoints(self) -> tuple[str, ...]:
-        return tuple(self._any.endpoints)
+    def versions(self) -> dict[str, str]:
+        """The versions of msengine, its libraries and its plugins that made this fit."""
+        return dict(self._contents.versions)
 
     @property
     def groups(self) -> tuple[str, ...]:
@@ -68,25 +73,43 @@ class Fit:
 
     @property
     def notes(self) -> tuple[Note, ...]:
-        """What the data rules did, and what the estimators had to say."""
-        fitted = (t for model in self._models.values() for t in model.transitions)
-        return (*self._data_notes, *(note for transition in fitted for note in transition.notes))
+        """What the data rules did, and what the estimators and the bootstrap had to say."""
+        fitted = (note for m in self._models.values() for t in m.transitions for note in t.notes)
+        return (*self._contents.notes, *fitted, *self._contents.bootstrap.notes())
 
     @property
     def history(self) -> History:
         """The data after the data rules."""
         cohorts = {group: model.cohort for group, model in self._models.items() if model.cohort}
         if not cohorts:
-            raise MsengineError("this model holds no data. Fit its spec to data to get them.")
+            raise MsengineError(
+                "this model holds no data. Fit it again, or save it with `include_data`."
+            )
         return History(cohorts)
+
+    @property
+    def replicates(self) -> list["Fit"]:
+        """The model of each bootstrap replicate that could be fitted."""
+        blank = replace(self._contents, notes=(), bootstrap=Bootstrap())
+        fits = [
+            Fit(replace(blank, models=models)) for models in self._contents.bootstrap.replicates
+        ]
+        for replicate in fits:
+            replicate._quiet = True
+        return fits
 
     def group(self, name: object) -> "Fit":
         """The model of one group."""
         if not self.groups:
             raise NotFoundError("this model has no groups. Add `by: COLUMN` to the spec.")
-        if label(name) not in self.groups:
+        if (group := label(name)) not in self.groups:
             raise NotFoundError(f"there is no group '{name}'. {suggestion(name, self.groups)}")
-        return Fit(self.spec, {None: self._models[label(name)]}, self._data_notes)
+        bootstrap = self._contents.bootstrap.of_group(group)
+        alone = Fit(
+            replace(self._contents, models={None: self._models[group]}, bootstrap=bootstrap)
+        )
+        alone._quiet = self._quiet
+        return alone
 
     def __getitem__(self, transition: str) -> FittedTransition:
         if (name := tidy_transition(transition)) not in self.transitions:
@@ -97,88 +120,168 @@ class Fit:
             raise MsengineError(f"this model has groups. Choose one first, as in {example}.")
         return self._any.transitions[self.transitions.index(name)]
 
-    def occupation(
-        self, times: ArrayLike, covariates: Any = None, **conditions: Unpack[Conditions]
-    ) -> xr.DataArray:
-        """The probability of being in each state: (..., time, state)."""
-        return self._curves("occupation", "state", state_curves, times, covariates, conditions)
-
-    def survival(
-        self, times: ArrayLike, covariates: Any = None, **conditions: Unpack[Conditions]
-    ) -> xr.DataArray:
-        """The probability of not yet having reached each endpoint: (..., time, endpoint)."""
-        return self._curves("survival", "endpoint", endpoint_curves, times, covariates, conditions)
-
-    def hazard(
-        self, times: ArrayLike, covariates: Any = None, **conditions: Unpack[Conditions]
-    ) -> xr.DataArray:
-        """Each hazard on its own clock: (..., time, transition).
-
-        A step estimate has no rate, so its jumps are smoothed. That is for looking at: no
-        probability is computed from it.
-        """
-        rates = partial(hazard_curves, cumulative=False)
-        return self._curves("hazard", "transition", rates, times, covariates, conditions)
-
-    def cumulative_hazard(
-        self, times: ArrayLike, covariates: Any = None, **conditions: Unpack[Conditions]
-    ) -> xr.DataArray:
-        """Each cumulative hazard on its own clock: (..., time, transition)."""
-        sums = partial(hazard_curves, cumulative=True)
-        return self._curves("cumulative_hazard", "transition", sums, times, covariates, conditions)
-
     def coefficients(self, level: float = 0.95) -> pd.DataFrame:
-        """Every estimator's coefficients, with Wald intervals where it gives standard errors."""
-        return coefficient_table(self._models, level)
+        """Every estimator's coefficients, with Wald intervals, or else the bootstrap's."""
+        return coefficient_table(self._models, self._contents.bootstrap.replicates, level)
+
+    def bootstrap(
+        self,
+        replicates: int = 200,
+        seed: int | None = None,
+        workers: int | None = None,
+        executor: Executor | None = None,
+    ) -> "Fit":
+        """This fit with refits to resamples of its subjects (or clusters), within each group."""
+        self.history  # noqa: B018 (fails without data)
+        seed = self.spec.seed if seed is None else seed
+        found = run_bootstrap(
+            make_plan(self.spec), self._models, replicates, seed, workers, executor
+        )
+        for note in found.notes():
+            warnings.warn(str(note), MsengineWarning, stacklevel=2)
+        return Fit(replace(self._contents, bootstrap=found))
+
+    def interval(
+        self, statistic: Statistic, *arguments: Any, level: float = 0.95, **keywords: Any
+    ) -> xr.Dataset:
+        """A statistic's `estimate`, with the bootstrap's `lower`, `upper` and `standard_error`.
+
+        `statistic` is the name of a method, such as "survival", or any function of a fit that
+        gives numbers; the other arguments go to it.
+        """
+        if not (replicates := self.replicates):
+            raise MsengineError(
+                "intervals need replicates. Put `bootstrap: 200` in the spec, or use `fit.bootstrap(200)`."
+            )
+        function = _function(statistic)
+        estimate = xr.DataArray(function(self, *arguments, **keywords))
+
+        def evaluate(block: range, rng: np.random.Generator) -> list[Any]:
+            return [
+                np.asarray(function(replicates[at], *arguments, **keywords), float) for at in block
+            ]
+
+        blocks = run_blocks(evaluate, len(replicates), 0, block_size=10, progress="Intervals")
+        draws = [draw for block in blocks for draw in block]
+        if any(draw.shape != estimate.shape for draw in draws):
+            raise MsengineError("the statistic must have the same shape in every replicate.")
+        lower, upper = percentile_interval(np.array(draws), level)
+        with np.errstate(invalid="ignore"):
+            error = np.std(draws, axis=0, ddof=len(draws) > 1)
+        found = {"lower": lower, "upper": upper, "standard_error": error}
+        counts = {
+            "replicates": len(draws),
+            "failed_replicates": len(self._contents.bootstrap.failures),
+        }
+        variables = {name: (estimate.dims, values) for name, values in found.items()}
+        return xr.Dataset(
+            {"estimate": estimate} | variables, attrs=estimate.attrs | counts | {"level": level}
+        )
+
+    def contrast(
+        self,
+        statistic: Statistic,
+        *arguments: Any,
+        between: Sequence[object] | Mapping[str, Sequence[object]] | None = None,
+        ratio: bool = False,
+        level: float = 0.95,
+        **keywords: Any,
+    ) -> xr.Dataset:
+        """Differences (or ratios) of a statistic from a reference, with intervals if bootstrapped.
+
+        `between` lists groups (by default all), or is ``{covariate: [values]}`` to give everyone
+        each treatment in turn. The first is the reference.
+        """
+        function = _function(statistic)
+        if isinstance(between, Mapping):
+            if len(between) != 1:
+                raise MsengineError("`between` takes one covariate, as in {'arm': ['A', 'B']}.")
+            ((dimension, values),) = between.items()
+        else:
+            dimension, values = "group", self.groups if between is None else between
+        if isinstance(values, str) or len(values) < 2:
+            raise MsengineError("a contrast needs two groups, or `between={'covariate': [A, B]}`.")
+
+        def under(fit: Fit, value: object) -> xr.DataArray:
+            if not isinstance(between, Mapping):
+                return xr.DataArray(function(fit.group(value), *arguments, **keywords))
+            changes = dict(keywords.get("changes") or {})
+            changes[0] = {**changes.get(0, {}), dimension: value}
+            return xr.DataArray(function(fit, *arguments, **keywords | {"changes": changes}))
+
+        def compared(fit: Fit) -> xr.DataArray:
+            reference, *others = (under(fit, value) for value in values)
+            joined = xr.concat(others, dimension, join="override")
+            joined = joined.assign_coords({dimension: [label(value) for value in values[1:]]})
+            return joined / reference if ratio else joined - reference
+
+        if self._contents.bootstrap.replicates:
+            result = self.interval(compared, level=level)
+        else:
+            result = compared(self).to_dataset(name="estimate")
+        return result.assign_attrs(
+            reference=label(values[0]), kind="ratio" if ratio else "difference"
+        )
+
+    def kaplan_meier(self, times: ArrayLike, level: float = 0.95) -> xr.Dataset:
+        """Each endpoint straight from the data, with Greenwood errors and the number `at_risk`."""
+        asked, parts = read_times(times), {}
+        for group, cohort in self.history._cohorts.items():
+            curves = [kaplan_meier(cohort, states) for states in self._any.endpoints.values()]
+            rows = [
+                [c.survival[c.index(asked)], c.variance[c.index(asked)], c.at_risk(asked)]
+                for c in curves
+            ]
+            survival, variance, at_risk = np.reshape(rows, (-1, 3, asked.size)).transpose(1, 2, 0)
+            found = with_interval(
+                survival,
+                np.sqrt(variance),
+                level,
+                {"time": asked, "endpoint": list(self.endpoints)},
+            )
+            parts[group] = found.assign(at_risk=(("time", "endpoint"), at_risk.astype(int)))
+        return by_group(parts)
+
+    def markov_test(self) -> pd.DataFrame:
+        """Whether the time of entry into a state affects the hazards out of it, by Cox regression.
+
+        A small p-value speaks against the Markov assumption or, where the clock is reset, against
+        time in the state being all that matters.
+        """
+        return self._table(markov_tests, _MARKOV_COLUMNS)
+
+    def distances(self) -> pd.DataFrame:
+        """How far, and when, each fitted curve is furthest from its nonparametric counterpart."""
+        return self._table(distances, ["kind", "name", "distance", "time", "model_is"])
+
+    def save(self, path: str | os.PathLike[str], include_data: bool = False) -> None:
+        """Write one model file. It holds no patient rows unless `include_data` is set."""
+        write_contents(self._contents, Path(path), include_data)
 
     def __repr__(self) -> str:
         lines = [f"  {t.name}: {t.estimator or 'typed hazard'}" for t in self._any.transitions]
         groups = f" by {self.spec.by} ({listing(self.groups)})" if self.groups else ""
         return "\n".join([f"<msengine.Fit{groups}", *lines]) + ">"
 
-    def _curves(
-        self,
-        name: str,
-        dimension: str,
-        compute: Callable[[Model, Question], Curves],
-        times: ArrayLike,
-        covariates: Any,
-        conditions: Conditions,
-    ) -> xr.DataArray:
-        if not (labels := list(getattr(self, f"{dimension}s"))):
-            raise MsengineError("this model has no endpoints. Add `endpoints` to the spec.")
-        parts, solved = {}, []
-        for group, model in self._models.items():
-            question = read_question(
-                model, self.spec.data or FileSpec(), times, covariates, conditions
-            )
-            _warn_if_past_the_steps(model, question, group)
-            solved.append(compute(model, question))
-            parts[group] = _labelled(solved[-1], question, dimension, labels)
-        worst = max(solved, key=lambda curves: curves.error)
-        result = by_group(parts).rename(name)
-        result.attrs = {"msengine_version": __version__}
-        if worst.method:
-            result.attrs |= {"method": worst.method, "numerical_error": worst.error}
-        return result
+    def _table(self, rows_of: Callable[[Model], Iterator[Row]], columns: list[str]) -> pd.DataFrame:
+        rows = [
+            {"group": group} | row
+            for group in self.history._cohorts
+            for row in rows_of(self._models[group])
+        ]
+        return pd.DataFrame(rows, columns=["group"] * bool(self.groups) + columns)
 
 
-def _labelled(
-    curves: Curves, question: Question, dimension: str, labels: list[str]
-) -> xr.DataArray:
-    coordinates: dict[str, Any] = {"time": question.times, dimension: labels}
-    if question.profiles.labels is None:
-        return xr.DataArray(curves.values[0], coordinates, ("time", dimension))
-    coordinates["profile"] = question.profiles.labels.to_flat_index().to_numpy()
-    return xr.DataArray(curves.values, coordinates, ("profile", "time", dimension))
-
-
-def _warn_if_past_the_steps(model: Model, question: Question, group: str | None) -> None:
-    end = model.follow_up or float("inf")
-    steps = [t.name for t in model.transitions if t.hazard.jump_times().size]
-    if steps and question.times.max() > end * (1 + 1e-8):
-        text = (
-            f"follow-up ends at {end:g}, and the step estimates of {listing(steps)} "
-            "know nothing after it. Extrapolate with a parametric estimator instead."
+def _function(statistic: Statistic) -> Callable[..., Any]:
+    if callable(statistic):
+        return statistic
+    if statistic not in _STATISTICS:
+        raise MsengineError(
+            f"there is no statistic '{statistic}'. {suggestion(statistic, _STATISTICS)}"
         )
-        warnings.warn(str(Note(text, group=group)), MsengineWarning, stacklevel=4)
+    return getattr(Fit, statistic)
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Open a file that `Fit.save` or `msengine fit` wrote. Opening one never runs code from it."""
+    return Fit(read_contents(Path(path)))

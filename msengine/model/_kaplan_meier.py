@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from msengine._types import Floats, Integers
-from msengine.data._history import Cohort
+from msengine.data._cohort import Cohort
 from msengine.numerics import RiskSets
 from msengine.numerics._times import snap
 
@@ -55,8 +55,7 @@ def kaplan_meier(cohort: Cohort, endpoint: tuple[int, ...]) -> KaplanMeier:
     at_risk, events = sets.at_risk(weights), sets.at_event(weights)
     survival = np.cumprod(np.r_[1 - at_zero, np.maximum(1 - events / at_risk, 0)])
     # Greenwood's terms, with the effective number at risk where weights are not counts.
-    whole = (weights == np.round(weights)).all()
-    effective = at_risk if whole else at_risk**2 / sets.at_risk(weights**2)
+    effective = at_risk if cohort.has_whole_weights else at_risk**2 / sets.at_risk(weights**2)
     terms = events / (effective * np.maximum(at_risk - events, 1e-300))
     first_term = at_zero / (cohort.size * max(1 - at_zero, 1e-300))
     variance = survival**2 * np.cumsum(np.r_[first_term, np.minimum(terms, 1e100)])

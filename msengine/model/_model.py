@@ -2,13 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import xarray as xr
 
 from msengine._notes import Note
 from msengine._types import Floats
+from msengine.data._cohort import Cohort
 from msengine.data._design import Design
-from msengine.data._history import Cohort
+from msengine.data._profiles import NOBODY_IN_PARTICULAR, Profiles, own_population
 from msengine.hazards import Hazard
 from msengine.plugin._estimator import Coefficients
 from msengine.spec._graph import Graph
@@ -31,6 +33,9 @@ class FittedTransition:
 
 @dataclass(frozen=True, eq=False)
 class Model:
+    """A bootstrap replicate has `resampled` subjects in place of a cohort. A model loaded without
+    its data has neither, but may have a `stand_in` that gives the same averaged curves."""
+
     graph: Graph
     endpoints: Mapping[str, tuple[int, ...]]
     initial: Floats
@@ -39,6 +44,15 @@ class Model:
     subjects: int | None = None
     follow_up: float | None = None
     cohort: Cohort | None = None
+    resampled: Profiles | None = None
+    stand_in: "Model | None" = None
+
+    @cached_property
+    def population(self) -> Profiles | None:
+        """The subjects that curves are averaged over by default."""
+        if not self.columns:
+            return NOBODY_IN_PARTICULAR
+        return own_population(self.cohort, self.columns) if self.cohort else self.resampled
 
     @property
     def designs(self) -> list[Design]:

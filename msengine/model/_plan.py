@@ -73,6 +73,9 @@ def blame(source: Source, at: KeyPath) -> Iterator[None]:
 def make_plan(spec: ModelSpec) -> Plan:
     source = spec._source
     layout, keys = _layout(spec.data, source) if spec.data else (None, None)
+    for key in ("by", "bootstrap"):
+        if getattr(spec, key) and spec.data is None:
+            raise source.error((key,), "needs `data`. Add that, or remove this key.")
     if spec.data and layout and layout.default_id and spec.data.id is None:
         data = spec.data.model_copy(update={"id": ColumnName(layout.default_id)})
         spec = spec.model_copy(update={"data": data})

@@ -8,20 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from msengine._errors import MsengineError
-from msengine._text import label, suggestion
+from msengine._text import suggestion
 from msengine._types import Floats
+from msengine.data._arguments import read_times, state_position
+from msengine.data._profiles import Profiles
 from msengine.model._model import Model
-from msengine.model._profiles import (
-    NOBODY_IN_PARTICULAR,
-    Profiles,
-    own_population,
-    read_profiles,
-    read_values,
-)
+from msengine.model._profiles import read_profiles, read_values
 from msengine.predict._query import Start
 from msengine.spec._data import FileSpec
-
-MOST_TIMES = 2_000_000
 
 
 class Conditions(TypedDict, total=False):
@@ -36,6 +30,7 @@ class Conditions(TypedDict, total=False):
 class Question:
     """`phases` holds the profiles from time 0 and after each change of covariates."""
 
+    model: Model
     times: Floats
     start: Start
     phases: dict[float, Profiles]
@@ -43,25 +38,6 @@ class Question:
     @property
     def profiles(self) -> Profiles:
         return self.phases[0.0]
-
-
-def read_times(times: ArrayLike, name: str = "times") -> Floats:
-    try:
-        values = np.array(times, dtype=float, ndmin=1)
-    except (TypeError, ValueError):
-        values = np.array([np.nan])
-    if values.ndim != 1 or values.size == 0 or not (np.isfinite(values) & (values >= 0)).all():
-        raise MsengineError(f"{name} must be one or more finite numbers of 0 or more.")
-    if values.size > MOST_TIMES:
-        raise MsengineError(f"{name}: at most {MOST_TIMES:,} can be asked for at once.")
-    return values
-
-
-def state_position(model: Model, state: object) -> int:
-    states = model.graph.states
-    if label(state) not in states:
-        raise MsengineError(f"there is no state '{state}'. {suggestion(state, states)}")
-    return states.index(label(state))
 
 
 def read_question(
@@ -74,7 +50,15 @@ def read_question(
     asked, start = read_times(times), _read_start(model, conditions)
     if asked.min() < start.time:
         raise MsengineError(f"times count from the origin, so none may be before {start.time:g}.")
-    profiles = _read_whom(model, file, covariates, conditions.get("population"))
+    population = conditions.get("population")
+    if (
+        model.stand_in
+        and covariates is None
+        and population is None
+        and not conditions.get("changes")
+    ):
+        model = model.stand_in
+    profiles = _read_whom(model, file, covariates, population)
     if conditions.get("from_state") is not None:
         profiles = replace(profiles, states=None)
     changes = conditions.get("changes") or {}
@@ -87,7 +71,7 @@ def read_question(
         profiles = phases[float(time)] = profiles.changed(
             read_values(changes[time], model, "changes")
         )
-    return Question(asked, start, phases)
+    return Question(model, asked, start, phases)
 
 
 def _read_whom(model: Model, file: FileSpec, covariates: Any, population: Any) -> Profiles:
@@ -98,17 +82,19 @@ def _read_whom(model: Model, file: FileSpec, covariates: Any, population: Any) -
     if population is not None:
         profiles = read_profiles(population, model, file)
         return replace(profiles, weights=np.ones(profiles.rows.size), labels=None).merged()
-    if not model.columns:
-        return NOBODY_IN_PARTICULAR
-    assert model.cohort is not None
-    return own_population(model.cohort, model.columns)
+    if model.population is None:
+        raise MsengineError(
+            "this model was saved without its subjects' covariates, so it cannot average over them. "
+            "Give `covariates` or `population`, or save it with `include_data`."
+        )
+    return model.population
 
 
 def _read_start(model: Model, conditions: Conditions) -> Start:
     time = float(read_times(conditions.get("start", 0.0), "start")[0])
     distribution = model.initial
     if (state := conditions.get("from_state")) is not None:
-        distribution = np.eye(distribution.size)[state_position(model, state)]
+        distribution = np.eye(distribution.size)[state_position(model.graph, state)]
     elif time > 0 and np.count_nonzero(distribution) > 1:
         raise MsengineError(
             "subjects begin in several states: with `start`, give `from_state` too."

@@ -8,10 +8,11 @@ import numpy as np
 from msengine._errors import DataError
 from msengine._notes import Note
 from msengine.data._build import build_history
+from msengine.data._cohort import Cohort
 from msengine.data._design import Design
 from msengine.data._formula import Formula, has_dot
 from msengine.data._grid import header_key
-from msengine.data._history import Cohort, History
+from msengine.data._history import History
 from msengine.data._readers import read_raw
 from msengine.data._records import Records
 from msengine.data._table import Table

@@ -1,6 +1,7 @@
 """Choosing the solver that is valid for a process."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +11,7 @@ from msengine.predict._forward import solve_forward
 from msengine.predict._monte_carlo import solve_by_sampling
 from msengine.predict._process import Process
 from msengine.predict._query import Chunk, Start
+from msengine.predict._renewal import NotSolvable, solve_renewal
 
 
 def solve(
@@ -28,4 +30,6 @@ def solve(
         moves = tuple(replace(move, reset=False) for move in process.moves)
         forward = solve_forward(replace(process, moves=moves), start, times, integrated)
         return "forward equations", forward
+    with suppress(NotSolvable):
+        return "renewal equations", solve_renewal(process, start, times, integrated)
     return "sampled paths", solve_by_sampling(process, start, times, integrated, weights, seed)

@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 
 from msengine.model._fitted import Fit
 from msengine.model._kaplan_meier import kaplan_meier
-from msengine.report._grid import horizon
+from msengine.report._grid import horizon, with_bands
 from msengine.report._style import legend, line, panels, plain
 
 _POINTS = 600
@@ -22,9 +22,19 @@ def endpoints(fit: Fit, axes: Axes | Sequence[Axes] | None = None) -> Figure:
     entries: list[tuple[Any, str]] = []
     for position, (group, model) in enumerate(fit._models.items()):
         style, times = line(position), np.linspace(0, horizon(model), _POINTS)
-        curves = (fit.group(group) if group else fit).survival(times)
+        curves = with_bands(fit.group(group) if group else fit, "survival", times)
         for ax, (name, states) in zip(axs, model.endpoints.items(), strict=True):
-            ax.plot(times, curves.sel(endpoint=name), linewidth=2, **style)
+            curve = curves.sel(endpoint=name)
+            ax.plot(times, curve["estimate"], linewidth=2, **style)
+            if "lower" in curve:
+                ax.fill_between(
+                    times,
+                    curve["lower"],
+                    curve["upper"],
+                    color=style["color"],
+                    alpha=0.15,
+                    linewidth=0,
+                )
             if model.cohort:
                 observed = kaplan_meier(model.cohort, states)
                 fine = np.linspace(0, observed.stop.max(initial=0), 4 * _POINTS)

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from msengine._text import counted, listing
 from msengine.data._history import History
@@ -107,6 +108,34 @@ def coefficient_table(fit: Fit) -> TextTable:
         rows.append((row.get("group"), [row["transition"], row["term"], scale, shown, p_value]))
     title = "Coefficients" + (f" (first {len(rows)} of {len(table):,})" * (len(rows) < len(table)))
     return grouped(title, ["Transition", "Term", "Scale", "Estimate (95% CI)", "p"], rows, 2)
+
+
+def comparison_table(table: pd.DataFrame) -> TextTable:
+    rows = []
+    for row in table.to_dict("records"):
+        figures = [
+            "" if np.isnan(row[key]) else f"{row[key]:.1f}"
+            for key in ("loglik", "aic", "delta_aic")
+        ]
+        cells = [
+            row["transition"],
+            row["estimator"],
+            row["problem"],
+            number(row["parameters"]),
+            *figures,
+        ]
+        rows.append((row.get("group"), [*cells, number(row["distance"], 2)]))
+    header = [
+        "Transition",
+        "Estimator",
+        "Problem",
+        "Parameters",
+        "Log-likelihood",
+        "AIC",
+        "Above best",
+        "Distance",
+    ]
+    return grouped("Candidates, best first", header, rows, 5)
 
 
 def endpoint_table(fit: Fit) -> TextTable:

@@ -9,6 +9,7 @@ from msengine.spec._hazard import HazardSpec
 from msengine.spec._section import Column, Document, KeyProblem, Name, Names, Section, as_list
 
 MOST_TIMES = 100_000
+MOST_RESAMPLES = 100_000
 
 
 def _one_state(value: Any) -> Any:
@@ -74,5 +75,7 @@ class ModelSpec(Document):
         None, min_length=1, max_length=MOST_TIMES
     )
     """The times in the result tables. By default an even grid over the follow-up."""
+    bootstrap: int = Field(0, ge=0, le=MOST_RESAMPLES)
+    """Refit to this many resamples of the subjects, for intervals on every curve."""
     seed: int = Field(1, ge=0, lt=2**63)
     """The same spec, data and seed give the same result."""

@@ -1,0 +1,117 @@
+"""One group's subjects: who was in which state when."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from msengine._types import Booleans, Floats, Integers
+from msengine.data._layout import NO_MOVE
+from msengine.data._rules import Rows
+from msengine.data._table import Covariate
+from msengine.numerics._risk_sets import sum_over_spans
+from msengine.numerics._times import snap
+from msengine.spec._graph import Graph
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """The subjects of one group, numbered from 0 in an order that depends only on their data.
+
+    `covariates`, `weights` and `follow_up` have an entry per table row; `rows.row` and
+    `first_row` point into them.
+    """
+
+    graph: Graph
+    rows: Rows
+    first_row: Integers
+    first_time: Floats
+    first_state: Integers
+    cluster: Integers
+    covariates: Mapping[str, Covariate]
+    weights: Floats
+    follow_up: Mapping[tuple[int, ...], tuple[Floats, Booleans]]
+
+    @property
+    def size(self) -> int:
+        return self.first_row.size
+
+    @property
+    def has_whole_weights(self) -> bool:
+        """Whole weights count copies of a subject; others are sampling weights."""
+        weights = self.weights[np.r_[self.first_row, self.rows.row]]
+        return bool((weights == np.round(weights)).all())
+
+    def take(self, subjects: Integers) -> "Cohort":
+        """These subjects, renumbered. One listed twice becomes two."""
+        lengths = np.bincount(self.rows.subject, minlength=self.size)
+        rows = self.rows.take(spans((np.cumsum(lengths) - lengths)[subjects], lengths[subjects]))
+        rows.subject = np.repeat(np.arange(subjects.size), lengths[subjects])
+        return replace(
+            self,
+            rows=rows,
+            first_row=self.first_row[subjects],
+            first_time=self.first_time[subjects],
+            first_state=self.first_state[subjects],
+            cluster=np.unique(self.cluster[subjects], return_inverse=True)[1],
+        )
+
+    def landmarked(self, time: float, state: int) -> "Cohort":
+        """Those who are in a state at a time, followed from then on."""
+        rows = self.rows
+        time = float(snap(np.array([time]), np.unique(np.r_[rows.start, rows.stop]))[0])
+        there = (rows.origin == state) & (rows.start <= time) & (rows.stop > time)
+        chosen = self.take(rows.subject[there])
+        later = chosen.rows.take(chosen.rows.stop > time)
+        later.start = np.maximum(later.start, time)
+        return replace(
+            chosen,
+            rows=later,
+            first_row=rows.row[there],
+            first_time=np.full(chosen.size, time),
+            first_state=np.full(chosen.size, state),
+            follow_up={},
+        )
+
+    def starters(self) -> Booleans:
+        """Who defines the initial distribution: under delayed entry, those at the first move."""
+        rows, moves = self.rows, self.rows.stop[self.rows.target != NO_MOVE]
+        if moves.size == 0 or np.ptp(self.first_time) == 0:
+            return np.ones(self.size, dtype=bool)
+        present = (self.first_time == 0) & self.graph.absorbing[self.first_state]
+        present[rows.subject[(rows.start < moves.min()) & (rows.stop >= moves.min())]] = True
+        return present
+
+    def initial(self) -> Floats:
+        weights = self.weights[self.first_row] * self.starters()
+        return np.bincount(self.first_state, weights, len(self.graph.states)) / weights.sum()
+
+    def move_times(self) -> Floats:
+        return np.unique(self.rows.stop[self.rows.target != NO_MOVE])
+
+    def counts(self, times: Floats) -> tuple[Floats, Floats]:
+        """Weighted numbers at risk (time, state) and moving (time, transition) at sorted times."""
+        rows, graph = self.rows, self.graph
+        weights = self.weights[rows.row]
+        first = np.searchsorted(times, rows.start, side="right")
+        last = np.searchsorted(times, rows.stop, side="right")
+        at_risk = np.zeros((times.size, len(graph.states)))
+        for state in np.unique(rows.origin):
+            here = rows.origin == state
+            at_risk[:, state] = sum_over_spans(first[here], last[here], times.size, weights[here])
+        moved = (rows.target != NO_MOVE) & (np.r_[np.nan, times][last] == rows.stop)
+        events = np.zeros((times.size, len(graph.edges)))
+        transition = graph.index[rows.origin[moved], rows.target[moved]]
+        np.add.at(events, (last[moved] - 1, transition), weights[moved])
+        return at_risk, events
+
+    def events(self) -> Integers:
+        """The number of moves along each transition."""
+        moved = self.rows.target != NO_MOVE
+        transition = self.graph.index[self.rows.origin[moved], self.rows.target[moved]]
+        return np.bincount(transition, minlength=len(self.graph.edges))
+
+
+def spans(starts: Integers, lengths: Integers) -> Integers:
+    """The ranges from each of `starts`, joined."""
+    return np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())

@@ -1,0 +1,106 @@
+"""Refitting to resamples of the subjects."""
+
+from collections import Counter
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from msengine._errors import FitError, MsengineError
+from msengine._notes import Note
+from msengine.data._cohort import Cohort, spans
+from msengine.model._dispatch import fit_model
+from msengine.model._model import Model
+from msengine.model._plan import Plan
+from msengine.model._study import estimator_input
+from msengine.numerics import run_blocks
+from msengine.spec._model import MOST_RESAMPLES
+
+Models = Mapping[str | None, Model]
+
+_BLOCK = 4
+
+
+@dataclass(frozen=True)
+class Bootstrap:
+    """The replicates that could be fitted, and why the others could not."""
+
+    replicates: tuple[Models, ...] = ()
+    failures: tuple[str, ...] = ()
+
+    def of_group(self, group: str) -> "Bootstrap":
+        return replace(self, replicates=tuple({None: models[group]} for models in self.replicates))
+
+    def notes(self) -> list[Note]:
+        if not self.failures:
+            return []
+        failed, reason = len(self.failures), Counter(self.failures).most_common(1)[0][0]
+        text = (
+            f"{failed:,} of {failed + len(self.replicates):,} bootstrap replicates failed, and the "
+            f"intervals rest on the others. Most often: {reason}"
+        )
+        return [Note(text, warning=True, rule="failed_replicates", count=failed)]
+
+
+def run_bootstrap(
+    plan: Plan,
+    models: Models,
+    count: int,
+    seed: int,
+    workers: int | None,
+    executor: Executor | None,
+) -> Bootstrap:
+    if not isinstance(count, int | np.integer) or not 1 <= count <= MOST_RESAMPLES:
+        raise MsengineError(f"the bootstrap takes 1 to {MOST_RESAMPLES:,} replicates, not {count}.")
+    task = partial(_block, plan, dict(models))
+    blocks = run_blocks(
+        task,
+        count,
+        seed,
+        block_size=_BLOCK,
+        workers=workers,
+        executor=executor,
+        progress="Bootstrap",
+    )
+    results = [result for block in blocks for result in block]
+    failures = tuple(result for result in results if isinstance(result, str))
+    if len(failures) == count:
+        raise FitError(f"every bootstrap replicate failed. The first: {failures[0]}")
+    return Bootstrap(tuple(result for result in results if not isinstance(result, str)), failures)
+
+
+def _block(
+    plan: Plan, models: Models, block: range, rng: np.random.Generator
+) -> list[Models | str]:
+    results: list[Models | str] = []
+    for _ in block:
+        try:
+            results.append(
+                {group: _refit(plan, group, model, rng) for group, model in models.items()}
+            )
+        except FitError as problem:
+            results.append(str(problem))
+    return results
+
+
+def _refit(plan: Plan, group: str | None, model: Model, rng: np.random.Generator) -> Model:
+    """Everything that an estimator tunes is chosen again; the formulas' levels and knots stay."""
+    assert model.cohort is not None
+    cohort = _resample(model.cohort, rng)
+    designs = [model.designs[job.transitions[0]] for job in plan.jobs]
+    inputs = [
+        replace(estimator_input(plan, job, design, cohort), is_replicate=True)
+        for job, design in zip(plan.jobs, designs, strict=True)
+    ]
+    fitted = fit_model(plan, group, cohort, designs, inputs, int(rng.integers(2**63)))
+    return replace(fitted, cohort=None, resampled=fitted.population, follow_up=model.follow_up)
+
+
+def _resample(cohort: Cohort, rng: np.random.Generator) -> Cohort:
+    """Draws whole clusters. Copies keep one cluster number, so no fold validates on its own data."""
+    sizes = np.bincount(cohort.cluster)
+    drawn = np.sort(rng.integers(sizes.size, size=sizes.size))
+    members = np.argsort(cohort.cluster, kind="stable")
+    return cohort.take(members[spans((np.cumsum(sizes) - sizes)[drawn], sizes[drawn])])

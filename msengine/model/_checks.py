@@ -1,0 +1,156 @@
+"""How well a fitted model's assumptions and curves agree with its data."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import chdtrc
+
+from msengine._errors import FitError
+from msengine._types import Floats
+from msengine.data._aalen_johansen import occupation_with_errors
+from msengine.data._transition_data import TransitionData, rows_at_risk, transition_data
+from msengine.model._curves import endpoint_curves, state_curves
+from msengine.model._kaplan_meier import kaplan_meier
+from msengine.model._model import Model
+from msengine.model._question import read_question
+from msengine.numerics import RiskSets, fit_cox
+from msengine.numerics._times import TIME_TOLERANCE
+from msengine.spec._data import FileSpec
+
+LEAST_AT_RISK = 10
+_MOST_TIMES_COMPARED = 400
+_MOST_ROWS_AVERAGED = 2_000
+
+Row = dict[str, Any]
+
+
+def _data_of(model: Model, transition: int) -> TransitionData:
+    assert model.cohort is not None
+    fitted = model.transitions[transition]
+    return transition_data(
+        model.cohort, [transition], fitted._design, fitted.clock == "reset", TIME_TOLERANCE
+    )
+
+
+def markov_tests(model: Model) -> Iterator[Row]:
+    """Per transition, whether the time of entry into its state matters, and a test over all."""
+    assert model.cohort is not None
+    statistics = []
+    for at, fitted in enumerate(model.transitions):
+        entered = model.cohort.rows.entered[rows_at_risk(model.cohort, [at])[0]]
+        known = ~np.isnan(entered)
+        if np.unique(entered[known]).size < 2 or fitted._design.formula.uses_entry_time:
+            continue
+        if fitted.clock == "reset" and not known.all():
+            continue
+        data = _data_of(model, at).take(known)
+        row: Row = {
+            "transition": fitted.name,
+            "clock": fitted.clock,
+            "problem": "",
+            "rows_left_out": int((~known).sum()),
+        }
+        try:
+            if not data.events:
+                raise FitError("no events")
+            sets = RiskSets(data.start, data.stop, data.event, data.stratum)
+            found = fit_cox(
+                sets, np.c_[entered[known], data.x], data.weights, ["entry time", *data.terms]
+            )
+        except FitError as problem:
+            yield row | {"problem": str(problem)}
+            continue
+        covariance = (
+            found.robust_covariance(data.cluster) if data.needs_sandwich else found.covariance
+        )
+        estimate, error = found.coefficients[0], np.sqrt(covariance[0, 0])
+        statistics.append((estimate / error) ** 2)
+        yield row | {"estimate": estimate, "standard_error": error} | _chi_square(statistics[-1:])
+    if len(statistics) > 1:
+        yield {"transition": "all", "clock": "", "problem": ""} | _chi_square(statistics)
+
+
+def _chi_square(parts: list[float]) -> Row:
+    return {"statistic": sum(parts), "df": len(parts), "p_value": chdtrc(len(parts), sum(parts))}
+
+
+@dataclass(frozen=True)
+class HazardCheck:
+    """A transition's cumulative hazards, by the model and by Nelson-Aalen, at some event times."""
+
+    times: Floats
+    model: Floats
+    observed: Floats
+    at_risk: Floats
+
+
+def check_hazard(model: Model, transition: int) -> HazardCheck:
+    """With covariates, the model's hazard is the mean over those at risk, as Nelson-Aalen's is."""
+    data, hazard = _data_of(model, transition), model.transitions[transition].hazard
+    sets = data.risk_sets
+    observed = np.cumsum(sets.at_event(data.weights) / sets.at_risk(data.weights))
+    kept = _thinned(sets.times.size)
+    edges = np.r_[data.start.min() if data.start.size else 0.0, sets.times[kept]]
+    rows = data.take(_thinned(data.stop.size, _MOST_ROWS_AVERAGED))
+    steps = np.diff(
+        hazard.cumulative(edges[None], rows.hazard_x if data.hazard_x.size else np.empty((1, 0)))
+    )
+    if len(steps) > 1:
+        time_in = np.minimum(rows.stop[:, None], edges[1:]) - np.maximum(
+            rows.start[:, None], edges[:-1]
+        )
+        present = rows.weights[:, None] * np.maximum(time_in, 1e-300)
+        steps = (present * steps).sum(axis=0) / present.sum(axis=0)
+    at_risk = sets.at_risk(np.ones(data.stop.size))
+    return HazardCheck(edges[1:], np.cumsum(steps), observed[kept], at_risk[kept])
+
+
+def _thinned(size: int, most: int = _MOST_TIMES_COMPARED) -> Floats:
+    return np.unique(np.linspace(0, size - 1, min(size, most)).round().astype(np.int64))
+
+
+def distances(model: Model) -> Iterator[Row]:
+    """The largest gap between each fitted curve and its nonparametric counterpart."""
+    cohort = model.cohort
+    assert cohort is not None
+    moves = cohort.move_times()
+    enough = min(LEAST_AT_RISK, cohort.size / 2)
+    moves = moves[
+        replace(cohort, weights=np.ones(cohort.weights.size)).counts(moves)[0].sum(axis=1) >= enough
+    ]
+    moves = moves[_thinned(moves.size)]
+    # A step is furthest from a curve at its top or at its foot.
+    times = np.unique(np.r_[0.0, moves, moves * (1 - 10 * TIME_TOLERANCE)])
+    question = read_question(model, FileSpec(), times, None, {})
+    if model.endpoints:
+        fitted = endpoint_curves(question).values[0]
+        for (name, states), curve in zip(model.endpoints.items(), fitted.T, strict=True):
+            observed = kaplan_meier(cohort, states)
+            yield _largest(
+                "endpoint", name, times, curve - observed.survival[observed.index(times)]
+            )
+    gaps = state_curves(question).values[0] - occupation_with_errors(cohort, times, False)[0]
+    for name, gap in zip(model.graph.states, gaps.T, strict=True):
+        yield _largest("state", name, times, gap)
+    for at, name in enumerate(model.graph.transitions):
+        yield hazard_distance(model, at) | {"name": name}
+
+
+def hazard_distance(model: Model, transition: int) -> Row:
+    check = check_hazard(model, transition)
+    solid = check.at_risk >= min(LEAST_AT_RISK, check.at_risk.max(initial=0) / 2)
+    gap = np.cumsum(np.diff(check.model - check.observed, prepend=0.0) * solid)
+    return _largest("cumulative hazard", "", np.r_[0.0, check.times], np.r_[0.0, gap])
+
+
+def _largest(kind: str, name: str, times: Floats, gap: Floats) -> Row:
+    at = np.argmax(np.abs(gap))
+    return {
+        "kind": kind,
+        "name": name,
+        "distance": abs(gap[at]),
+        "time": times[at],
+        "model_is": "above" if gap[at] > 0 else "below",
+    }

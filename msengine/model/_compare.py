@@ -1,0 +1,101 @@
+"""Candidate estimators side by side, for each transition."""
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msengine._errors import FitError, SpecError
+from msengine.model._checks import Row, hazard_distance
+from msengine.model._dispatch import run_job
+from msengine.model._model import FittedTransition, Model
+from msengine.model._plan import Plan, make_plan
+from msengine.model._study import read_study
+from msengine.plugin._registry import registry
+from msengine.spec._model import ModelSpec, TransitionSpec
+from msengine.spec._section import validate
+from msengine.spec._source import Source
+
+_COLUMNS = [
+    "transition",
+    "estimator",
+    "loglik",
+    "parameters",
+    "aic",
+    "delta_aic",
+    "bic",
+    "distance",
+    "problem",
+]
+
+
+def compare(
+    spec: str | os.PathLike[str] | Mapping[str, Any] | ModelSpec,
+    data: Any = None,
+    estimators: Sequence[str | Mapping[str, Any]] | None = None,
+) -> pd.DataFrame:
+    """Fit each candidate to each transition of a spec, with that transition's formula and clock.
+
+    A candidate is a name, or a dict with `estimator` and `options`; by default, the installed
+    estimators that offer themselves. The best AIC comes first. `distance` is the largest gap to
+    the Nelson-Aalen cumulative hazard, and `problem` says why a candidate has no fit.
+    """
+    plan = make_plan(ModelSpec.load(spec))
+    if estimators is None:
+        offers = registry().offers["estimator"]
+        estimators = [name for name, offer in offers.items() if offer.item.is_candidate]
+    given = [estimators] if isinstance(estimators, str | Mapping) else estimators
+    candidates = [
+        validate(TransitionSpec, c, Source(), ("estimators", at)) for at, c in enumerate(given)
+    ]
+    rows = [row for candidate in candidates for row in _try(plan, candidate, data)]
+    if not rows:
+        raise SpecError("there is nothing to compare: give estimators, and a spec that fits some.")
+    table = pd.DataFrame(rows).reindex(columns=["group", "position", *_COLUMNS])
+    table["delta_aic"] = table["aic"] - table.groupby("position")["aic"].transform("min")
+    table = table.sort_values(["position", "aic"], kind="stable", ignore_index=True)
+    return table[["group", *_COLUMNS] if plan.spec.by else _COLUMNS]
+
+
+def _try(original: Plan, candidate: TransitionSpec, data: Any) -> Iterator[Row]:
+    swap = {"estimator": candidate.estimator, "options": candidate.options}
+    transitions = {
+        original.graph.transitions[at]: job.spec.model_copy(update=swap if job.estimator else {})
+        for job in original.jobs
+        for at in job.transitions
+    }
+    plan = make_plan(original.spec.model_copy(update={"transitions": transitions}))
+    study = read_study(plan, data)
+    options = ", ".join(f"{key}={value}" for key, value in candidate.options.items())
+    label = f"{candidate.estimator} ({options})" if options else candidate.estimator
+    for number, (group, cohort) in enumerate(study.history._cohorts.items()):
+        for at, (job, rows) in enumerate(zip(plan.jobs, study.inputs[group], strict=True)):
+            if job.estimator is None:
+                continue
+            name = plan.graph.transitions[at]
+            row: Row = {"group": group, "transition": name, "estimator": label, "problem": ""}
+            row["position"] = number * len(plan.jobs) + at
+            try:
+                (estimate,) = run_job(job, rows, group, plan.spec.seed)
+            except FitError as problem:
+                yield row | {
+                    "problem": str(problem).partition("): " if group is None else "': ")[2]
+                }
+                continue
+            fitted = FittedTransition(name, label, job.spec.clock, estimate.hazard)
+            fitted = replace(fitted, _design=study.designs[group][at])
+            alone = Model(
+                plan.graph, {}, cohort.initial(), (fitted,) * len(plan.jobs), 0, cohort=cohort
+            )
+            row["distance"] = hazard_distance(alone, at)["distance"]
+            if "aic" in estimate.details and rows.events:
+                row |= {
+                    key: float(estimate.details[key]) for key in ("loglik", "parameters", "aic")
+                }
+                row["bic"] = row["parameters"] * np.log(rows.events) - 2 * row["loglik"]
+            else:
+                row["problem"] = "no full likelihood" if rows.events else "no events"
+            yield row

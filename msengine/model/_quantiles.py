@@ -1,0 +1,64 @@
+"""When an endpoint's curve crosses a level."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from msengine._types import Floats
+from msengine.model._curves import Curves, endpoint_curves
+from msengine.model._question import Question
+
+_PROFILES_AT_ONCE = 8
+_ROUNDS, _POINTS = 4, 33
+_FARTHEST = 2.0**40
+
+
+def endpoint_quantiles(question: Question, probabilities: Floats) -> Curves:
+    """The first time by which each share has reached each endpoint; infinity if never."""
+    count = question.profiles.rows.size
+    if question.profiles.weights is not None:
+        return _quantiles(question, probabilities)
+    parts = []
+    for which in np.split(np.arange(count), range(_PROFILES_AT_ONCE, count, _PROFILES_AT_ONCE)):
+        phases = {time: profiles.take(which) for time, profiles in question.phases.items()}
+        parts.append(_quantiles(replace(question, phases=phases), probabilities))
+    worst = max(parts, key=lambda curves: curves.error)
+    return replace(worst, values=np.concatenate([part.values for part in parts]))
+
+
+def _quantiles(question: Question, probabilities: Floats) -> Curves:
+    model, begin = question.model, question.start.time
+    jumps = np.unique(np.concatenate([t.hazard.jump_times() for t in model.transitions]))
+    levels = 1 - probabilities[:, None, None] + 1e-12
+
+    def first_crossing(times: Floats) -> tuple[Curves, Floats, Floats]:
+        curves = endpoint_curves(replace(question, times=times))
+        reached = curves.values[:, None] <= levels
+        return curves, reached.argmax(axis=2), reached.any(axis=2)
+
+    # Steps know nothing after follow-up, so they are not searched beyond it.
+    span = first_span = max((model.follow_up or 1.0) - begin, 0.0 if jumps.size else 1e-9 + begin)
+    while True:
+        times = np.unique(begin + span * np.r_[0, 0.5 ** np.arange(48), np.linspace(0, 1, _POINTS)])
+        curves, after, found = first_crossing(times)
+        if (
+            found.all()
+            or jumps.size
+            or span >= _FARTHEST * first_span
+            or curves.method == "sampled paths"
+        ):
+            break
+        span *= 16
+    for _ in range(_ROUNDS):
+        low, high = times[np.maximum(after - 1, 0)][found], times[after][found]
+        times = np.unique(np.r_[np.linspace(low, high, _POINTS).ravel(), begin, times[-1]])
+        curves, after, found = first_crossing(times)
+    before = np.maximum(after - 1, 0)
+    low, high = times[before], times[after]
+    above, below = (np.take_along_axis(curves.values, index, axis=1) for index in (before, after))
+    share = np.divide(
+        above - levels[:, 0], above - below, out=np.ones_like(above), where=above > below
+    )
+    jump = np.r_[jumps, np.inf][np.searchsorted(jumps, low, side="right")]
+    crossing = np.where(jump <= high * (1 + 1e-7), jump, low + share * (high - low))
+    return replace(curves, values=np.where(found, np.where(after == 0, begin, crossing), np.inf))

@@ -1,0 +1,55 @@
+"""A model's averaged curves without its subjects' covariates."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from msengine._types import Floats
+from msengine.data._design import Design
+from msengine.data._formula import Formula
+from msengine.data._profiles import Profiles, design_matrix
+from msengine.hazards import Hazard, Stratified
+from msengine.model._model import Model
+
+
+def make_stand_in(model: Model) -> Model | None:
+    """The same model on one risk score per transition, if every hazard has one."""
+    population = model.population
+    if population is None or not model.columns:
+        return model.stand_in
+    everyone, columns, transitions = np.arange(population.rows.size), dict[str, Floats](), []
+    for fitted in model.transitions:
+        design = fitted._design
+        if design.formula.uses_entry_time:
+            return None
+        if design.columns:
+            x = design_matrix(design, population, everyone, np.zeros(everyone.size))
+            if (scored := _scored(fitted.hazard, x, len(design.strata_levels))) is None:
+                return None
+            names = [f"score {len(columns) + at}" for at in range(scored[1].shape[1])]
+            columns |= dict(zip(names, scored[1].T, strict=True))
+            fitted = replace(fitted, hazard=scored[0], _design=plain_design(names))
+        transitions.append(fitted)
+    scores = Profiles(columns, everyone, population.weights, states=population.states)
+    return replace(model, transitions=tuple(transitions), cohort=None, resampled=scores)
+
+
+def _scored(hazard: Hazard, x: Floats, strata: int) -> tuple[Hazard, Floats] | None:
+    if not strata:
+        found = hazard.as_score(x)
+        return None if found is None else (found[0], found[1][:, None])
+    present, stratum = np.unique(x[:, -1], return_inverse=True)
+    hazards, scores = [], np.empty(len(x))
+    for level in range(present.size):
+        if (found := hazard.as_score(x[stratum == level])) is None:
+            return None
+        hazards.append(found[0])
+        scores[stratum == level] = found[1]
+    return Stratified(hazards), np.c_[scores, stratum]
+
+
+def plain_design(columns: list[str]) -> Design:
+    """Numeric columns, taken as they are."""
+    factors = [f"v{at}" for at in range(len(columns))]
+    formula = Formula(tuple(columns), tuple((factor,) for factor in factors))
+    return Design(formula, products=[[(factor, None)] for factor in factors], terms=columns)

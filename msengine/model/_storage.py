@@ -1,0 +1,276 @@
+"""What a model file holds. The keys here are the format: change them only with its version."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from msengine._errors import ModelFileError, MsengineError
+from msengine._notes import Note
+from msengine._version import __version__
+from msengine.data._cohort import Cohort
+from msengine.data._design import Design
+from msengine.data._expression import check_expression
+from msengine.data._formula import Formula
+from msengine.data._profiles import Profiles
+from msengine.data._rules import Rows
+from msengine.data._table import Covariate
+from msengine.hazards import Hazard
+from msengine.model._archive import damaged, read_archive, write_archive
+from msengine.model._bootstrap import Bootstrap, Models
+from msengine.model._model import FittedTransition, Model
+from msengine.model._stand_in import make_stand_in, plain_design
+from msengine.plugin._estimator import Coefficients
+from msengine.plugin._registry import registry
+from msengine.spec._graph import Graph
+from msengine.spec._model import ModelSpec
+
+Stored = dict[str, Any]
+
+_NOTE_KEYS = ("text", "warning", "rule", "count", "group", "transition")
+_DESIGN_KEYS = ("text_levels", "memory", "levels", "products", "terms", "strata", "strata_levels")
+_ROW_KEYS = ("subject", "row", "start", "stop", "origin", "target", "entered")
+_SUBJECT_KEYS = ("first_time", "first_state", "cluster")
+
+
+@dataclass(frozen=True)
+class Contents:
+    """Everything that a fit consists of."""
+
+    spec: ModelSpec
+    models: Models
+    notes: tuple[Note, ...]
+    bootstrap: Bootstrap
+    versions: Mapping[str, str]
+
+
+def current_versions() -> dict[str, str]:
+    libraries = {name: version(name) for name in ("numpy", "scipy", "pandas", "numba")}
+    plugins = {f"plugin {name}": number for name, number in registry().versions.items()}
+    return {"msengine": __version__} | libraries | plugins
+
+
+def write_contents(contents: Contents, path: Path, include_data: bool) -> None:
+    first = next(iter(contents.models.values()))
+    spec = contents.spec.model_dump(by_alias=True, exclude_unset=True)
+    stored = {
+        "versions": contents.versions,
+        "spec": _plain(spec),
+        "seed": first.seed,
+        "states": first.graph.states,
+        "edges": first.graph.edges,
+        "endpoints": first.endpoints,
+        "notes": [_store_note(note) for note in contents.notes],
+        "groups": [
+            _store_model(model, include_data)
+            | {"name": group, "designs": [_store_design(design) for design in model.designs]}
+            for group, model in contents.models.items()
+        ],
+        "replicates": [
+            [_store_model(model, include_data) for model in models.values()]
+            for models in contents.bootstrap.replicates
+        ],
+        "failed_replicates": contents.bootstrap.failures,
+    }
+    try:
+        write_archive(path, stored)
+    except TypeError as problem:
+        raise ModelFileError(
+            f"{path}: not written, because {problem}. A plugin's hazard and details may hold only "
+            "numbers, text, arrays, other hazards, and lists and dicts of those."
+        ) from None
+
+
+def read_contents(path: Path) -> Contents:
+    try:
+        stored = read_archive(path)
+        graph = Graph(tuple(stored["states"]), tuple((a, b) for a, b in stored["edges"]))
+        endpoints = {name: tuple(states) for name, states in stored["endpoints"].items()}
+        blank = Model(graph, endpoints, np.empty(0), (), stored["seed"])
+        designs = {g["name"]: [_load_design(d) for d in g["designs"]] for g in stored["groups"]}
+
+        def load_models(entries: list[Stored]) -> Models:
+            pairs = zip(designs, entries, strict=True)
+            return {group: _load_model(entry, blank, designs[group]) for group, entry in pairs}
+
+        replicates = tuple(map(load_models, stored["replicates"]))
+        return Contents(
+            ModelSpec.load(stored["spec"]),
+            load_models(stored["groups"]),
+            tuple(Note(**note) for note in stored["notes"]),
+            Bootstrap(replicates, tuple(stored["failed_replicates"])),
+            stored["versions"],
+        )
+    except ModelFileError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, MsengineError):
+        raise damaged(path) from None
+
+
+def _plain(value: Any) -> Any:
+    """A spec's values as YAML would have them, though the user's dict held paths or sections."""
+    if hasattr(value, "model_dump"):
+        value = value.model_dump(by_alias=True, exclude_unset=True)
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | set | range | np.ndarray):
+        return [_plain(item) for item in value]
+    return str(value) if isinstance(value, Path) else value
+
+
+def _store_note(note: Note) -> Stored:
+    return {key: getattr(note, key) for key in _NOTE_KEYS}
+
+
+def _store_model(model: Model, include_data: bool) -> Stored:
+    stored: Stored = {
+        "initial": model.initial,
+        "subjects": model.subjects,
+        "follow_up": model.follow_up,
+        "transitions": [_store_transition(fitted) for fitted in model.transitions],
+    }
+    if include_data and model.cohort:
+        stored["data"] = _store_cohort(model.cohort)
+    elif include_data and model.columns and model.resampled:
+        stored["population"] = _store_profiles(model.resampled)
+    elif (stand_in := make_stand_in(model)) and stand_in.resampled:
+        stored["scored"] = {
+            "population": _store_profiles(stand_in.resampled),
+            "hazards": [t.hazard if t._design.columns else None for t in stand_in.transitions],
+            "columns": [design.columns for design in stand_in.designs],
+        }
+    return stored
+
+
+def _load_model(stored: Stored, blank: Model, designs: list[Design]) -> Model:
+    parts = zip(blank.graph.transitions, stored["transitions"], designs, strict=True)
+    model = replace(
+        blank,
+        initial=stored["initial"].reshape(len(blank.graph.states)),
+        transitions=tuple(_load_transition(*part) for part in parts),
+        subjects=stored["subjects"],
+        follow_up=stored["follow_up"],
+        cohort=_load_cohort(stored["data"], blank.graph) if "data" in stored else None,
+        resampled=_load_profiles(stored["population"]) if "population" in stored else None,
+    )
+    if scored := stored.get("scored"):
+        transitions = tuple(
+            replace(fitted, hazard=hazard or fitted.hazard, _design=plain_design(columns))
+            for fitted, hazard, columns in zip(
+                model.transitions, scored["hazards"], scored["columns"], strict=True
+            )
+        )
+        stand_in = replace(
+            model, transitions=transitions, resampled=_load_profiles(scored["population"])
+        )
+        return replace(model, stand_in=stand_in)
+    return model
+
+
+def _store_transition(fitted: FittedTransition) -> Stored:
+    def variables(source: Mapping[Any, xr.DataArray]) -> Stored:
+        return {name: [item.dims, item.to_numpy(), item.attrs] for name, item in source.items()}
+
+    details = fitted.details
+    return {
+        "estimator": fitted.estimator,
+        "clock": fitted.clock,
+        "hazard": fitted.hazard,
+        "events": fitted.events,
+        "details": [variables(details.data_vars), variables(details.coords), details.attrs],
+        "notes": [_store_note(note) for note in fitted.notes],
+        "coefficients": [
+            [list(table.terms), table.estimate, table.standard_error, table.scale]
+            for table in fitted._coefficients
+        ],
+    }
+
+
+def _load_transition(name: str, stored: Stored, design: Design) -> FittedTransition:
+    if not isinstance(stored["hazard"], Hazard) or stored["clock"] not in ("forward", "reset"):
+        raise TypeError
+    *parts, attributes = stored["details"]
+    variables, coordinates = ({key: tuple(item) for key, item in part.items()} for part in parts)
+    return FittedTransition(
+        name,
+        stored["estimator"],
+        stored["clock"],
+        stored["hazard"],
+        stored["events"],
+        xr.Dataset(variables, coordinates, attributes),
+        tuple(Note(**note) for note in stored["notes"]),
+        tuple(Coefficients(*table) for table in stored["coefficients"]),
+        design,
+    )
+
+
+def _store_design(design: Design) -> Stored:
+    formula = {"columns": design.formula.columns, "formula_terms": design.formula.terms}
+    return formula | {key: getattr(design, key) for key in _DESIGN_KEYS}
+
+
+def _load_design(stored: Stored) -> Design:
+    formula = Formula(tuple(stored["columns"]), tuple(map(tuple, stored["formula_terms"])))
+    for factor in formula.factors:
+        check_expression(factor)
+    return Design(formula, **{key: stored[key] for key in _DESIGN_KEYS})
+
+
+def _store_covariates(covariates: Mapping[str, Covariate], rows: Any) -> Stored:
+    return {
+        column: [values.codes[rows], list(values.categories)]
+        if isinstance(values, pd.Categorical)
+        else values[rows]
+        for column, values in covariates.items()
+    }
+
+
+def _load_covariates(stored: Stored) -> dict[str, Covariate]:
+    return {
+        column: pd.Categorical.from_codes(values[0], pd.Index(values[1], dtype=object))
+        if isinstance(values, list)
+        else values
+        for column, values in stored.items()
+    }
+
+
+def _store_profiles(profiles: Profiles) -> Stored:
+    covariates = _store_covariates(profiles.covariates, profiles.rows)
+    return {"covariates": covariates, "weights": profiles.weights, "states": profiles.states}
+
+
+def _load_profiles(stored: Stored) -> Profiles:
+    rows = np.arange(stored["weights"].size)
+    return Profiles(
+        _load_covariates(stored["covariates"]), rows, stored["weights"], states=stored["states"]
+    )
+
+
+def _store_cohort(cohort: Cohort) -> Stored:
+    """Only the table rows of this group's subjects."""
+    used, position = np.unique(np.r_[cohort.first_row, cohort.rows.row], return_inverse=True)
+    rows = replace(cohort.rows, row=position[cohort.size :])
+    return {key: getattr(cohort, key) for key in _SUBJECT_KEYS} | {
+        "rows": {key: getattr(rows, key) for key in _ROW_KEYS},
+        "first_row": position[: cohort.size],
+        "covariates": _store_covariates(cohort.covariates, used),
+        "weights": cohort.weights[used],
+        "follow_up": [
+            [states, t[used], seen[used]] for states, (t, seen) in cohort.follow_up.items()
+        ],
+    }
+
+
+def _load_cohort(stored: Stored, graph: Graph) -> Cohort:
+    return Cohort(
+        graph=graph,
+        rows=Rows(**stored["rows"]),
+        covariates=_load_covariates(stored["covariates"]),
+        follow_up={tuple(states): (time, seen) for states, time, seen in stored["follow_up"]},
+        **{key: stored[key] for key in (*_SUBJECT_KEYS, "first_row", "weights")},
+    )

@@ -1,0 +1,155 @@
+"""The same subjects in every layout give the same model."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import msengine as ms
+from support import colon, endpoints_spec, event_counts, outcomes, rule_counts, shared
+
+COX = {"estimator": "cox", "formula": "age"}
+WIDE = {
+    "layout": "wide",
+    "columns": {
+        "progressed": {"time": "pfs", "event": "pfs_event"},
+        "dead": {"time": "os", "event": "died"},
+    },
+}
+
+
+def in_layout(keys, transition=COX):
+    return endpoints_spec(transition) | {
+        "data": keys,
+        "endpoints": {"PFS": ["progressed", "dead"], "OS": ["dead"]},
+    }
+
+
+def adtte(data):
+    rows = [
+        pd.DataFrame(
+            {
+                "USUBJID": data.index,
+                "PARAMCD": name,
+                "AVAL": data[time],
+                "CNSR": (1 - data[event]) * (1 + data.index % 3),
+            }
+        )
+        for name, time, event in (
+            ("PFS", "pfs", "pfs_event"),
+            ("OS", "os", "died"),
+            ("DOR", "age", "died"),
+        )
+    ]
+    return pd.concat(
+        [part.assign(age=data["age"], AVALU="DAYS", ITTFL="Y") for part in rows], ignore_index=True
+    )
+
+
+def msdata(data):
+    dies_first = (data.pfs_event == 0) & (data.died == 1)
+    first, later = data.assign(Tstart=0, Tstop=data.pfs), data[data.pfs_event == 1]
+    parts = [
+        first.assign(**{"from": 1, "to": 2, "status": data.pfs_event}),
+        first.assign(**{"from": 1, "to": 3, "status": dies_first}),
+        later.assign(
+            Tstart=later.pfs, Tstop=later.os, **{"from": 2, "to": 3, "status": later.died}
+        ),
+    ]
+    return pd.concat(parts, ignore_index=True).astype({"status": int})
+
+
+@pytest.mark.parametrize(
+    ("keys", "reshape"),
+    [(WIDE, pd.DataFrame), ({"layout": "adtte"}, adtte), ({"layout": "msdata"}, msdata)],
+)
+def test_colon(keys, reshape):
+    fit = ms.fit(in_layout(keys), reshape(colon()).sample(frac=1, random_state=1))
+    known = ms.fit(endpoints_spec(COX), colon())
+    assert event_counts(fit) == event_counts(known)
+    assert_allclose(fit.occupation([300, 2000]), known.occupation([300, 2000]))
+    assert_allclose(fit.kaplan_meier([2000])["estimate"], known.kaplan_meier([2000])["estimate"])
+
+
+@pytest.mark.parametrize("rule", ["censor", "carry_forward"])
+def test_wide_follows_the_rules_of_endpoints(rule):
+    data = outcomes(
+        (1, 1, 4, 1),
+        (3, 1, 3, 1),
+        (3, 1, 3, 0),
+        (3, 0, 3, 1),
+        (3, 0, 5, 0),
+        (3, 0, 5, 1),
+        (0, 1, 5, 1),
+        (0, 1, 0, 1),
+    )
+    wide = ms.fit(in_layout(WIDE | {"unknown_state": rule}, "nelson_aalen"), data)
+    known = ms.fit(endpoints_spec(data={"unknown_state": rule}), data)
+    assert wide.history.counts(range(6)).equals(known.history.counts(range(6)))
+    assert_allclose(wide.occupation(range(6)), known.occupation(range(6)))
+    assert rule_counts(wide)["unknown_state"] == 2
+
+
+def test_wide_with_delayed_entry():
+    data = outcomes((1, 1, 4, 1), (3, 1, 5, 1), (6, 0, 6, 0)).assign(entry=[2, 2, 0])
+    counts = ms.fit(in_layout(WIDE | {"entry": "entry"}, "nelson_aalen"), data).history.counts(
+        [1.5, 3]
+    )
+    assert counts["at_risk"].values.tolist() == [[1, 0, 0], [2, 1, 0]]
+
+
+def test_wide_refuses_a_progression_after_death():
+    with pytest.raises(ms.DataError, match="event after a state that no transition leaves"):
+        ms.fit(in_layout(WIDE, "nelson_aalen"), outcomes((1, 1, 4, 1), (5, 1, 4, 1)))
+
+
+def test_ebmt4():
+    counts = {
+        "start": {"rec": 785, "ae": 907, "rel": 95, "srv": 160},
+        "rec": {"recae": 227, "rel": 112, "srv": 39},
+        "ae": {"recae": 433, "rel": 56, "srv": 197},
+        "recae": {"rel": 107, "srv": 137},
+    }
+    expected = {f"{a} -> {b}": count for a, row in counts.items() for b, count in row.items()}
+    states = [*counts, "rel", "srv"]
+    data = {
+        "layout": "wide",
+        "columns": {state: {"time": state, "event": f"{state}.s"} for state in states[1:]},
+    }
+    spec = {"data": data, "states": states, "transitions": dict.fromkeys(expected, "nelson_aalen")}
+    assert event_counts(ms.fit(spec, shared("data/ebmt4.csv"))) == expected
+
+
+def changed(frame, row, **values):
+    for column, value in values.items():
+        frame.loc[row, column] = value
+    return frame
+
+
+SOME = colon()[:40]
+
+
+@pytest.mark.parametrize(
+    ("layout", "frame", "message"),
+    [
+        ("adtte", adtte(SOME).drop(index=41), "no row for 'OS' .USUBJID 1;"),
+        ("adtte", changed(adtte(SOME), 81, PARAMCD="PFS"), "several rows for 'PFS'"),
+        ("adtte", changed(adtte(SOME), 41, CNSR=-1), "no 'CNSR' of 0 or more"),
+        ("adtte", changed(adtte(SOME), 41, AVALU="MONTHS"), "'MONTHS' is not the unit"),
+        ("adtte", changed(adtte(SOME), 41, age=1), "disagree on 'age'"),
+        ("msdata", msdata(SOME).drop(index=41), "lacks a row"),
+        ("msdata", changed(msdata(SOME), 40, status=1), "two moves that end one stay"),
+        ("msdata", changed(msdata(SOME), 41, age=1), "disagree on 'age'"),
+        ("msdata", msdata(SOME).iloc[np.r_[0:90, 3]], "given twice"),
+    ],
+)
+def test_faults_of_long_layouts(layout, frame, message):
+    with pytest.raises(ms.DataError, match=message):
+        ms.fit(in_layout({"layout": layout}), frame)
+
+
+def test_where_chooses_a_population_and_says_so():
+    frame = adtte(colon())
+    frame.loc[frame["USUBJID"] < 29, "ITTFL"] = "N"
+    fit = ms.fit(in_layout({"layout": "adtte", "where": {"ITTFL": "Y"}}), frame)
+    assert (fit.history.subjects, rule_counts(fit)["where"]) == (900, 87)
