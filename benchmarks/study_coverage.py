@@ -8,7 +8,7 @@ import pandas as pd
 import msengine as ms
 from _study import arguments, print_header, print_row, repeat
 
-SUBJECTS, RESAMPLES, TIMES = 300, 199, [0.5, 1.5, 3]
+SUBJECTS, RESAMPLES, TIMES = 300, 119, [0.5, 1.5, 3]
 MOVES = ["stable -> progressed", "stable -> dead", "progressed -> dead"]
 MARKOV = [{"hazard": 0.5}, {"hazard": 0.3}, {"hazard": 0.6}]
 RESET = [*MARKOV[:2], {"hazard": {"rate": 0.6, "shape": 2}, "clock": "reset"}]
@@ -60,11 +60,11 @@ def replicate(truth, estimator, variance, rng):
 
 
 def main():
-    options = arguments(__doc__, runs=1000)
+    options = arguments(__doc__, runs=500)
     rng = np.random.default_rng(options.seed)
     print_header("Interval", "Runs", "Mean coverage", "Lowest of 9", "Highest of 9")
     for name, case in CASES.items():
-        runs = options.runs * (4 if case[2] else 1)
+        runs = options.runs * (8 if case[2] else 1)
         covered = repeat(partial(replicate, *case), runs, rng).mean()
         print_row(
             [

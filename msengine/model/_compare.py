@@ -86,15 +86,13 @@ def _try(original: Plan, candidate: TransitionSpec, data: Any) -> Iterator[Row]:
                 }
                 continue
             fitted = FittedTransition(name, label, job.spec.clock, estimate.hazard)
-            fitted = replace(fitted, _design=study.designs[group][at])
+            fitted = replace(fitted, _details=estimate.details, _design=study.designs[group][at])
             alone = Model(
                 plan.graph, {}, cohort.initial(), (fitted,) * len(plan.jobs), 0, cohort=cohort
             )
             row["distance"] = hazard_distance(alone, at)["distance"]
-            if "aic" in estimate.details and rows.events:
-                row |= {
-                    key: float(estimate.details[key]) for key in ("loglik", "parameters", "aic")
-                }
+            if "aic" in fitted.details and rows.events:
+                row |= {key: float(fitted.details[key]) for key in ("loglik", "parameters", "aic")}
                 row["bic"] = row["parameters"] * np.log(rows.events) - 2 * row["loglik"]
             else:
                 row["problem"] = "no full likelihood" if rows.events else "no events"

@@ -88,7 +88,7 @@ def run_job(
             f"{place}: the estimator failed with {type(problem).__name__}: {problem}. "
             "Tell its author, or use another estimator."
         ) from problem
-    return [replace(estimate, details=_with_aic(estimate.details)) for estimate in estimates]
+    return estimates
 
 
 def _check_contract(estimates: object, data: TransitionData) -> None:
@@ -97,8 +97,8 @@ def _check_contract(estimates: object, data: TransitionData) -> None:
     for estimate in estimates:
         if not (isinstance(estimate, Estimate) and isinstance(estimate.hazard, Hazard)):
             raise TypeError("fit must return an Estimate that holds a Hazard")
-        if not isinstance(estimate.details, xr.Dataset):
-            raise TypeError("details must be an xarray Dataset")
+        if not data.is_replicate and not isinstance(estimate.details, xr.Dataset):
+            xr.Dataset(estimate.details)
         for table in estimate.coefficients:
             for values in (table.estimate, table.standard_error):
                 if values is not None and np.shape(values) != (len(table.terms),):
@@ -109,9 +109,3 @@ def _few_events(events: int) -> Note:
     if events == 0:
         return Note("nobody made this move, so the data support no hazard above 0.", True)
     return Note(f"only {counted(events, 'event')}, so the hazard is very uncertain.", True)
-
-
-def _with_aic(details: xr.Dataset) -> xr.Dataset:
-    if "loglik" in details and "parameters" in details and "aic" not in details:
-        return details.assign(aic=2 * float(details["parameters"]) - 2 * float(details["loglik"]))
-    return details

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import xarray as xr
 
@@ -25,10 +26,21 @@ class FittedTransition:
     clock: str
     hazard: Hazard = field(repr=False)
     events: int | None = None
-    details: xr.Dataset = field(default_factory=xr.Dataset, repr=False)
+    _details: Mapping[Any, Any] = field(default_factory=dict, repr=False)
     notes: tuple[Note, ...] = field(default=(), repr=False)
     _coefficients: tuple[Coefficients, ...] = field(default=(), repr=False)
     _design: Design = field(default_factory=Design, repr=False)
+
+    @cached_property
+    def details(self) -> xr.Dataset:
+        """What else the estimator found, such as `change_points` or `loglik`."""
+        given = self._details
+        details = given if isinstance(given, xr.Dataset) else xr.Dataset(given)
+        if "loglik" in details and "parameters" in details and "aic" not in details:
+            return details.assign(
+                aic=2 * float(details["parameters"]) - 2 * float(details["loglik"])
+            )
+        return details
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,12 +1,11 @@
 """The contract of an estimator."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
-import xarray as xr
 
 from msengine._notes import Note
 from msengine._types import Floats
@@ -50,12 +49,13 @@ class Coefficients:
 class Estimate:
     """What an estimator found for one transition.
 
-    `details` with `loglik` (a full likelihood) and `parameters` gain `aic`. A note given as plain
+    `details` is a Dataset or, which is quicker in a bootstrap, the dict to make one from.
+    Details with `loglik` (a full likelihood) and `parameters` gain `aic`. A note given as plain
     text is not a warning.
     """
 
     hazard: Hazard
-    details: xr.Dataset = field(default_factory=xr.Dataset)
+    details: Mapping[Any, Any] = field(default_factory=dict)
     coefficients: Sequence[Coefficients] = ()
     notes: Sequence[Note | str] = ()
 

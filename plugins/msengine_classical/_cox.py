@@ -3,7 +3,6 @@
 from typing import Literal
 
 import numpy as np
-import xarray as xr
 
 from msengine.hazards import Hazard, Proportional, Step, Stratified
 from msengine.numerics import PartialLikelihood, RiskSets, fit_cox
@@ -65,16 +64,15 @@ class Cox(Estimator):
         found = fit_cox(sets, stacking.x, rows.weights, stacking.terms, options.ties)
         robust = rows.needs_sandwich if options.robust is None else options.robust
         covariance = found.robust_covariance(rows.cluster) if robust else found.covariance
-        details = xr.Dataset(
-            {
-                "loglik": found.likelihood.loglik,
-                "null_loglik": found.null_loglik,
-                "robust": robust,
-                "covariance": (("term", "other_term"), covariance),
-                **({} if data.is_replicate else proportionality_test(found, rows, sets)),
-            },
-            {"term": stacking.terms, "other_term": stacking.terms},
-        )
+        details = {
+            "loglik": found.likelihood.loglik,
+            "null_loglik": found.null_loglik,
+            "robust": robust,
+            "covariance": (("term", "other_term"), covariance),
+            "term": stacking.terms,
+            "other_term": stacking.terms,
+            **({} if data.is_replicate else proportionality_test(found, rows, sets)),
+        }
         errors, estimates = np.sqrt(np.diag(covariance)), []
         for at in range(len(data.transitions)):
             if not stacking.is_fitted[at]:

@@ -55,7 +55,7 @@ class _LogLinear(Estimator):
         baseline = PiecewiseWeibull(np.exp(gamma[:1]), shape=float(gamma[1]))
         return Estimate(
             Proportional(baseline, slopes, model.centre) if data.terms else baseline,
-            details.assign(found.details(on_both_scales)),
+            details | found.details(on_both_scales),
             found.coefficients(model.slopes, "log hazard ratio"),
         )
 

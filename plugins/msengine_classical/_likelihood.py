@@ -3,9 +3,9 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from msengine.numerics import maximise, sandwich, standardise
 from msengine.plugin import Capabilities, Coefficients, Floats, Options, TransitionData
@@ -72,13 +72,12 @@ class Found:
 
     def details(
         self, quantities: Mapping[str, tuple[tuple[str, ...], Callable[[Floats], Floats]]]
-    ) -> xr.Dataset:
+    ) -> dict[str, Any]:
         """Each quantity, given by its dimensions and its function, with its standard error."""
-        details = xr.Dataset({"loglik": self.loglik, "parameters": self.theta.size})
+        details: dict[str, Any] = {"loglik": self.loglik, "parameters": self.theta.size}
         for name, (dimensions, function) in quantities.items():
             value, error = self.derive(function)
-            details[name], details[f"{name}_standard_error"] = (
-                (dimensions, value),
-                (dimensions, error),
-            )
-        return details.assign_coords(term=list(self.terms)) if "term" in details.dims else details
+            details |= {name: (dimensions, value), f"{name}_standard_error": (dimensions, error)}
+            if "term" in dimensions:
+                details["term"] = list(self.terms)
+        return details

@@ -48,8 +48,12 @@ class Exponential(Estimator):
         self, data: TransitionData, options: LikelihoodOptions, rng: np.random.Generator
     ) -> Estimate:
         estimate = _fit(data, np.empty(0), options)
-        details = estimate.details.drop_vars("change_points").isel(segment=0)
-        details = details.rename(levels="rate", levels_standard_error="rate_standard_error")
+        found = estimate.details
+        details = {
+            "rate": found["levels"][1][0],
+            "rate_standard_error": found["levels_standard_error"][1][0],
+        }
+        details |= {key: found[key] for key in ("loglik", "parameters")}
         return Estimate(estimate.hazard, details, estimate.coefficients)
 
 
@@ -106,9 +110,7 @@ def _fit(data: TransitionData, cuts: Floats, options: LikelihoodOptions) -> Esti
         return model.rates(theta) * np.exp(-model.centre @ model.slopes(theta))
 
     details = found.details({"levels": (("segment",), levels)})
-    details = details.assign(
-        change_points=("change_point", cuts), parameters=len(names) + len(data.terms)
-    )
+    details |= {"change_points": ("change_point", cuts), "parameters": len(names) + len(data.terms)}
     baseline = PiecewiseConstant(model.rates(found.theta), cuts)
     empty = [name for name, count in zip(names, model.counts, strict=True) if count == 0]
     return Estimate(

@@ -48,9 +48,8 @@ class Spline(Estimator):
         def at_zero(theta: Floats) -> Floats:
             return model.gamma(theta) - np.eye(gamma.size)[0] * (model.centre @ model.slopes(theta))
 
-        details = found.details({"gamma": (("knot",), at_zero)}).assign(
-            knots=("knot", np.exp(log_knots))
-        )
+        details = found.details({"gamma": (("knot",), at_zero)})
+        details["knots"] = ("knot", np.exp(log_knots))
         return Estimate(
             hazard, details, found.coefficients(model.slopes, _EFFECTS[options.scale]), notes
         )

@@ -3,7 +3,6 @@
 from typing import Any, Literal
 
 import numpy as np
-import xarray as xr
 from pydantic import Field, NonNegativeFloat, field_validator
 
 from msengine.hazards import Hazard, PiecewiseConstant, Proportional
@@ -92,12 +91,12 @@ class FusedLasso(Estimator):
         details["loglik"] = data.loglik(hazard)
         details["parameters"] = 2 * baseline.rates.size - 1 + np.count_nonzero(effects.coefficients)
         table = Coefficients(data.terms, effects.coefficients, effects.standard_error)
-        return Estimate(hazard, details.assign(effects.details), [table], notes)
+        return Estimate(hazard, details | effects.details, [table], notes)
 
     def without_events(self, data: TransitionData, options: FusedLassoOptions) -> Estimate:
         window = options.window or (0.0, float(data.stop.max(initial=0.0)))
         details = _details(np.empty(0), np.zeros(1), np.nan, window)
-        return Estimate(PiecewiseConstant(np.zeros(1)), details.assign(loglik=0.0, parameters=0))
+        return Estimate(PiecewiseConstant(np.zeros(1)), details | {"loglik": 0.0, "parameters": 0})
 
 
 def _window(data: TransitionData, options: FusedLassoOptions) -> tuple[float, float]:
@@ -140,11 +139,11 @@ def _find_steps(
 
 def _details(
     change_points: Floats, levels: Floats, penalty: float, window: tuple[float, float]
-) -> xr.Dataset:
-    variables: dict[str, Any] = {
+) -> dict[str, Any]:
+    return {
         "change_points": ("change_point", change_points),
         "levels": ("segment", levels),
         "lambda": penalty,
         "window": ("bound", list(window)),
+        "bound": ["start", "end"],
     }
-    return xr.Dataset(variables, {"bound": ["start", "end"]})
