@@ -28,8 +28,8 @@ def set_up(with_tools: bool) -> None:
         subprocess.run([sys.executable, "-m", "venv", str(ENVIRONMENT)], check=True)
         subprocess.run([python, "-m", "pip", "install", "--quiet", "uv"], check=True)
     install = [str(PROGRAMS / "uv"), "pip", "install", "--quiet", "--compile-bytecode"]
-    tools = ["--group", "dev"] if with_tools else []
-    subprocess.run([*install, "--python", python, "--editable", ".", *tools], check=True, cwd=ROOT)
+    what = [".[dask,files]", "--group", "dev"] if with_tools else ["."]
+    subprocess.run([*install, "--python", python, "--editable", *what], check=True, cwd=ROOT)
     stamp.write_text(wanted)
 
 

@@ -20,6 +20,10 @@ if TYPE_CHECKING:
     from msengine.model._fitted import Fit, load
     from msengine.report import plots
     from msengine.spec._model import ModelSpec
+    from msengine.spec._trial import TrialSpec
+    from msengine.trial._planning import SampleSize, sample_size, scenarios
+    from msengine.trial._result import Simulation
+    from msengine.trial._simulate import assurance, simulate
 
 __all__ = [
     "DataError",
@@ -30,12 +34,19 @@ __all__ = [
     "MsengineError",
     "MsengineWarning",
     "PluginError",
+    "SampleSize",
+    "Simulation",
     "SpecError",
+    "TrialSpec",
     "__version__",
+    "assurance",
     "compare",
     "fit",
     "load",
     "plots",
+    "sample_size",
+    "scenarios",
+    "simulate",
 ]
 
 # Imported on first use, so that `import msengine` and `msengine --help` are quick.
@@ -45,6 +56,13 @@ _HOMES = {
     "compare": "msengine.model._compare",
     "fit": "msengine.model._fit",
     "load": "msengine.model._fitted",
+    "SampleSize": "msengine.trial._planning",
+    "Simulation": "msengine.trial._result",
+    "TrialSpec": "msengine.spec._trial",
+    "assurance": "msengine.trial._simulate",
+    "sample_size": "msengine.trial._planning",
+    "scenarios": "msengine.trial._planning",
+    "simulate": "msengine.trial._simulate",
 }
 
 

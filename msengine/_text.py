@@ -30,6 +30,10 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" + ("" if count == 1 else "s")
 
 
+def missing_extra(purpose: str, extra: str) -> str:
+    return f'{purpose} needs the extra `{extra}`. In the msengine folder, run: pip install ".[{extra}]"'
+
+
 def label(value: object) -> str:
     """A value as a label, so that 1, 1.0 and "1" are the same group, level or state."""
     if isinstance(value, float) and value.is_integer():

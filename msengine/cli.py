@@ -8,12 +8,15 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from msengine._errors import MsengineError, MsengineWarning
 from msengine._version import __version__
+
+if TYPE_CHECKING:
+    from msengine.trial._result import Simulation
 
 __all__ = ["main"]
 
@@ -30,6 +33,10 @@ Data = Annotated[
     Path | None, typer.Option(metavar="FILE", help="In place of the spec's data.path.")
 ]
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")]
+Replicates = Annotated[int | None, typer.Option(help="Simulated trials, in place of the spec's.")]
+Seed = Annotated[int | None, typer.Option(help="In place of the spec's.")]
+Workers = Annotated[int | None, typer.Option(help="Threads; by default one per core.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
 
 
 @contextmanager
@@ -92,14 +99,24 @@ def fit(
 
 @app.command()
 def check(spec: Spec, data: Data = None) -> None:
-    """Say what was read, and what is wrong with it, without fitting."""
+    """Say what was read, and what is wrong with it, without fitting or simulating."""
     from msengine.model._plan import make_plan
     from msengine.model._study import read_study
     from msengine.report._summary import data_table
     from msengine.report._terminal import say, show_notes, show_table
     from msengine.spec._model import ModelSpec
+    from msengine.spec._yaml import is_trial_spec
+    from msengine.trial._design import make_design
+    from msengine.trial._simulate import open_spec
 
     with _plain_messages():
+        if is_trial_spec(spec):
+            design = make_design(open_spec(spec, None, None))
+            show_notes(design.notes)
+            say(
+                f"{spec} is ready to simulate: {design.patients:,} patients in {len(design.arms)} arms."
+            )
+            return
         plan = make_plan(ModelSpec.load(spec))
         if plan.spec.data is not None or data is not None:
             study = read_study(plan, data)
@@ -182,8 +199,118 @@ def predict(
 
 
 @app.command()
+def simulate(
+    spec: Spec,
+    out: Out = Path("results"),
+    replicates: Replicates = None,
+    seed: Seed = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    null: Annotated[
+        bool, typer.Option(help="Also simulate equal arms, for the type I error.")
+    ] = True,
+    assurance: Annotated[
+        bool, typer.Option("--assurance", help="Average over the models' bootstrap fits.")
+    ] = False,
+) -> None:
+    """Simulate a trial, and write its power, boundaries and timelines."""
+    from msengine._cluster import cluster
+    from msengine.trial import _simulate
+
+    with _plain_messages() as caught, cluster(scheduler) as executor:
+        run = _simulate.assurance if assurance else _simulate.simulate
+        result = run(spec, replicates, seed, workers, executor)
+        _finish_trial(result, result._under_null(executor) if null else None, out, None, caught)
+
+
+@app.command()
+def size(
+    spec: Spec,
+    power: Annotated[float, typer.Option(help="The power to reach.")] = 0.8,
+    endpoint: Annotated[
+        str | None, typer.Option(metavar="NAME", help="An analysis, any or all.")
+    ] = None,
+    vary: Annotated[str, typer.Option(metavar="WHAT", help="events, patients or both.")] = "events",
+    out: Out = Path("results"),
+    replicates: Replicates = None,
+    seed: Seed = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Search for the events or patients that reach a power, and write that design's results."""
+    from msengine._cluster import cluster
+    from msengine.trial._planning import sample_size
+
+    with _plain_messages() as caught, cluster(scheduler) as executor:
+        found = sample_size(spec, power, endpoint, vary, replicates, seed, workers, executor)  # type: ignore[arg-type]
+        _finish_trial(
+            found.simulation, found.simulation._under_null(executor), out, found.trace, caught
+        )
+        typer.echo(
+            f"A power of {power:g} needs {found.value:,} {found.trace.columns[0]} "
+            f"(Monte Carlo error {found.standard_error:.0f})."
+        )
+
+
+def _finish_trial(
+    result: "Simulation",
+    null: "Simulation | None",
+    out: Path,
+    search: Any,
+    caught: list[warnings.WarningMessage],
+) -> None:
+    from msengine.report import _trial_summary as summary
+    from msengine.report._results import write_simulation
+    from msengine.report._terminal import say, show_notes, show_table
+
+    shown = {str(note) for note in result.notes}
+    caught[:] = [warning for warning in caught if str(warning.message) not in shown]
+    tables = (
+        summary.arm_table(result),
+        summary.look_table(result),
+        summary.power_table(result, null),
+    )
+    files = write_simulation(result, null, out, search)
+    for table in tables:
+        show_table(table)
+    show_notes(result.notes)
+    say(f"Written to {out}: {', '.join(files)}")
+
+
+@app.command()
+def scenarios(
+    spec: Spec,
+    vary: Annotated[
+        list[str],
+        typer.Option(metavar="KEY=A,B,...", help="As in arms.new.lag=0,3,6; repeat for a grid."),
+    ],
+    out: Out = Path("results"),
+    replicates: Replicates = None,
+    seed: Seed = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Simulate a trial over a grid of values, and write scenarios.csv."""
+    from msengine._cluster import cluster
+    from msengine.report._csv import long_table
+    from msengine.report._results import write_table
+    from msengine.report._terminal import say, show_table
+    from msengine.report._trial_summary import frame_table
+    from msengine.spec._yaml import parse_yaml
+    from msengine.trial._planning import scenarios
+
+    with _plain_messages(), cluster(scheduler) as executor:
+        settings = (setting.partition("=") for setting in vary)
+        grid = {key: parse_yaml(f"[{values}]", Path("--vary"))[0] for key, _, values in settings}
+        table = long_table(scenarios(spec, grid, replicates, seed, workers, executor))
+        write_table(table, out / "scenarios.csv")
+        show_table(frame_table("Power by scenario", table))
+        say(f"Written to {out}: scenarios.csv")
+
+
+@app.command()
 def plugins() -> None:
-    """List the installed estimators and data layouts."""
+    """List the installed estimators, data layouts and trial tests."""
     from msengine.report._catalogue import catalogue
     from msengine.report._terminal import show_notes, show_table
 
@@ -201,6 +328,7 @@ def example(
 ) -> None:
     """Write a runnable spec with its data."""
     from msengine._examples import list_examples, write_example
+    from msengine.spec._yaml import is_trial_spec
 
     with _plain_messages():
         if name is None:
@@ -208,7 +336,8 @@ def example(
                 typer.echo(f"{known:<22}{description}")
         else:
             spec = write_example(name, directory)
-            typer.echo(f"Written. Now run: msengine fit {spec} --out results")
+            command = "simulate" if is_trial_spec(spec) else "fit"
+            typer.echo(f"Written. Now run: msengine {command} {spec} --out results")
 
 
 def main() -> None:

@@ -132,3 +132,25 @@ def prothr_spec(transition):
         "states": ["normal", "low", "dead"],
         "transitions": dict.fromkeys(moves, transition),
     }
+
+
+def trial_spec(ratio=0.7, size=200, hazards=(0.5, 0.3, 0.6), treated=None, control=None, **keys):
+    arms = {
+        "control": {"size": size, "hazards": each(list(hazards))} | (control or {}),
+        "treated": {"like": "control", "hazard_ratio": ratio} | (treated or {}),
+    }
+    spec = {"states": STATES, "endpoints": {"PFS": STATES[1:], "OS": ["dead"]}, "arms": arms}
+    return (
+        spec
+        | {"accrual": {"duration": 2}, "analyses": {"PFS": {"events": size}}, "replicates": 4000}
+        | keys
+    )
+
+
+def assert_share(found, expected, replicates):
+    """Within four Monte Carlo errors."""
+    expected = np.asarray(expected)
+    assert (
+        np.abs(np.asarray(found) - expected)
+        <= 4 * np.sqrt(expected * (1 - expected) / replicates) + 1e-9
+    ).all()

@@ -130,3 +130,21 @@ def test_compare(tmp_path):
         "compare", spec, "--estimator", "weibull", "--estimator", "exponential"
     ).output.splitlines()
     assert sum("weibull" in line for line in lines) == 6
+
+
+def test_plan_a_successor_trial_from_the_example(tmp_path):
+    assert "msengine simulate" in run("example", "colon_successor", tmp_path).output
+    spec, common = tmp_path / "colon_successor.yaml", ("--replicates", 300, "--out", tmp_path)
+    assert "1,600 patients in 2 arms" in run("check", spec).output
+    assert "Use `simulate`" in run("fit", spec).output
+    assert "Type I error" in run("simulate", spec, *common).output
+    table = pd.read_csv(tmp_path / "power.csv")
+    assert list(table)[:4] == ["endpoint", "estimate", "lower", "upper"]
+    assert_allclose(table["estimate"], ms.simulate(spec, 300).power)
+    assert len(pd.read_csv(tmp_path / "replicates.csv")) == 300 * 4
+
+    assert "A power of 0.8 needs" in run("size", spec, "--endpoint", "PFS", *common).output
+    assert pd.read_csv(tmp_path / "power.csv")["estimate"][0] == pytest.approx(0.81, abs=0.011)
+    run("scenarios", spec, "--vary", "arms.new.lag=0,365", *common)
+    early, late = pd.read_csv(tmp_path / "scenarios.csv").query("endpoint == 'PFS'")["power"]
+    assert early > late + 0.3

@@ -6,6 +6,7 @@ import numpy as np
 
 from msengine._types import Floats
 from msengine.hazards._contract import Hazard, checked_array
+from msengine.numerics import compiled
 
 
 @dataclass(eq=False)
@@ -44,10 +45,10 @@ class PiecewiseWeibull(Hazard):
             return np.where(rates > 0, rates * self.shape * t ** (self.shape - 1.0), 0.0)
 
     def inverse(self, level: Floats, x: Floats) -> Floats:
-        piece = np.searchsorted(self._levels[1:], level)
-        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            power = self._edges[piece] + (level - self._levels[piece]) / self.rates[piece]
-            return np.where(level > 0, power ** (1 / self.shape), 0.0)
+        flat = np.array(level, dtype=float).reshape(-1)
+        _invert(flat, self._edges, self._levels, self.rates)
+        with np.errstate(over="ignore"):
+            return (flat if self.shape == 1 else flat ** (1 / self.shape)).reshape(level.shape)
 
     def breaks(self) -> Floats:
         return self.change_points
@@ -66,3 +67,16 @@ class PiecewiseConstant(PiecewiseWeibull):
     kind = "piecewise_constant"
 
     shape: float = field(default=1.0, init=False, repr=False)
+
+
+@compiled
+def _invert(values: Floats, edges: Floats, levels: Floats, rates: Floats) -> None:
+    """Replace each level by where the piecewise linear function first reaches it."""
+    for at in range(values.size):
+        piece, span = 0, rates.size
+        while span > 1:  # bisection without a branch to mispredict
+            half = span // 2
+            piece += half * (levels[piece + half] < values[at])
+            span -= half
+        above = values[at] - levels[piece]
+        values[at] = edges[piece] + (above / rates[piece] if above > 0 else 0.0)

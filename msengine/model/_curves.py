@@ -78,7 +78,7 @@ def state_curves(
     size = 1 if averaged else question.profiles.rows.size
     values = np.zeros((size, times.size, len(model.graph.states)))
     method, error = "", 0.0
-    for part, share in _by_initial_state(question):
+    for part, share in by_initial_state(question):
         process = process_of(model, part.phases).stopped_in(absorbing)
         weights = part.profiles.weights
         method, chunks = solve(process, part.start, times, integrated, weights, model.seed)
@@ -96,7 +96,7 @@ def state_curves(
     )
 
 
-def _by_initial_state(question: Question) -> Iterator[tuple[Question, float]]:
+def by_initial_state(question: Question) -> Iterator[tuple[Question, float]]:
     """Covariates go with the initial state, so each state is averaged over its own subjects."""
     states, distribution = question.profiles.states, question.start.distribution
     if states is None:

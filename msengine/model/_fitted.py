@@ -90,13 +90,7 @@ class Fit(Predictions):
     @property
     def replicates(self) -> list["Fit"]:
         """The model of each bootstrap replicate that could be fitted."""
-        blank = replace(self._contents, notes=(), bootstrap=Bootstrap())
-        fits = [
-            Fit(replace(blank, models=models)) for models in self._contents.bootstrap.replicates
-        ]
-        for replicate in fits:
-            replicate._quiet = True
-        return fits
+        return [self._replicate(at) for at in range(len(self._contents.bootstrap.replicates))]
 
     def group(self, name: object) -> "Fit":
         """The model of one group."""
@@ -262,6 +256,12 @@ class Fit(Predictions):
         lines = [f"  {t.name}: {t.estimator or 'typed hazard'}" for t in self._any.transitions]
         groups = f" by {self.spec.by} ({listing(self.groups)})" if self.groups else ""
         return "\n".join([f"<msengine.Fit{groups}", *lines]) + ">"
+
+    def _replicate(self, position: int) -> "Fit":
+        models = self._contents.bootstrap.replicates[position]
+        replicate = Fit(replace(self._contents, models=models, notes=(), bootstrap=Bootstrap()))
+        replicate._quiet = True
+        return replicate
 
     def _table(self, rows_of: Callable[[Model], Iterator[Row]], columns: list[str]) -> pd.DataFrame:
         rows = [

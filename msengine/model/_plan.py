@@ -60,13 +60,11 @@ class Plan:
 
 
 @contextmanager
-def blame(source: Source, at: KeyPath) -> Iterator[None]:
-    """Report a `ValueError`, or a plugin that is not found, as the fault of a key."""
+def blame(source: Source, at: KeyPath, kind: type[Exception] = ValueError) -> Iterator[None]:
+    """Report an error of this kind as the fault of a key."""
     try:
         yield
-    except (KeyError, IndexError):
-        raise
-    except (ValueError, LookupError) as problem:
+    except kind as problem:
         raise source.error((*at, *getattr(problem, "key", ())), str(problem)) from None
 
 

@@ -7,6 +7,7 @@ from msengine.numerics._lasso_cox import lasso_cox_path
 from msengine.numerics._newton import Maximum, maximise, require_full_rank, sandwich, standardise
 from msengine.numerics._partial_likelihood import PartialLikelihood
 from msengine.numerics._risk_sets import RiskSets
+from msengine.numerics._risk_tables import RiskTables
 from msengine.numerics._runner import run_blocks
 from msengine.numerics._splines import natural_spline_basis
 from msengine.numerics._total_variation import total_variation_prox
@@ -17,6 +18,7 @@ __all__ = [
     "Maximum",
     "PartialLikelihood",
     "RiskSets",
+    "RiskTables",
     "compiled",
     "fit_cox",
     "lasso_cox_path",

@@ -23,7 +23,7 @@ _thread = threading.local()
 def run_blocks(
     task: Task[Result],
     count: int,
-    seed: int | np.random.SeedSequence | np.random.Generator,
+    seed: int | np.random.Generator,
     *,
     block_size: int = 1,
     workers: int | None = None,
@@ -39,15 +39,18 @@ def run_blocks(
     if workers is not None and workers < 1:
         raise MsengineError(f"workers must be at least 1, not {workers}.")
     blocks = [range(at, min(at + block_size, count)) for at in range(0, count, block_size)]
-    jobs = zip(blocks, _spawn(seed, len(blocks)), strict=True)
+    root = int(seed.integers(2**63)) if isinstance(seed, np.random.Generator) else seed
+    jobs = enumerate(blocks)
+    if client := getattr(executor, "get_executor", None):  # a Dask client
+        executor = client(pure=False)
     nested = getattr(_thread, "in_block", False)
     workers = 1 if nested else min(workers or _cores(), len(blocks))
     results: list[Result] = []
     with ExitStack() as stack:
         show = stack.enter_context(_bar(None if nested else progress, len(blocks)))
         if executor is None and workers <= 1:
-            for block, block_seed in jobs:
-                results.append(_run_block(task, block, block_seed))
+            for number, block in jobs:
+                results.append(_run_block(task, block, root, number))
                 show(len(results))
             return results
         # A bounded queue keeps memory flat and leaves little to cancel on Ctrl-C.
@@ -58,31 +61,25 @@ def run_blocks(
         stack.callback(lambda: [future.cancel() for future in pending])
         while len(results) < len(blocks):
             while len(pending) < queued and (job := next(jobs, None)):
-                pending.append(executor.submit(_run_block, task, job[0], job[1]))
+                pending.append(executor.submit(_run_block, task, job[1], root, job[0]))
             results.append(pending[0].result())
             pending.popleft()
             show(len(results))
     return results
 
 
-def _run_block(task: Task[Result], block: range, seed: np.random.SeedSequence) -> Result:
+def _run_block(task: Task[Result], block: range, seed: int, number: int) -> Result:
     outer = getattr(_thread, "in_block", False)
     _thread.in_block = True
     try:
-        return task(block, np.random.default_rng(seed))
+        return task(block, block_generator(seed, number))
     finally:
         _thread.in_block = outer
 
 
-def _spawn(
-    seed: int | np.random.SeedSequence | np.random.Generator, count: int
-) -> Iterator[np.random.SeedSequence]:
-    if isinstance(seed, np.random.Generator):
-        seed = int(seed.integers(2**63))
-    root = seed if isinstance(seed, np.random.SeedSequence) else np.random.SeedSequence(seed)
-    # Unlike SeedSequence.spawn, this leaves the root as it was, so it can be used again.
-    for block in range(count):
-        yield np.random.SeedSequence(root.entropy, spawn_key=(*root.spawn_key, block))
+def block_generator(seed: int, block: int) -> np.random.Generator:
+    """The generator of one block: that of the block-th seed spawned from `SeedSequence(seed)`."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(block,)))
 
 
 def _cores() -> int:

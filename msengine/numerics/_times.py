@@ -32,5 +32,5 @@ def snap(times: Floats, anchors: Floats, magnitude: Floats | None = None) -> Flo
     if anchors.size == 0:
         return times
     nearest = anchors[np.searchsorted((anchors[1:] + anchors[:-1]) / 2, times)]
-    noise = TIME_TOLERANCE * (times if magnitude is None else magnitude)
+    noise = TIME_TOLERANCE * (nearest if magnitude is None else magnitude)
     return np.where((np.abs(nearest - times) <= noise) & (times > 0), nearest, times)

@@ -9,6 +9,7 @@ from msengine.data._transition_data import TransitionData
 from msengine.plugin._estimator import Capabilities, Coefficients, Estimate, Estimator, Options
 from msengine.plugin._hooks import hookimpl
 from msengine.plugin._registry import registered
+from msengine.plugin._trial_test import TrialTest
 from msengine.spec._data import Outcome, Status
 from msengine.spec._graph import Graph
 from msengine.spec._section import Column, Columns, Names
@@ -34,6 +35,7 @@ __all__ = [
     "Status",
     "Stays",
     "TransitionData",
+    "TrialTest",
     "hookimpl",
     "registered",
 ]

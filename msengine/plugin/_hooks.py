@@ -17,5 +17,9 @@ class Hooks:
         """The `Estimator` subclasses that a plugin offers."""
 
     @hookspec
+    def msengine_trial_tests(self) -> Iterable[Any] | None:
+        """The `TrialTest` subclasses that a plugin offers."""
+
+    @hookspec
     def msengine_layouts(self) -> Iterable[Any] | None:
         """The `Layout` subclasses that a plugin offers."""

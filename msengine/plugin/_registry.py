@@ -17,11 +17,13 @@ from msengine.data._layout import Layout
 from msengine.data._layouts import BUILT_IN
 from msengine.plugin._estimator import Estimator
 from msengine.plugin._hooks import PROJECT, Hooks, hookimpl
+from msengine.plugin._trial_test import TrialTest
 
 # For each kind of offer: its base class, and the attribute that holds its pydantic model.
 _KINDS: dict[str, tuple[type, str]] = {
     "estimator": (Estimator, "Options"),
     "layout": (Layout, "Keys"),
+    "trial_test": (TrialTest, "Options"),
 }
 
 
@@ -61,13 +63,13 @@ class Registry:
         return list(found)
 
     def find(self, kind: str, name: str) -> Any:
-        """`LookupError` says what else there is."""
+        """`ValueError` says what else there is."""
         if name not in self.offers[kind]:
             broken = "".join(
                 f" The plugin '{p}' failed to load: {why}" for p, why in self.failures.items()
             )
-            raise LookupError(
-                f"no installed plugin offers the {kind} '{name}'. "
+            raise ValueError(
+                f"no installed plugin offers the {kind.replace('_', ' ')} '{name}'. "
                 f"{suggestion(name, self.offers[kind])}{broken}"
             )
         return self.offers[kind][name].item

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from graphlib import CycleError, TopologicalSorter
 from typing import Protocol
 
 import numpy as np
@@ -31,7 +32,7 @@ class FixedCovariates:
     uses_entry_time = False
 
     def __call__(self, profiles: Integers, entered: Floats) -> Floats:
-        return self.x[profiles] if self.x.shape[1] else np.empty((profiles.size, 0))
+        return self.x[profiles] if len(self.x) > 1 else np.repeat(self.x, profiles.size, axis=0)
 
 
 NO_COVARIATES = FixedCovariates(np.empty((1, 0)))
@@ -69,6 +70,18 @@ class Move:
         """Study times at which something changes abruptly, whenever the state was entered."""
         own = () if self.reset else (self.hazard.breaks(), self.jumps)
         return np.concatenate([[phase.start for phase in self.phases], *own])
+
+    def scaled(self, ratio: float, lag: float = 0.0) -> "Move":
+        """The hazard times `ratio` after the study time `lag`."""
+        if ratio == 1:
+            return self
+        before = [phase for phase in self.phases if phase.start < lag]
+        after = [
+            replace(phase, start=max(phase.start, lag), ratio=phase.ratio * ratio)
+            for phase, end in self.spans()
+            if end > lag
+        ]
+        return replace(self, phases=(*before, *after))
 
     def spans(self) -> list[tuple[Phase, float]]:
         """Each phase with its end."""
@@ -150,6 +163,18 @@ class Process:
 
     def leaving(self, state: int) -> list[Move]:
         return [move for move in self.moves if move.origin == state]
+
+    def order(self) -> list[int] | None:
+        """The states that can be left, each before those it leads to; None if there is a cycle."""
+        before = {
+            s: [move.origin for move in self.moves if move.target == s] for s in range(self.states)
+        }
+        try:
+            return [
+                state for state in TopologicalSorter(before).static_order() if self.leaving(state)
+            ]
+        except CycleError:
+            return None
 
     def stopped_in(self, states: Collection[int]) -> "Process":
         """The process with these states made absorbing."""

@@ -8,7 +8,6 @@ jump times, the first pass is exact.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
 
@@ -50,11 +49,8 @@ def solve_renewal(
     process: Process, start: Start, times: Floats, integrated: bool
 ) -> Iterator[Chunk]:
     """Raises `NotSolvable` at once, or gives the chunks."""
-    before = {s: [m.origin for m in process.moves if m.target == s] for s in range(process.states)}
-    try:
-        order = [s for s in TopologicalSorter(before).static_order() if process.leaving(s)]
-    except CycleError:
-        raise NotSolvable from None
+    if (order := process.order()) is None:
+        raise NotSolvable
     nodes, complete = _abrupt_times(process, start, times[-1], order)
     times = np.maximum(snap(times, nodes), start.time)
     problem = _Problem(process, start, times, order, integrated)

@@ -6,6 +6,7 @@ import numpy as np
 
 from msengine._errors import MsengineError
 from msengine._types import Floats, Integers
+from msengine.numerics._random import exponentials
 from msengine.numerics._times import snap
 from msengine.predict._process import Move, Process
 from msengine.predict._query import Start
@@ -64,7 +65,7 @@ def _leave(
     moves: list[Move], profiles: Integers, entered: Floats, now: Floats, rng: np.random.Generator
 ) -> tuple[Floats, Integers]:
     """Each move happens when its hazard has gathered a unit exponential; the first one wins."""
-    levels = rng.standard_exponential((len(moves), profiles.size))
+    levels = exponentials(rng, (len(moves), profiles.size))
     times = np.array(
         [_reach(m, e, profiles, entered, now) for m, e in zip(moves, levels, strict=True)]
     )

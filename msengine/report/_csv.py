@@ -12,7 +12,7 @@ _NUMBER = re.compile(r"[+-]?\d+(\.\d*)?")
 def long_table(result: xr.DataArray | xr.Dataset) -> pd.DataFrame:
     """One column per dimension, then `estimate` and whatever else the result holds."""
     dataset = result.to_dataset(name="estimate") if isinstance(result, xr.DataArray) else result
-    order = next(iter(dataset.data_vars.values())).dims
+    order = max((item.dims for item in dataset.data_vars.values()), key=len)
     return dataset.reset_coords(drop=True).to_dataframe(dim_order=order).reset_index()
 
 

@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from msengine._files import staged
 from msengine._types import Floats
 from msengine.model._fitted import Fit
@@ -10,6 +12,7 @@ from msengine.model._question import Conditions
 from msengine.report._csv import long_table, write_csv
 from msengine.report._fit_figures import endpoints
 from msengine.report._grid import table_times, with_bands
+from msengine.trial._result import Simulation
 
 MODEL_FILE = "model.msengine"
 
@@ -39,3 +42,30 @@ def _write_curves(
     for name in ("occupation", "survival") if fit.endpoints else ("occupation",):
         result = with_bands(fit, name, times, covariates, **conditions)
         write_csv(long_table(result), folder / f"{name}.csv")
+
+
+def write_simulation(
+    result: Simulation, null: Simulation | None, directory: Path, search: pd.DataFrame | None
+) -> list[str]:
+    tables = {
+        "power": long_table(result.power_table),
+        "overall": long_table(result.overall),
+        "looks": long_table(result.looks).dropna(subset="time"),
+        "replicates": long_table(result.replicates).dropna(subset="time"),
+    }
+    for name, table in {"power": null.power_table, "overall": null.overall}.items() if null else ():
+        found = long_table(table)
+        tables[name] = tables[name].assign(
+            type_i_error=found["estimate"], type_i_standard_error=found["standard_error"]
+        )
+    if search is not None:
+        tables["search"] = search
+    with staged(directory) as scratch:
+        for name, frame in tables.items():
+            write_csv(frame, scratch / f"{name}.csv")
+        return sorted(file.name for file in scratch.iterdir())
+
+
+def write_table(table: pd.DataFrame, path: Path) -> None:
+    with staged(path.parent) as scratch:
+        write_csv(table, scratch / path.name)

@@ -1,5 +1,6 @@
 """The model spec."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, NonNegativeFloat, field_validator, model_validator
@@ -79,3 +80,9 @@ class ModelSpec(Document):
     """Refit to this many resamples of the subjects, for intervals on every curve."""
     seed: int = Field(1, ge=0, lt=2**63)
     """The same spec, data and seed give the same result."""
+
+    @classmethod
+    def _expand(cls, content: Any) -> Any:
+        if isinstance(content, Mapping) and "arms" in content:
+            raise KeyProblem(("arms",), "belongs to a trial spec. Use `simulate` for this one.")
+        return content

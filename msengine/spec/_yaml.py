@@ -19,7 +19,15 @@ _Loader = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 
 
 def read_yaml(path: Path) -> tuple[Any, Source]:
-    text = read_text(path, SpecError, "Save the spec as UTF-8 text.")
+    return parse_yaml(read_text(path, SpecError, "Save the spec as UTF-8 text."), path)
+
+
+def is_trial_spec(path: Path) -> bool:
+    content = read_yaml(path)[0]
+    return isinstance(content, dict) and ("arms" in content or "analyses" in content)
+
+
+def parse_yaml(text: str, path: Path) -> tuple[Any, Source]:
     if len(text) > MOST_CHARACTERS:
         raise SpecError(f"{path}: a spec has at most {MOST_CHARACTERS:,} characters. Is it one?")
     # Word processors and web pages leave no-break spaces, which YAML would take as letters.

@@ -1,0 +1,131 @@
+"""A quicker sampler for the usual case: no cycles, and piecewise constant proportional hazards.
+
+Every loop runs over all the paths without branching, so that the processor takes several at once.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from msengine._types import Floats, Integers
+from msengine.numerics import compiled
+from msengine.numerics._random import fill_exponential, new_seed
+from msengine.predict._process import Move, Process
+from msengine.predict._sampler import draw
+
+_MOST_PIECES = 64
+_PATHS_PER_PASS = 512
+_NEVER = 1e300
+
+
+@dataclass(frozen=True)
+class Express:
+    """`moves` has the columns origin, target, reset, and the range of its rows in `pieces`.
+
+    `pieces` has the columns start, width and rate; `risk` is (moves, profiles).
+    """
+
+    moves: Integers
+    pieces: Floats
+    risk: Floats
+
+    @classmethod
+    def of(cls, process: Process) -> "Express | None":
+        if (order := process.order()) is None:
+            return None
+        everyone, moves, pieces, risks = np.arange(process.profiles), [], [np.empty((0, 3))], []
+        for move in (move for state in order for move in process.leaving(state)):
+            timeless = not any(phase.covariates.uses_entry_time for phase in move.phases)
+            factorised = move.factorised(everyone, np.zeros(everyone.size)) if timeless else None
+            if factorised is None or (table := _tabulate(factorised[0])) is None:
+                return None
+            first = sum(map(len, pieces))
+            moves.append([move.origin, move.target, table[0], first, first + len(table[1])])
+            pieces.append(table[1])
+            risks.append(factorised[1])
+        return cls(np.array(moves, dtype=np.int64), np.concatenate(pieces), np.array(risks))
+
+    def sample(
+        self, initial: Floats, count: int, profiles: Integers | None, rng: np.random.Generator
+    ) -> Floats:
+        """(states, paths): when each state is entered, or infinity. None is the first profile."""
+        entered, nobody = np.empty((initial.size, count)), np.empty(0, dtype=np.int64)
+        first = np.flatnonzero(initial) if initial.max() == 1 else draw(initial, count, rng)
+        whom = nobody if profiles is None else profiles
+        _race(self.moves, self.pieces, self.risk, whom, first, new_seed(rng), entered)
+        return entered
+
+
+def _tabulate(move: Move) -> tuple[bool, Floats] | None:
+    """Whether the clock resets, and the pieces on that clock with the phases multiplied in."""
+    breaks = move.hazard.breaks()
+    reset = move.reset and breaks.size > 0
+    if (
+        not move.hazard.is_piecewise_constant()
+        or move.jumps.size
+        or (reset and len(move.phases) > 1)
+    ):
+        return None
+    changes = [phase.start for phase in move.phases]
+    starts = np.union1d(breaks, changes)
+    if starts.size > _MOST_PIECES:
+        return None
+    inside = (starts + np.r_[starts[1:], 2 * starts[-1] + 1]) / 2
+    ratios = np.array([phase.ratio for phase in move.phases])[np.searchsorted(changes, inside) - 1]
+    rates = move.hazard.rate(inside[None], np.empty((1, 0)))[0] * ratios
+    return reset, np.c_[starts, np.r_[np.diff(starts), _NEVER], rates]
+
+
+@compiled
+def _race(
+    moves: Integers,
+    pieces: Floats,
+    risk: Floats,
+    profiles: Integers,
+    states: Integers,
+    seed: np.uint64,
+    entered: Floats,
+) -> None:
+    """Each move happens when its hazard has gathered its level; the first out of a state wins."""
+    times, earliest = np.empty((len(moves), _PATHS_PER_PASS)), np.empty(_PATHS_PER_PASS)
+    levels, drawn = np.empty(_PATHS_PER_PASS), 0
+    for begin in range(0, entered.shape[1], _PATHS_PER_PASS):
+        end, first = min(begin + _PATHS_PER_PASS, entered.shape[1]), 0
+        entered[:, begin:end] = np.inf
+        if states.size == 1:
+            entered[states[0], begin:end] = 0.0
+        else:
+            for path in range(begin, end):
+                entered[states[path], path] = 0.0
+        for k in range(len(moves)):
+            fill_exponential(seed, drawn, 1.0 if profiles.size else 1 / risk[k, 0], levels)
+            drawn += levels.size
+            for path in range(end - begin if profiles.size else 0):
+                levels[path] /= risk[k, profiles[begin + path]]
+            since, own = entered[moves[k, 0], begin:end], pieces[moves[k, 3] : moves[k, 4]]
+            _reach(own, moves[k, 2] > 0, since, levels, times[k])
+            if k == first:
+                earliest[:] = np.inf
+            for path in range(end - begin):
+                earliest[path] = min(earliest[path], times[k, path])
+            if k + 1 == len(moves) or moves[k + 1, 0] != moves[k, 0]:
+                for rival in range(first, k + 1):
+                    arrival, time = entered[moves[rival, 1], begin:end], times[rival]
+                    for path in range(end - begin):
+                        wins = (time[path] == earliest[path]) & (time[path] < _NEVER / 2)
+                        arrival[path] = min(arrival[path], time[path] if wins else np.inf)
+                first = k + 1
+
+
+@compiled
+def _reach(pieces: Floats, reset: bool, since: Floats, level: Floats, time: Floats) -> None:
+    """Spend each level on the pieces in turn, from the time of entry. Overwrites `level`."""
+    for path in range(since.size):
+        time[path] = since[path]
+    offset = 0.0 if reset else 1.0
+    for start, width, rate in pieces:
+        slowness = 1 / max(rate, 1e-305)
+        for path in range(since.size):
+            room = min(max(start + width - offset * min(since[path], _NEVER), 0.0), width)
+            time[path] += min(max(level[path], 0.0) * slowness, room)
+            level[path] -= rate * room

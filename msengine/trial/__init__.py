@@ -1,0 +1,1 @@
+"""Simulating trials. Import the public names from `msengine`."""

@@ -1,0 +1,233 @@
+"""From the arms of a spec to processes that can be sampled."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from msengine._errors import MsengineError
+from msengine._text import listing, suggestion
+from msengine._types import Floats
+from msengine.data._profiles import NOBODY_IN_PARTICULAR, Profiles
+from msengine.hazards import PiecewiseConstant
+from msengine.model._curves import by_initial_state, moves_of
+from msengine.model._fit import fit
+from msengine.model._fitted import Fit, load
+from msengine.model._plan import blame
+from msengine.model._question import Conditions, read_question
+from msengine.predict._express import Express
+from msengine.predict._process import Move, Process, as_intensities
+from msengine.spec._arm import EVERY_TRANSITION, ArmSpec
+from msengine.spec._graph import Graph, find_state, read_initial, read_transitions
+from msengine.spec._source import KeyPath, Source
+from msengine.spec._trial import TrialSpec
+from msengine.trial._medians import solve_rates
+
+
+@dataclass(frozen=True)
+class Kind:
+    """Patients who follow one process, as a `share` of their arm."""
+
+    process: Process
+    initial: Floats
+    share: float = 1.0
+    profiles: Profiles = NOBODY_IN_PARTICULAR
+    switches: bool = False
+
+    @cached_property
+    def express(self) -> Express | None:
+        return Express.of(self.process)
+
+    def scaled(self, ratios: Mapping[str, float], lag: float = 0.0) -> "Kind":
+        moves = tuple(move.scaled(ratios.get(move.name, 1.0), lag) for move in self.process.moves)
+        return replace(self, process=replace(self.process, moves=moves))
+
+
+def with_models(spec: TrialSpec) -> TrialSpec:
+    """The spec with each arm's model loaded or fitted, once per file."""
+    opened: dict[object, Fit] = {}
+    arms = dict(spec.arms)
+    for name, arm in arms.items():
+        if arm.model is None or isinstance(arm.model, Fit):
+            continue
+        if not isinstance(arm.model, str | os.PathLike):
+            raise spec._source.error(("arms", name, "model"), "must be a path or a fitted model.")
+        path = spec._source.resolve(os.fspath(arm.model))
+        if path not in opened:
+            opened[path] = fit(path) if path.suffix.lower() in (".yaml", ".yml") else load(path)
+        arms[name] = arm.model_copy(update={"model": opened[path]})
+    return spec.model_copy(update={"arms": arms})
+
+
+def model_of(spec: TrialSpec, name: str) -> Fit | None:
+    """The fitted model, for one group, that an arm rests on."""
+    name = ancestry(spec, name)[-1]
+    arm = spec.arms[name]
+    if arm.model is None or not (arm.group or arm.model.groups):
+        return arm.model
+    if arm.group is None:
+        raise spec._source.error(
+            ("arms", name, "group"), f"is required. Choose from {listing(arm.model.groups)}."
+        )
+    with blame(spec._source, ("arms", name, "group"), MsengineError):
+        return arm.model.group(arm.group)
+
+
+def ancestry(spec: TrialSpec, name: str) -> list[str]:
+    """An arm, the arm it is like, and so on."""
+    chain = [name]
+    while (parent := spec.arms[chain[-1]].like) is not None:
+        at = ("arms", chain[-1], "like")
+        if parent not in spec.arms:
+            raise spec._source.error(
+                at, f"there is no arm '{parent}'. {suggestion(parent, spec.arms)}"
+            )
+        if parent in chain:
+            raise spec._source.error(
+                at, "these arms are like each other. Give one its own hazards."
+            )
+        chain.append(parent)
+    return chain
+
+
+def graph_of(kinds: Sequence[Kind], states: tuple[str, ...]) -> Graph:
+    edges = ((move.origin, move.target) for kind in kinds for move in kind.process.moves)
+    return Graph(states, tuple(dict.fromkeys(edges)))
+
+
+def arm_kinds(
+    spec: TrialSpec, name: str, states: tuple[str, ...], replicate: int | None
+) -> list[Kind]:
+    """An arm's patients before any switching. `replicate` picks one of a model's bootstrap fits."""
+    source, chain = spec._source, ancestry(spec, name)
+    root, at = spec.arms[chain[-1]], ("arms", chain[-1])
+    if model := model_of(spec, name):
+        if model.states != states:
+            raise source.error(
+                (*at, "model"), f"its states are {listing(model.states)}, not {listing(states)}."
+            )
+        with blame(source, at, MsengineError):
+            kinds = _fitted(model if replicate is None else model._replicate(replicate), root)
+    else:
+        kinds = [
+            Kind(Process(len(states), _typed(root, states, source, at)), np.eye(len(states))[0])
+        ]
+    if spec.initial is not None:
+        kinds = [
+            replace(kind, initial=read_initial(spec.initial, states, source)) for kind in kinds
+        ]
+    for link in reversed(chain):
+        arm = spec.arms[link]
+        ratios = read_ratios(
+            arm.hazard_ratio, graph_of(kinds, states), source, ("arms", link, "hazard_ratio")
+        )
+        kinds = [kind.scaled(ratios, arm.lag) for kind in kinds]
+    return kinds
+
+
+def read_ratios(
+    given: Mapping[str, float], graph: Graph, source: Source, at: KeyPath
+) -> dict[str, float]:
+    """By transition. `all` is for those that are not named."""
+    ratios = dict.fromkeys(graph.transitions, given.get(EVERY_TRANSITION, 1.0))
+    named = [key for key in given if key != EVERY_TRANSITION]
+    for key, edges in read_transitions(named, graph.states, source, at).items():
+        for name in map(graph.name, edges):
+            if name not in ratios:
+                raise source.error(
+                    (*at, key), f"there is no such transition. {suggestion(name, ratios)}"
+                )
+            ratios[name] = given[key]
+    return ratios
+
+
+def _typed(arm: ArmSpec, states: tuple[str, ...], source: Source, at: KeyPath) -> tuple[Move, ...]:
+    name = Graph(states, ()).name
+    if arm.hazards:
+        keyed = read_transitions(arm.hazards, states, source, (*at, "hazards"))
+        return tuple(
+            Move(name(edge), *edge, arm.hazards[key].build(), arm.hazards[key].clock == "reset")
+            for key, edges in keyed.items()
+            for edge in edges
+        )
+    assert arm.medians is not None
+    with blame(source, (*at, "medians")):
+        if len(states) != 3:
+            raise ValueError("medians need three states, in the order [stable, progressed, dead].")
+        rates = zip(((0, 1), (0, 2), (1, 2)), solve_rates(arm.medians), strict=True)
+    return tuple(
+        Move(name(edge), *edge, PiecewiseConstant(np.array([rate]))) for edge, rate in rates
+    )
+
+
+def _fitted(model: Fit, arm: ArmSpec) -> list[Kind]:
+    one_profile = (
+        arm.covariates and arm.population is None and set(model._any.columns) <= set(arm.covariates)
+    )
+    conditions = Conditions(
+        population=arm.population, changes={0: arm.covariates} if arm.covariates else None
+    )
+    question = read_question(
+        model._any, model._file, [0], arm.covariates if one_profile else None, conditions
+    )
+    kinds = []
+    for part, share in by_initial_state(question):
+        moves = as_intensities(moves_of(part.model, part.phases))
+        process = Process(len(model.states), moves, part.profiles.rows.size)
+        # A stand-in's columns are risk scores, which are nobody's covariates.
+        profiles = (
+            part.profiles if part.model is model._any else replace(part.profiles, covariates={})
+        )
+        kinds.append(Kind(process, part.start.distribution, share, profiles))
+    return kinds
+
+
+def with_switching(
+    spec: TrialSpec, name: str, arms: Mapping[str, list[Kind]], graph: Graph
+) -> list[Kind]:
+    """Who will switch is settled in advance, which is the same as tossing a coin at progression."""
+    switch, source, at = spec.arms[name].switch, spec._source, ("arms", name, "switch")
+    if switch is None:
+        return arms[name]
+    others = [other for other in arms if other != name]
+    to = switch.to or (others[0] if len(others) == 1 else None)
+    if to not in others:
+        raise source.error((*at, "to"), f"must be another arm. {suggestion(to, others)}")
+    gates = in_between(switch.at, graph, source, (*at, "at"))
+    after = graph.reaches[gates].any(axis=0) | np.isin(np.arange(len(graph.states)), gates)
+    kinds = []
+    for position, kind in enumerate(arms[name]):
+        if (after & ~graph.absorbing)[np.argmax(kind.initial)] and graph.recurrent[gates].any():
+            raise source.error(at, "switching needs states that lead only onward from progression.")
+        other = arms[str(to)][min(position, len(arms[str(to)]) - 1)]
+        if other.process.profiles > 1 and not _same_people(kind.profiles, other.profiles):
+            raise source.error(
+                at,
+                f"the hazards of '{to}' need covariates that this arm's patients lack. "
+                "Base both arms on one model and population.",
+            )
+        moves = [move for move in kind.process.moves if not after[move.origin]]
+        moves += [move for move in other.process.moves if after[move.origin]]
+        switcher = replace(kind, process=replace(kind.process, moves=tuple(moves)), switches=True)
+        for who, chance in ((kind, 1 - switch.probability), (switcher, switch.probability)):
+            kinds += [replace(who, share=kind.share * chance)] if chance else []
+    return kinds
+
+
+def in_between(named: Sequence[str] | None, graph: Graph, source: Source, at: KeyPath) -> list[int]:
+    """The named states; by default those, other than the first, that can be entered and left."""
+    if named is not None:
+        return [find_state(state, graph.states, source, at) for state in named]
+    found = [state for state in np.flatnonzero(~graph.sources & ~graph.absorbing).tolist() if state]
+    if not found:
+        raise source.error(at, "is required: no state lies between the first and an absorbing one.")
+    return found
+
+
+def _same_people(one: Profiles, other: Profiles) -> bool:
+    """Whether the n-th profile of each is the same subject."""
+    if one.weights is None or other.weights is None:
+        return False
+    return np.array_equal(one.rows, other.rows) and np.array_equal(one.weights, other.weights)

@@ -1,0 +1,286 @@
+"""A trial spec resolved into everything that a worker needs to simulate it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from msengine._notes import Note
+from msengine._text import listing, suggestion
+from msengine._types import Floats, Integers
+from msengine.data._layout import default_endpoints
+from msengine.data._layouts.endpoints import ENDPOINTS
+from msengine.hazards import PiecewiseConstant
+from msengine.model._plan import blame
+from msengine.plugin._registry import registry
+from msengine.plugin._trial_test import TrialTest
+from msengine.spec._analysis import AnalysisSpec
+from msengine.spec._arm import MOST_PATIENTS
+from msengine.spec._graph import Graph, read_endpoints, read_states
+from msengine.spec._section import validate
+from msengine.spec._trial import TrialSpec
+from msengine.trial._arms import (
+    Kind,
+    ancestry,
+    arm_kinds,
+    graph_of,
+    in_between,
+    model_of,
+    read_ratios,
+    with_switching,
+)
+from msengine.trial._visits import Visits
+
+_ILLNESS_DEATH = ("stable", "progressed", "dead")
+
+
+@dataclass(frozen=True)
+class Cell:
+    """The patients of one arm and stratum, who have the positions `start` to `stop` in a trial."""
+
+    arm: int
+    stratum: int
+    start: int
+    stop: int
+    kinds: tuple[Kind, ...]
+    dropout: float
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """`clock` names the analysis whose data cuts this one uses, and `looks` which of them."""
+
+    spec: AnalysisSpec
+    endpoint: str
+    test: TrialTest
+    options: Any
+    clock: str
+    looks: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class TrialDesign:
+    """`accrual` gathers 1 over the time in which patients enter; None is everyone at once."""
+
+    graph: Graph
+    endpoints: dict[str, tuple[int, ...]]
+    arms: tuple[str, ...]
+    strata: tuple[str, ...]
+    cells: tuple[Cell, ...]
+    accrual: PiecewiseConstant | None
+    visits: Visits | None
+    analyses: dict[str, Analysis]
+    notes: tuple[Note, ...]
+
+    @property
+    def patients(self) -> int:
+        return self.cells[-1].stop
+
+    @property
+    def most_looks(self) -> int:
+        return max(len(analysis.looks) for analysis in self.analyses.values())
+
+    @property
+    def last_time(self) -> float:
+        """No patient need be followed for longer."""
+        clocks = [self.analyses[analysis.clock].spec for analysis in self.analyses.values()]
+        fixed = [
+            s.times[-1] if s.times and not s.events and s.min_follow_up is None else np.inf
+            for s in clocks
+        ]
+        return max(
+            min(spec.max_time or np.inf, time) for spec, time in zip(clocks, fixed, strict=True)
+        )
+
+
+def make_design(spec: TrialSpec, replicate: int | None = None, null: bool = False) -> TrialDesign:
+    """`spec` has its models open. Under the `null`, all arms have the control's own hazards."""
+    source, first = spec._source, next(iter(spec.arms))
+    model = next(filter(None, (model_of(spec, name) for name in spec.arms)), None)
+    from_medians = spec.arms[ancestry(spec, first)[-1]].medians is not None
+    states = read_states(
+        spec.states or (model.states if model else _ILLNESS_DEATH * from_medians), source
+    )
+    kinds = {name: arm_kinds(spec, name, states, replicate) for name in spec.arms}
+    graph = graph_of(kinds[first], states)
+    for name in spec.arms:
+        if odd := set(graph.transitions) ^ set(graph_of(kinds[name], states).transitions):
+            problem = (
+                f"only one of this arm and '{first}' has {listing(sorted(odd))}. "
+                "Give both a hazard; 0 will do."
+            )
+            raise source.error(("arms", name), problem)
+    kinds = {
+        name: kinds[first] if null else with_switching(spec, name, kinds, graph) for name in kinds
+    }
+
+    if spec.endpoints is not None:
+        endpoints = read_endpoints(spec.endpoints, states, source)
+    else:
+        endpoints = dict(
+            model._any.endpoints
+            if model
+            else ENDPOINTS
+            if from_medians
+            else default_endpoints(graph)
+        )
+    cells, visits = _cells(spec, kinds, graph), None
+    if scans := spec.scans:
+        scanned = in_between(scans.states, graph, source, ("scans", "states"))
+        visits = Visits.from_spec(scans, np.isin(np.arange(len(states)), scanned))
+    design = TrialDesign(
+        graph,
+        endpoints,
+        tuple(spec.arms),
+        tuple(spec.strata),
+        cells,
+        _accrual(spec, cells[-1].stop),
+        visits,
+        {name: _analysis(spec, name, endpoints, cells[-1].stop) for name in spec.analyses},
+        _notes(spec),
+    )
+    endless = ~(graph.absorbing | graph.reaches[:, graph.absorbing].any(axis=1))
+    if endless.any() and design.last_time == np.inf:
+        raise source.error(
+            ("analyses",),
+            "patients can move for ever in this model. Give each analysis a `max_time`.",
+        )
+    return design
+
+
+def arm_sizes(spec: TrialSpec) -> list[int]:
+    source = spec._source
+    if spec.patients:
+        for name, arm in spec.arms.items():
+            if arm.size:
+                raise source.error(
+                    ("arms", name, "size"), "cannot go with `patients`. Use `allocation`."
+                )
+        return apportion(
+            spec.patients, np.array([arm.allocation or 1 for arm in spec.arms.values()])
+        ).tolist()
+    sizes = []
+    for name, arm in spec.arms.items():
+        size = next(filter(None, (spec.arms[link].size for link in ancestry(spec, name))), None)
+        if size is None or arm.allocation:
+            raise source.error(
+                ("arms", name, "size"), "is required, unless the trial has `patients`."
+            )
+        sizes.append(size)
+    if sum(sizes) > MOST_PATIENTS:
+        raise source.error(("arms",), f"a trial has at most {MOST_PATIENTS:,} patients.")
+    return sizes
+
+
+def apportion(total: int, weights: Floats) -> Integers:
+    """Whole numbers in proportion to the weights, by largest remainders."""
+    exact = total * weights / weights.sum()
+    counts = np.floor(exact + 1e-9).astype(np.int64)
+    counts[np.argsort(counts - exact, kind="stable")[: total - counts.sum()]] += 1
+    return counts
+
+
+def _cells(spec: TrialSpec, kinds: dict[str, list[Kind]], graph: Graph) -> tuple[Cell, ...]:
+    source = spec._source
+    shares = np.array([stratum.share for stratum in spec.strata.values()] or [1.0])
+    ratios = [
+        read_ratios(s.hazard_ratio, graph, source, ("strata", name, "hazard_ratio"))
+        for name, s in spec.strata.items()
+    ]
+    cells, start = [], 0
+    for arm, (name, size) in enumerate(zip(spec.arms, arm_sizes(spec), strict=True)):
+        dropout = spec.arms[name].dropout or spec.dropout
+        for stratum, count in enumerate(apportion(size, shares).tolist()):
+            if count == 0:
+                raise source.error(
+                    ("arms", name), "has too few patients for one in each stratum. Add some."
+                )
+            own = tuple(kind.scaled(ratios[stratum]) if ratios else kind for kind in kinds[name])
+            cells.append(
+                Cell(arm, stratum, start, start + count, own, dropout.as_rate() if dropout else 0.0)
+            )
+            start += count
+    return tuple(cells)
+
+
+def _accrual(spec: TrialSpec, patients: int) -> PiecewiseConstant | None:
+    rates, change_points = np.array(spec.accrual.rates), np.array(spec.accrual.change_points)
+    if (duration := spec.accrual.duration) == 0:
+        return None
+    if duration is None:
+        return PiecewiseConstant(rates / patients, change_points)
+    return PiecewiseConstant(
+        rates / (rates @ np.diff(np.r_[0, change_points, duration])), change_points
+    )
+
+
+def _analysis(
+    spec: TrialSpec, name: str, endpoints: dict[str, tuple[int, ...]], patients: int
+) -> Analysis:
+    source, own, at = spec._source, spec.analyses[name], ("analyses", name)
+    if (endpoint := own.endpoint or name) not in endpoints:
+        raise source.error(
+            at, f"there is no endpoint '{endpoint}'. {suggestion(endpoint, endpoints)}"
+        )
+    if own.events and own.events[-1] > patients:
+        problem = (
+            f"{own.events[-1]:,} events are never reached with {patients:,} patients. Lower it."
+        )
+        raise source.error((*at, "events"), problem)
+    clocks = [other for other, analysis in spec.analyses.items() if analysis.at is None]
+    if (clock := own.at or name) not in clocks:
+        raise source.error(
+            (*at, "at"),
+            f"must be an analysis with its own events or times. {suggestion(clock, clocks)}",
+        )
+    count = len(spec.analyses[clock].events or spec.analyses[clock].times or ())
+    looks = tuple(look - 1 for look in own.looks or range(1, count + 1))
+    if looks[-1] >= count:
+        raise source.error((*at, "looks"), f"'{clock}' has only {count}. Count from 1.")
+    if own.information and len(own.information) != len(looks):
+        raise source.error((*at, "information"), f"give one for each of the {len(looks)} looks.")
+    if own.futility and len(own.futility.z or own.futility.hazard_ratio or ()) != len(looks) - 1:
+        raise source.error(
+            (*at, "futility"), f"give one for each of the {len(looks) - 1} interim looks."
+        )
+    if own.alpha == 0 and spec.multiplicity != "pass_on":
+        raise source.error(
+            (*at, "alpha"),
+            "is 0, so it could never succeed. Use `multiplicity: pass_on`, or raise it.",
+        )
+    with blame(source, (*at, "test")):
+        test: TrialTest = registry().find("trial_test", own.test.name)
+    options = validate(test.Options, own.test.model_extra or {}, source, (*at, "test"))
+    if test.is_stratified(options) and not spec.strata:
+        raise source.error((*at, "test"), "is stratified, but the trial has no `strata`. Add them.")
+    return Analysis(own, endpoint, test, options, clock, looks)
+
+
+def _notes(spec: TrialSpec) -> tuple[Note, ...]:
+    notes, alphas = [], [analysis.alpha for analysis in spec.analyses.values()]
+    if len(spec.arms) > 2 and spec.comparisons is None:
+        text = (
+            "each arm is compared with the control at the full alpha, "
+            "so the family-wise error over arms is higher."
+        )
+        notes.append(
+            Note(
+                f"{text} Set `comparisons` to bonferroni, or to unadjusted to confirm.",
+                warning=True,
+            )
+        )
+    if len(alphas) > 1:
+        total = max(alphas) if spec.multiplicity == "hierarchy" else sum(alphas)
+        defaulted = any(
+            "alpha" not in analysis.model_fields_set for analysis in spec.analyses.values()
+        )
+        text = (
+            f"with `multiplicity: {spec.multiplicity}`, "
+            f"the one-sided family-wise level over the analyses is {total:g}."
+        )
+        notes.append(Note(text, warning=defaulted and total > 0.025 + 1e-12))
+        if total >= 0.5:
+            raise spec._source.error(
+                ("analyses",), f"the alphas sum to {total:g}. They are one-sided: lower them."
+            )
+    return tuple(notes)

@@ -1,0 +1,136 @@
+"""Simulating blocks of trials, down to a few numbers for each look."""
+
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor
+from functools import partial
+
+import numpy as np
+
+from msengine._errors import MsengineError, PluginError
+from msengine._types import Floats
+from msengine.numerics import RiskTables, run_blocks
+from msengine.trial._cuts import Cut, look_times
+from msengine.trial._design import Analysis, TrialDesign
+from msengine.trial._hazard_ratio import estimate_hazard_ratio
+from msengine.trial._patients import Batch, sample_batch
+
+# A batch stays in cache yet rarely needs the GIL; a block is worth sending to another machine.
+_PATIENTS_PER_BATCH = 200_000
+_BATCHES_PER_BLOCK = 2
+_MOST_VALUES = 200_000_000
+
+Raw = dict[str, Floats]
+PER_LOOK = ("time", "events", "patients", "reached")
+PER_COMPARISON = ("z", "information", "hazard_ratio")
+
+
+def batch_size(design: TrialDesign) -> int:
+    return max(_PATIENTS_PER_BATCH // design.patients, 1)
+
+
+def block_size(designs: Sequence[TrialDesign], replicates: int) -> int:
+    """With several designs, which take turns by block, small enough that each gets its turn."""
+    if len(designs) > 1:
+        return -(-replicates // len(designs))
+    return batch_size(designs[0]) * max(
+        min(_BATCHES_PER_BLOCK, 1_000_000 // designs[0].patients), 1
+    )
+
+
+def run_trials(
+    designs: Sequence[TrialDesign],
+    replicates: int,
+    seed: int,
+    workers: int | None,
+    executor: Executor | None,
+) -> Raw:
+    """`PER_LOOK` values as (replicate, analysis, look); `PER_COMPARISON` with an arm after replicate."""
+    design, size = designs[0], block_size(designs, replicates)
+    if (
+        replicates * len(design.analyses) * design.most_looks * (1 + 3 * len(design.arms))
+        > _MOST_VALUES
+    ):
+        raise MsengineError(
+            "that many replicates of so many arms and looks would not fit in memory. Ask for fewer."
+        )
+    # Freeing one large array teaches glibc to keep the batches' memory instead of returning it to
+    # the system after each, which would cost a fifth of the time.
+    np.empty(4_000_000)
+    task = partial(_block, tuple(designs), size)
+    blocks = run_blocks(
+        task,
+        replicates,
+        seed,
+        block_size=size,
+        workers=workers,
+        executor=executor,
+        progress="Trials",
+    )
+    return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
+
+
+def batches(
+    design: TrialDesign, trials: int, rng: np.random.Generator
+) -> Iterator[tuple[slice, Batch]]:
+    for first in range(0, trials, size := batch_size(design)):
+        count = min(size, trials - first)
+        yield slice(first, first + count), sample_batch(design, count, rng)
+
+
+def _block(
+    designs: Sequence[TrialDesign], size: int, block: range, rng: np.random.Generator
+) -> Raw:
+    design = designs[block.start // size % len(designs)]
+    shape = len(design.analyses), design.most_looks
+    raw = {name: np.full((len(block), *shape), np.nan) for name in PER_LOOK}
+    raw |= {
+        name: np.full((len(block), len(design.arms) - 1, *shape), np.nan) for name in PER_COMPARISON
+    }
+    for trials, batch in batches(design, len(block), rng):
+        _analyse(design, batch, {name: values[trials] for name, values in raw.items()})
+    return raw
+
+
+def _analyse(design: TrialDesign, batch: Batch, raw: Raw) -> None:
+    clocks = {
+        name: look_times(analysis.spec, batch.endpoints[analysis.endpoint], batch.entry)
+        for name, analysis in design.analyses.items()
+        if analysis.clock == name
+    }
+    for position, analysis in enumerate(design.analyses.values()):
+        times, reached = clocks[analysis.clock]
+        spec, stratified = analysis.spec, analysis.test.is_stratified(analysis.options)
+        for look, which in enumerate(analysis.looks):
+            cut = Cut(
+                design,
+                analysis.endpoint,
+                batch.endpoints[analysis.endpoint],
+                batch.entry,
+                times[:, which],
+            )
+            for name, values in zip(
+                PER_LOOK,
+                (times[:, which], cut.events, cut.patients, reached[:, which]),
+                strict=True,
+            ):
+                raw[name][:, position, look] = values
+            for arm in range(1, len(design.arms)):
+                tables, place = cut.tables(arm, stratified), (slice(None), arm - 1, position, look)
+                raw["z"][place], raw["information"][place] = _test(analysis, tables)
+                if spec.hazard_ratio or (spec.futility and spec.futility.hazard_ratio):
+                    raw["hazard_ratio"][place] = estimate_hazard_ratio(tables)
+
+
+def _test(analysis: Analysis, tables: RiskTables) -> tuple[Floats, Floats]:
+    try:
+        z, information = analysis.test.statistic(tables, analysis.options)
+        if information is None:
+            information = tables.logrank()[2]
+        return np.reshape(z, tables.trials), np.reshape(information, tables.trials)
+    except MsengineError:
+        raise
+    except Exception as problem:
+        raise PluginError(
+            f"the test '{analysis.test.name}' failed with {type(problem).__name__}: {problem}. "
+            "Tell its author, or use another test."
+        ) from problem

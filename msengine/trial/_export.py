@@ -1,0 +1,156 @@
+"""One simulated trial as a table of patients."""
+
+import numpy as np
+import pandas as pd
+
+from msengine._errors import MsengineError
+from msengine._types import Floats, Integers
+from msengine.predict._sampler import Paths
+from msengine.trial._cuts import is_censored_at_visits
+from msengine.trial._design import TrialDesign
+from msengine.trial._patients import Batch, CellPatients, Sample, one_endpoint
+
+LAYOUTS = ("endpoints", "intervals", "adtte")
+_OWN_COLUMNS = ("id", "arm", "stratum", "entry", "start", "stop", "from", "to")
+_OWN_COLUMNS_ADAM = ("USUBJID", "TRT01P", "PARAMCD", "AVAL", "CNSR")
+
+
+def trial_table(
+    design: TrialDesign, batch: Batch, trial: int, cut: float, layout: str
+) -> pd.DataFrame:
+    """The patients who had entered by the calendar time `cut`, with what was known of them then."""
+    if layout not in LAYOUTS:
+        raise MsengineError(f"layout is one of {', '.join(LAYOUTS)}, not {layout!r}.")
+    people, stays = [], []
+    outcomes = [column for name in design.endpoints for column in (name, f"{name}_event")]
+    taken = {*_OWN_COLUMNS, *_OWN_COLUMNS_ADAM, *outcomes}
+    for cell, patients in zip(design.cells, batch.cells, strict=True):
+        size, entry = cell.stop - cell.start, batch.entry[trial, cell.start : cell.stop]
+        places = np.arange(trial * size, (trial + 1) * size)
+        frame = pd.DataFrame(
+            {"arm": design.arms[cell.arm], "entry": entry}, index=range(cell.start, cell.stop)
+        )
+        if design.strata:
+            frame.insert(1, "stratum", design.strata[cell.stratum])
+        own = _covariates(patients, places).set_axis(frame.index)
+        frame = frame.join(
+            own.rename(columns=lambda name: f"{name}_covariate" if name in taken else name)
+        )
+        if layout == "intervals":
+            stays.append(
+                _stays(design, patients, places, entry, cut).assign(
+                    at=lambda s, c=cell: s["at"] + c.start
+                )
+            )
+        else:
+            frame = frame.assign(**_endpoints(design, patients, places, entry, cut))
+        people.append(frame)
+    table = pd.concat(people).query("entry <= @cut").sort_values("entry", kind="stable")
+    table.insert(0, "id", np.arange(1, len(table) + 1))
+    if layout == "intervals":
+        table = table.join(pd.concat(stays).set_index("at"), how="inner")
+        table = table.sort_values(["id", "start", "stop"], kind="stable")
+    elif layout == "adtte":
+        rows = [
+            table.drop(columns=outcomes).assign(
+                PARAMCD=name, AVAL=table[name], CNSR=1 - table[f"{name}_event"]
+            )
+            for name in design.endpoints
+        ]
+        table = (
+            pd.concat(rows)
+            .sort_values("id", kind="stable")
+            .rename(columns={"id": "USUBJID", "arm": "TRT01P"})
+        )
+    return table.reset_index(drop=True)
+
+
+def _positions(sample: Sample, places: Integers) -> tuple[Integers, Integers]:
+    """Which of a sample's patients are among consecutive `places`, and where."""
+    if sample.places is None:
+        return places, places - places[0]
+    mine = np.flatnonzero((sample.places >= places[0]) & (sample.places <= places[-1]))
+    return mine, sample.places[mine] - places[0]
+
+
+def _covariates(patients: CellPatients, places: Integers) -> pd.DataFrame:
+    parts = []
+    for sample in patients.samples:
+        mine, where = _positions(sample, places)
+        profiles = sample.kind.profiles
+        rows = profiles.rows[0 * mine if sample.profiles is None else sample.profiles[mine]]
+        parts.append(
+            pd.DataFrame(
+                {name: np.asarray(v[rows]) for name, v in profiles.covariates.items()}, index=where
+            )
+        )
+    return pd.concat(parts).sort_index()
+
+
+def _endpoints(
+    design: TrialDesign, patients: CellPatients, places: Integers, entry: Floats, cut: float
+) -> dict[str, Floats]:
+    columns: dict[str, Floats] = {}
+    for name in design.endpoints:
+        found = one_endpoint(
+            design, name, patients.entered[:, places], patients.lost[places], entry
+        )
+        event, censored = found.calendar <= cut, np.clip(cut - entry, 0, found.time)
+        if design.visits and is_censored_at_visits(design, name):
+            censored = np.minimum(design.visits.last(censored), censored)
+        columns |= {name: np.where(event, found.time, censored), f"{name}_event": event.astype(int)}
+    return columns
+
+
+def _as_paths(entered: Floats) -> Paths:
+    """Without cycles, the first entries into the states are the whole path."""
+    order = np.argsort(entered, axis=0, kind="stable")
+    times = np.take_along_axis(entered, order, axis=0)
+    step, path = np.nonzero(np.isfinite(times[1:]))
+    return Paths(order[0], path, times[step + 1, path], order[step, path], order[step + 1, path])
+
+
+def _stays(
+    design: TrialDesign, patients: CellPatients, places: Integers, entry: Floats, cut: float
+) -> pd.DataFrame:
+    moves = []
+    for sample in patients.samples:
+        mine, where = _positions(sample, places)
+        paths = sample.paths or _as_paths(
+            patients.entered[:, slice(None) if sample.places is None else sample.places]
+        )
+        kept = np.isin(paths.path, mine)
+        moves.append(pd.DataFrame({"at": where, "time": 0.0, "state": paths.first_state[mine]}))
+        at = where[np.searchsorted(mine, paths.path[kept])]
+        moves.append(
+            pd.DataFrame({"at": at, "time": paths.time[kept], "state": paths.target[kept]})
+        )
+    table = pd.concat(moves, ignore_index=True).sort_values(["at", "time"], kind="stable")
+    if design.visits:
+        scanned = design.visits.scanned[table["state"]]
+        table["time"] = np.where(
+            scanned, design.visits.next(table["time"].to_numpy()), table["time"]
+        )
+        table["time"] = table[::-1].groupby("at")["time"].cummin()
+    lost, at = patients.lost[places], table["at"].to_numpy()
+    table = table[(table["time"] <= lost[at]) & (entry[at] + table["time"] <= cut)]
+    following, at = table.groupby("at")[["time", "state"]].shift(-1), table["at"].to_numpy()
+    names, final = (
+        np.array([*design.graph.states, "censored"]),
+        design.graph.absorbing[table["state"]],
+    )
+    stop = (
+        following["time"]
+        .fillna(pd.Series(np.minimum(lost, cut - entry)[at], table.index))
+        .clip(lower=table["time"])
+    )
+    stays = pd.DataFrame(
+        {
+            "at": at,
+            "start": table["time"],
+            "stop": stop.where(~final, table["time"]),
+            "from": names[table["state"]],
+        }
+    )
+    stays["to"] = names[following["state"].fillna(-1).astype(int)]
+    return stays[~final | ~table["at"].duplicated()]

@@ -1,0 +1,177 @@
+"""The patients of a batch of simulated trials, and their endpoints."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from msengine._types import Floats, Integers
+from msengine.numerics import compiled
+from msengine.numerics._random import exponentials, uniforms
+from msengine.predict._query import Start
+from msengine.predict._sampler import Paths, draw, sample_paths
+from msengine.trial._arms import Kind
+from msengine.trial._design import Cell, TrialDesign
+
+_IS_EVENT, _COMPETES = 1, 2
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Patients of one kind: their places among their cell's (None for all), and their profiles.
+
+    `paths` is kept where first entries into states may not tell the whole story.
+    """
+
+    kind: Kind
+    places: Integers | None
+    profiles: Integers | None
+    paths: Paths | None
+
+
+@dataclass(frozen=True)
+class CellPatients:
+    """`entered` is (states, patients): when each state was first entered, or infinity."""
+
+    entered: Floats
+    lost: Floats
+    samples: list[Sample]
+
+
+def sample_cell(cell: Cell, count: int, last_time: float, rng: np.random.Generator) -> CellPatients:
+    lost = exponentials(rng, count, cell.dropout) if cell.dropout else np.full(count, np.inf)
+    if len(cell.kinds) == 1:
+        entered, profiles, paths = _sample_kind(cell.kinds[0], lost, last_time, rng)
+        return CellPatients(entered, lost, [Sample(cell.kinds[0], None, profiles, paths)])
+    which = draw(np.array([kind.share for kind in cell.kinds]), count, rng)
+    entered, samples = np.empty((cell.kinds[0].process.states, count)), []
+    for position, kind in enumerate(cell.kinds):
+        if (places := np.flatnonzero(which == position)).size:
+            entered[:, places], profiles, paths = _sample_kind(kind, lost[places], last_time, rng)
+            samples.append(Sample(kind, places, profiles, paths))
+    return CellPatients(entered, lost, samples)
+
+
+def _sample_kind(
+    kind: Kind, lost: Floats, last_time: float, rng: np.random.Generator
+) -> tuple[Floats, Integers | None, Paths | None]:
+    process, count, weights = kind.process, lost.size, kind.profiles.weights
+    profiles = None if weights is None else draw(weights, count, rng)
+    if kind.express:
+        return kind.express.sample(kind.initial, count, profiles, rng), profiles, None
+    start = Start(kind.initial, 0.0, np.zeros(process.states))
+    whom = np.zeros(count, dtype=np.int64) if profiles is None else profiles
+    paths = sample_paths(process, whom, start, np.minimum(lost, last_time), rng)
+    entered = np.full((process.states, count), np.inf)
+    entered[paths.first_state, np.arange(count)] = 0.0
+    np.minimum.at(entered, (paths.target, paths.path), paths.time)
+    return entered, profiles, paths
+
+
+@dataclass(frozen=True)
+class Endpoint:
+    """(trials, patients): time from entry with unlimited follow-up, and an event's calendar time.
+
+    That is infinite for a patient who is lost, or absorbed elsewhere, first.
+    """
+
+    time: Floats
+    calendar: Floats
+
+
+@dataclass(frozen=True)
+class Batch:
+    entry: Floats
+    endpoints: dict[str, Endpoint]
+    cells: list[CellPatients]
+
+
+def sample_batch(design: TrialDesign, trials: int, rng: np.random.Generator) -> Batch:
+    shape = trials, design.patients
+    if design.accrual is None:
+        entry = np.zeros(shape)
+    elif design.accrual.rates.size == 1:
+        entry = uniforms(rng, shape, 1 / design.accrual.rates[0])
+    else:
+        entry = design.accrual.inverse(uniforms(rng, shape), np.empty((1, 0)))
+    names = dict.fromkeys(analysis.endpoint for analysis in design.analyses.values())
+    batch = Batch(entry, {name: Endpoint(np.empty(shape), np.empty(shape)) for name in names}, [])
+    for cell in design.cells:
+        patients = sample_cell(cell, trials * (cell.stop - cell.start), design.last_time, rng)
+        batch.cells.append(patients)
+        seen = as_seen(design, patients.entered)
+        for name, endpoint in batch.endpoints.items():
+            roles = _roles(design, name)
+            _record(
+                seen,
+                roles,
+                patients.lost,
+                entry,
+                cell.start,
+                cell.stop,
+                endpoint.time,
+                endpoint.calendar,
+            )
+    return batch
+
+
+def as_seen(design: TrialDesign, entered: Floats) -> Floats:
+    """A scanned state is seen at the next visit, or on absorption if that comes first."""
+    if design.visits is None:
+        return entered
+    seen, scanned = entered.copy(), design.visits.scanned
+    absorbed = entered[design.graph.absorbing & ~scanned].min(axis=0, initial=np.inf)
+    visit = np.minimum(design.visits.next(entered[scanned]), absorbed)
+    seen[scanned] = np.where(np.isfinite(entered[scanned]), visit, np.inf)
+    return seen
+
+
+def _roles(design: TrialDesign, endpoint: str) -> Integers:
+    """Per state: whether entering it is the event, ends follow-up for the event, or neither."""
+    roles = np.where(design.graph.absorbing, _COMPETES, 0)
+    roles[list(design.endpoints[endpoint])] = _IS_EVENT
+    return roles
+
+
+def one_endpoint(
+    design: TrialDesign, name: str, entered: Floats, lost: Floats, entry: Floats
+) -> Endpoint:
+    """For the patients of one cell in one trial."""
+    time, calendar = np.empty((2, 1, entry.size))
+    seen, entries = np.ascontiguousarray(as_seen(design, entered)), np.array([entry])
+    _record(seen, _roles(design, name), lost, entries, 0, entry.size, time, calendar)
+    return Endpoint(time[0], calendar[0])
+
+
+@compiled
+def _record(
+    seen: Floats,
+    roles: Integers,
+    lost: Floats,
+    entry: Floats,
+    start: int,
+    stop: int,
+    time: Floats,
+    calendar: Floats,
+) -> None:
+    size = stop - start
+    reached, ended = np.empty(size), np.empty(size)
+    for trial in range(len(entry)):
+        own_lost = lost[trial * size : (trial + 1) * size]
+        for at in range(size):
+            reached[at], ended[at] = np.inf, own_lost[at]
+        for state in range(roles.size):
+            if roles[state]:
+                first, entered = (
+                    reached if roles[state] == _IS_EVENT else ended,
+                    seen[state, trial * size : (trial + 1) * size],
+                )
+                for at in range(size):
+                    first[at] = min(first[at], entered[at])
+        own_entry, own_time, own_calendar = (
+            entry[trial, start:stop],
+            time[trial, start:stop],
+            calendar[trial, start:stop],
+        )
+        for at in range(size):
+            own_time[at] = min(reached[at], ended[at])
+            own_calendar[at] = own_entry[at] + reached[at] if reached[at] <= ended[at] else np.inf

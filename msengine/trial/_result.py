@@ -1,0 +1,219 @@
+"""The result of a trial simulation."""
+
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from msengine._errors import MsengineError, NotFoundError
+from msengine._notes import Note
+from msengine._text import suggestion
+from msengine._types import Floats
+from msengine.data._arguments import read_times
+from msengine.model._storage import current_versions
+from msengine.numerics._runner import block_generator
+from msengine.spec._trial import TrialSpec
+from msengine.trial._characteristics import cautions, look_table, share_table
+from msengine.trial._decisions import decide
+from msengine.trial._design import TrialDesign, make_design
+from msengine.trial._engine import batches, block_size, run_trials
+from msengine.trial._export import trial_table
+from msengine.trial._truth import endpoint_correlation, true_hazard_ratio, true_survival
+
+
+class Simulation:
+    """Simulated trials, as `msengine.simulate` returns them.
+
+    The `endpoint` dimension has an entry per analysis. A leading `arm` dimension appears where
+    several arms are compared with the control. Every `standard_error` is a Monte Carlo error.
+    """
+
+    def __init__(
+        self,
+        spec: TrialSpec,
+        designs: Sequence[TrialDesign],
+        workers: int | None,
+        executor: Executor | None,
+        fitted: TrialDesign | None = None,
+    ) -> None:
+        self.spec = spec
+        self._designs, self._design, self._workers = designs, fitted or designs[0], workers
+        self._raw = run_trials(designs, spec.replicates, spec.seed, workers, executor)
+        self._decisions = decide(spec, self._design, self._raw)
+        # Under assurance, the trials of one bootstrap replicate are not independent.
+        self._cluster = block_size(designs, spec.replicates) if len(designs) > 1 else 1
+
+    @property
+    def power(self) -> xr.DataArray:
+        """The share of trials that reject each hypothesis: ([arm,] endpoint)."""
+        return self.power_table["estimate"].rename("power")
+
+    @property
+    def power_any(self) -> float:
+        """The share of trials that reject at least one hypothesis."""
+        return float(self.overall["estimate"].sel(rejected="any"))
+
+    @property
+    def power_all(self) -> float:
+        """The share of trials that reject every hypothesis."""
+        return float(self.overall["estimate"].sel(rejected="all"))
+
+    @cached_property
+    def power_table(self) -> xr.Dataset:
+        """Power as `estimate`, `standard_error`, `lower` and `upper`, and the mean `decision_time`."""
+        dimensions = ("arm", "endpoint")
+        table = share_table(self._decisions.rejected_at > 0, dimensions, self._cluster)
+        return self._labelled(
+            table | {"decision_time": (dimensions, self._decisions.decided.mean(axis=0))}
+        )
+
+    @cached_property
+    def overall(self) -> xr.Dataset:
+        """The same for rejecting `any` and `all` of the hypotheses."""
+        rejected = self._decisions.rejected_at > 0
+        both = np.column_stack([rejected.any(axis=(1, 2)), rejected.all(axis=(1, 2))])
+        return xr.Dataset(
+            share_table(both, ("rejected",), self._cluster), {"rejected": ["any", "all"]}
+        )
+
+    @cached_property
+    def looks(self) -> xr.Dataset:
+        """Per look: boundaries, the chance of stopping there, and its time, events and patients.
+
+        Times and counts are over all trials, as if none had stopped early.
+        """
+        return self._labelled(look_table(self._design, self._raw, self._decisions, self._cluster))
+
+    @cached_property
+    def replicates(self) -> xr.Dataset:
+        """Every trial's statistics and decisions. Looks count from 1; 0 is none."""
+        per_look, per_arm = ("replicate", "endpoint", "look"), ("replicate", "arm", "endpoint")
+        raw, decisions = self._raw, self._decisions
+        variables: dict[str, Any] = {"z": ((*per_arm, "look"), raw["z"])}
+        if not np.isnan(raw["hazard_ratio"]).all():
+            variables["hazard_ratio"] = ((*per_arm, "look"), raw["hazard_ratio"])
+        variables |= {
+            name: (per_look, raw[name]) for name in ("time", "events", "patients", "reached")
+        }
+        variables |= {
+            "rejected_at": (per_arm, decisions.rejected_at),
+            "futile_at": (per_arm, decisions.futile_at),
+        }
+        return self._labelled(variables | {"decision_time": (per_arm, decisions.decided)})
+
+    @cached_property
+    def notes(self) -> tuple[Note, ...]:
+        """What to keep in mind, such as an event count that was not reached."""
+        return (*self._design.notes, *cautions(self.spec, self._design, self._raw))
+
+    @cached_property
+    def versions(self) -> dict[str, str]:
+        return current_versions()
+
+    @cached_property
+    def null(self) -> "Simulation":
+        """The same trials with the control's hazards in every arm, simulated when first asked for."""
+        return self._under_null(None)
+
+    @property
+    def type_i_error(self) -> xr.DataArray:
+        """Each hypothesis's rejection rate in `null`. `null.power_any` is the family-wise rate."""
+        return self.null.power.rename("type_i_error")
+
+    def survival(self, times: ArrayLike) -> xr.DataArray:
+        """The true curves, with switching but without scans: (arm, time, endpoint)."""
+        asked = read_times(times)
+        values = true_survival(self._design, asked, self.spec.seed)[0]
+        return self._over_time("survival", values, self._design.arms, asked)
+
+    def hazard_ratio(self, times: ArrayLike) -> xr.DataArray:
+        """Each endpoint's true hazard ratio against the control: ([arm,] time, endpoint)."""
+        asked = read_times(times)
+        values = true_hazard_ratio(self._design, asked, self.spec.seed)
+        ratios = self._over_time("hazard_ratio", values, self._design.arms[1:], asked)
+        return ratios.isel(arm=0, drop=True) if len(values) == 1 else ratios
+
+    def correlation(
+        self, first: str | None = None, second: str | None = None, horizon: float | None = None
+    ) -> xr.Dataset:
+        """Pearson's correlation of two endpoints' true times (by default the first two), per arm.
+
+        Where some patients never have the event there is none, unless times are cut at a `horizon`.
+        """
+        names = list(self._design.endpoints)
+        if len(names) < 2:
+            raise MsengineError("a correlation needs two endpoints. Add one to `endpoints`.")
+        first = first or names[names[0] == second]
+        pair = first, second or names[names[0] == first]
+        for name in pair:
+            if name not in names:
+                raise NotFoundError(f"there is no endpoint '{name}'. {suggestion(name, names)}")
+        limit = np.inf if horizon is None else float(read_times(horizon, "horizon")[0])
+        estimate, error = endpoint_correlation(self._design, pair, limit, self.spec.seed).T
+        variables = {"estimate": ("arm", estimate), "standard_error": ("arm", error)}
+        return xr.Dataset(
+            variables, {"arm": list(self._design.arms)}, {"endpoints": list(pair), "horizon": limit}
+        )
+
+    def trial(
+        self,
+        replicate: int = 0,
+        layout: Literal["endpoints", "intervals", "adtte"] = "endpoints",
+        time: float | None = None,
+    ) -> pd.DataFrame:
+        """The data of one of these very trials at a calendar `time`; by default at its last look."""
+        if not 0 <= replicate < self.spec.replicates:
+            raise MsengineError(f"replicates are numbered 0 to {self.spec.replicates - 1:,}.")
+        cut = (
+            np.nanmax(self._raw["time"][replicate]) if time is None else read_times(time, "time")[0]
+        )
+        if cut > self._design.last_time:
+            raise MsengineError(
+                f"the patients were followed only to time {self._design.last_time:g}."
+            )
+        size = block_size(self._designs, self.spec.replicates)
+        block, within = divmod(replicate, size)
+        design, trials = (
+            self._designs[block % len(self._designs)],
+            min(size, self.spec.replicates - block * size),
+        )
+        drawn = batches(design, trials, block_generator(self.spec.seed, block))
+        span, batch = next(pair for pair in drawn if within < pair[0].stop)
+        return trial_table(design, batch, within - span.start, float(cut), layout)
+
+    def __repr__(self) -> str:
+        shares = self.power.to_series()
+        lines = [
+            f"  {key if isinstance(key, str) else ', '.join(key)}: {value:.3f}"
+            for key, value in shares.items()
+        ]
+        return (
+            "\n".join([f"<msengine.Simulation: power in {self.spec.replicates:,} trials", *lines])
+            + ">"
+        )
+
+    def _under_null(self, executor: Executor | None) -> "Simulation":
+        return Simulation(self.spec, [make_design(self.spec, null=True)], self._workers, executor)
+
+    def _labelled(self, variables: dict[str, Any]) -> xr.Dataset:
+        design, table = self._design, xr.Dataset(variables)
+        labels = {
+            "arm": list(design.arms[1:]),
+            "endpoint": list(design.analyses),
+            "look": np.arange(design.most_looks) + 1,
+        }
+        table = table.assign_coords(
+            {name: values for name, values in labels.items() if name in table.dims}
+        )
+        return table.isel(arm=0, drop=True) if len(design.arms) == 2 else table
+
+    def _over_time(
+        self, name: str, values: Floats, arms: Sequence[str], times: Floats
+    ) -> xr.DataArray:
+        coordinates = {"arm": list(arms), "time": times, "endpoint": list(self._design.endpoints)}
+        return xr.DataArray(values, coordinates, tuple(coordinates), name)

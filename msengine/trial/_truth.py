@@ -1,0 +1,96 @@
+"""What the arms' own hazards imply, without accrual, dropout or scans."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from msengine._types import Floats
+from msengine.numerics import run_blocks
+from msengine.predict._query import Start
+from msengine.predict._solve import solve
+from msengine.trial._arms import Kind
+from msengine.trial._design import Cell, TrialDesign
+from msengine.trial._patients import sample_cell
+
+_PATHS, _BLOCKS = 1_000_000, 20
+
+
+def _kinds(design: TrialDesign, arm: int) -> Iterator[Kind]:
+    """An arm's kinds over all strata, with their shares of the arm."""
+    cells = [cell for cell in design.cells if cell.arm == arm]
+    for cell in cells:
+        part = (cell.stop - cell.start) / (cells[-1].stop - cells[0].start)
+        yield from (replace(kind, share=kind.share * part) for kind in cell.kinds)
+
+
+def true_survival(design: TrialDesign, times: Floats, seed: int) -> tuple[Floats, set[str]]:
+    """(arm, time, endpoint), and the methods that it took."""
+    ordered, back = np.unique(times, return_inverse=True)
+    survival, methods = np.zeros((len(design.arms), ordered.size, len(design.endpoints))), set()
+    for arm in range(len(design.arms)):
+        for kind in _kinds(design, arm):
+            weights = np.ones(1) if kind.profiles.weights is None else kind.profiles.weights
+            start = Start(kind.initial, 0.0, np.zeros(kind.initial.size))
+            for position, states in enumerate(design.endpoints.values()):
+                method, chunks = solve(
+                    kind.process.stopped_in(states), start, ordered, False, weights, seed
+                )
+                methods.add(method)
+                for chunk in chunks:
+                    free = np.delete(chunk.values, states, axis=2).sum(axis=2)
+                    survival[arm, :, position] += (
+                        kind.share * weights[chunk.profiles] @ free / weights.sum()
+                    )
+    return survival[:, back], methods
+
+
+def true_hazard_ratio(design: TrialDesign, times: Floats, seed: int) -> Floats:
+    """(treated arm, time, endpoint): each endpoint's hazard over the control's.
+
+    The hazards are slopes of log survival over a window, as narrow as the solver's accuracy allows.
+    """
+    span = max(times.max(), 1e-9)
+    method = true_survival(design, np.array([span]), seed)[1]
+    moves = [move for cell in design.cells for kind in cell.kinds for move in kind.process.moves]
+    rough = "sampled paths" in method or any(move.jumps.size for move in moves)
+    half = span * (0.08 if rough else 0.005 if "renewal equations" in method else 1e-6)
+    survival = true_survival(design, np.r_[np.maximum(times - half, 0), times + half], seed)[0]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        before, after = np.split(np.log(survival), 2, axis=1)
+        gathered = np.maximum(before - after, 0)
+        return np.where(gathered[:1] > 1e-14, gathered[1:] / gathered[:1], np.nan)
+
+
+def endpoint_correlation(
+    design: TrialDesign, pair: tuple[str, str], horizon: float, seed: int
+) -> Floats:
+    """(arm, 2): Pearson's correlation of two endpoints' times, each cut at `horizon`, and its error.
+
+    NaN if some patients never reach one of them.
+    """
+    results = []
+    for arm in range(len(design.arms)):
+        cell = replace(design.cells[0], kinds=tuple(_kinds(design, arm)), dropout=0.0)
+
+        def moments(block: range, rng: np.random.Generator, cell: Cell = cell) -> Floats:
+            entered = sample_cell(cell, len(block), horizon, rng).entered
+            x, y = (
+                np.minimum(entered[list(design.endpoints[name])].min(axis=0), horizon)
+                for name in pair
+            )
+            if not np.isfinite(x.max() + y.max()):
+                return np.full(5, np.nan)
+            return np.array([x.mean(), y.mean(), (x * x).mean(), (y * y).mean(), (x * y).mean()])
+
+        blocks = np.array(run_blocks(moments, _PATHS, seed, block_size=_PATHS // _BLOCKS))
+        results.append(
+            [_pearson(blocks.mean(axis=0)), _pearson(blocks.T).std(ddof=1) / _BLOCKS**0.5]
+        )
+    return np.array(results)
+
+
+def _pearson(moments: Floats) -> Floats:
+    x, y, xx, yy, xy = moments
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return (xy - x * y) / np.sqrt((xx - x * x) * (yy - y * y))
