@@ -36,6 +36,8 @@ class TransitionData:
         Case weights; ones where the spec has none.
     subject, cluster
         Numbers that are shared by the rows of a subject and of a cluster, whatever the row order.
+    events_at_zero
+        How many subjects are in a target state already at time 0, and so have no event here.
     is_replicate
         Whether this is a bootstrap resample, where tests and intervals may be skipped.
     """
@@ -52,6 +54,7 @@ class TransitionData:
     transition: Integers
     stratum: Integers
     strata: tuple[str, ...]
+    events_at_zero: int = 0
     is_replicate: bool = False
 
     @property
@@ -142,7 +145,7 @@ class TransitionData:
         same &= ~np.roll(self.event, 1)
         return same & (self.start == np.roll(self.stop, 1))
 
-    def _joined(self) -> "TransitionData":
+    def joined(self) -> "TransitionData":
         """The same data, with each stay that was split into identical rows as one row."""
         joins = self._continues()
         for values in (self.x, self.stratum[:, None], self.weights[:, None]):
@@ -181,6 +184,7 @@ def transition_data(
         transition=transition,
         stratum=matrix[:, width:].sum(axis=1).astype(np.int64),
         strata=tuple(design.strata_levels),
+        events_at_zero=int((np.isin(cohort.first_state, targets) & (cohort.first_time == 0)).sum()),
     )
 
 

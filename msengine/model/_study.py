@@ -132,5 +132,5 @@ def estimator_input(
 def _as_declared(job: Job, data: TransitionData) -> TransitionData:
     """An estimator without delayed entry needs each stay as one row from time 0."""
     if job.estimator and not job.estimator.capabilities.delayed_entry:
-        return data._joined()
+        return data.joined()
     return data

@@ -3,6 +3,7 @@
 from msengine.numerics._compile import compiled
 from msengine.numerics._cox import CoxFit, fit_cox
 from msengine.numerics._exposure import Exposure
+from msengine.numerics._intervals import percentile_interval
 from msengine.numerics._lasso_cox import lasso_cox_path
 from msengine.numerics._newton import Maximum, maximise, require_full_rank, sandwich, standardise
 from msengine.numerics._partial_likelihood import PartialLikelihood
@@ -24,6 +25,7 @@ __all__ = [
     "lasso_cox_path",
     "maximise",
     "natural_spline_basis",
+    "percentile_interval",
     "require_full_rank",
     "run_blocks",
     "sandwich",

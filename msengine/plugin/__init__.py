@@ -12,7 +12,7 @@ from msengine.plugin._registry import registered
 from msengine.plugin._trial_test import TrialTest
 from msengine.spec._data import Outcome, Status
 from msengine.spec._graph import Graph
-from msengine.spec._section import Column, Columns, Names
+from msengine.spec._section import Column, Columns, Name, Names
 
 __all__ = [
     "Booleans",
@@ -27,6 +27,7 @@ __all__ = [
     "Graph",
     "Integers",
     "Layout",
+    "Name",
     "Names",
     "Note",
     "Options",

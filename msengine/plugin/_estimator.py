@@ -3,15 +3,19 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
+import xarray as xr
 
 from msengine._notes import Note
 from msengine._types import Floats
 from msengine.data._transition_data import TransitionData
 from msengine.hazards import Hazard, PiecewiseConstant
 from msengine.spec._section import Section
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 LOG_HAZARD_RATIO = "log hazard ratio"
 
@@ -80,6 +84,10 @@ class Estimator(ABC):
     def without_events(self, data: TransitionData, options: Any) -> Estimate:
         """The estimate for a transition that nobody made."""
         return Estimate(PiecewiseConstant(np.zeros(1)))
+
+    def plot(self, details: xr.Dataset, ax: "Axes") -> bool:
+        """Draw a figure of one transition's details for the report, and say whether there is one."""
+        return False
 
     def strata(self, options: Any) -> Sequence[str]:
         """Columns named in the options whose values divide the rows into `data.strata`."""

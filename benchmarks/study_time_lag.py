@@ -1,0 +1,166 @@
+"""Tables 8 to 11 of the time-lag dissertation; the test's size; bias at large n; other scenarios."""
+
+from functools import partial
+
+import numpy as np
+from scipy.optimize import brentq
+
+from _study import arguments, censor, print_header, print_row, repeat
+from msengine_time_lag import estimate_lag
+
+METHODS = ["divergence", "partial_likelihood", "dinse", "posterior"]
+RESAMPLES = 199
+# (log hazard ratio, n): the paper's MSE of divergence and its power, at 20% and 40% censoring.
+TABLES_8_AND_11 = {
+    (1.0, 100): ((0.055, 0.062), (0.784, 0.786)),
+    (1.0, 500): ((0.012, 0.019), (0.968, 0.953)),
+    (1.5, 100): ((0.016, 0.016), (0.918, 0.909)),
+    (1.5, 500): ((0.005, 0.007), (0.978, 0.974)),
+}
+TABLES_9_AND_11 = {
+    (0.75, 200): ((1.732, 1.755), (0.756, 0.714)),
+    (0.75, 500): ((1.295, 1.366), (0.877, 0.806)),
+    (1.25, 200): ((0.538, 0.559), (0.957, 0.920)),
+    (1.25, 500): ((0.192, 0.202), (0.996, 0.972)),
+}
+TABLE_10 = {
+    (3, 1.25, 0.1, 1.3, 200): (0.943, 0.890),
+    (3, 1.25, 0.1, 1.3, 500): (0.945, 0.891),
+    (2, 1.0, 0.25, 1.0, 100): (0.923, 0.904),
+    (2, 1.0, 0.25, 1.0, 500): (0.947, 0.938),
+}
+# Lag, shape, scale, log hazard ratio: none of them was looked at in making `posterior`.
+OTHERS = [
+    (3, 1, 0.06, -0.5),
+    (6, 1, 0.06, -0.7),
+    (2, 0.7, 0.2, -1.0),
+    (12, 1.3, 0.02, -0.8),
+    (0.5, 2, 0.5, 0.7),
+    (8, 1, 0.1, 1.0),
+]
+
+
+def times(model, size, rng, covariates=False):
+    lag, shape, scale, effect = model
+    treated = np.arange(size) % 2
+    risk = (
+        np.exp(0.25 * rng.integers(2, size=size) + 0.1 * rng.integers(1, 25, size))
+        if covariates
+        else 1.0
+    )
+    level = rng.exponential(size=size) / (scale * risk)
+    level = np.where(
+        level > lag**shape, lag**shape + (level - lag**shape) / np.exp(effect * treated), level
+    )
+    return level ** (1 / shape), treated
+
+
+def scenario(model, size, censored, covariates=False, rounded=True, cut_off=False):
+    """Censoring is uniform on (0, c), or at one time, set for the share that is asked for."""
+    many = times(model, 200_000, np.random.default_rng(0), covariates)[0]
+    limit = (
+        np.quantile(many, 1 - censored)
+        if cut_off
+        else brentq(lambda c: np.minimum(many / c, 1).mean() - censored, 1e-3, 1e6)
+    )
+    return model, size, limit, covariates, rounded, cut_off
+
+
+def replicate(case, options, rng):
+    model, size, limit, covariates, rounded, cut_off = case
+    drawn, treated = times(model, size, rng, covariates)
+    data = censor(drawn, np.full(size, limit) if cut_off else rng.uniform(0, limit, size))
+    time = data["time"].round(1).clip(0.1) if rounded else data["time"]
+    found = estimate_lag(
+        time,
+        data["event"],
+        treated,
+        seed=int(rng.integers(2**31)),
+        **{"permutations": 0, "resamples": 0} | options,
+    )
+    low, high = found["lag_interval"].to_numpy()
+    errors = (found["lags"] - model[0]).to_series().to_dict()
+    return errors | {
+        "rejects": float(found["p_value"]) <= 0.05,
+        "covers": low - 1e-9 <= model[0] <= high + 1e-9,
+        "width": high - low,
+    }
+
+
+def main():
+    options = arguments(__doc__, 400, ["tables", "size", "bias", "others", "coverage"])
+    rng = np.random.default_rng(options.seed)
+
+    def run(case, runs=options.runs, **settings):
+        return repeat(partial(replicate, case, settings), runs, rng)
+
+    def squared(runs):
+        return [f"{value:.3f}" for value in (runs[METHODS] ** 2).mean()]
+
+    names = [f"`{method}`" for method in METHODS]
+    if "tables" in options.only:
+        print_header(
+            "Table", "Log ratio", "n", "Censored", "Paper's MSE", *names, "Table 11", "Power"
+        )
+        for table, cells, model in (
+            (8, TABLES_8_AND_11, (1, 1.5, 0.5)),
+            (9, TABLES_9_AND_11, (3, 1, 0.1)),
+        ):
+            for (effect, size), published in cells.items():
+                for censored, error, power in zip((0.2, 0.4), *published, strict=True):
+                    runs = run(
+                        scenario((*model, effect), size, censored, table == 9), permutations=99
+                    )
+                    print_row(
+                        [
+                            table,
+                            effect,
+                            size,
+                            f"{censored:.0%}",
+                            error,
+                            *squared(runs),
+                            f"{power:.0%}",
+                            f"{runs['rejects'].mean():.0%}",
+                        ]
+                    )
+    if "size" in options.only:
+        print_header("n", "Rejections of a true null")
+        for size in (100, 500):
+            runs = run(scenario((1, 1.5, 0.5, 0), size, 0.2), 5 * options.runs, permutations=99)
+            print_row([size, f"{runs['rejects'].mean():.1%}"])
+    if "bias" in options.only:
+        print_header("Log ratio", "n", *names)
+        for effect in (1, -0.5):
+            for size in (4000, 40_000):
+                runs = run(
+                    scenario((1, 1.5, 0.5, effect), size, 0.2, rounded=False), options.runs // 4
+                )
+                print_row([effect, size, *(f"{1 + value:.3f}" for value in runs[METHODS].mean())])
+    if "others" in options.only:
+        print_header("Lag", "Shape", "Scale", "Log ratio", *names)
+        for model in OTHERS:
+            print_row([*model, *squared(run(scenario(model, 500, 0.3, rounded=False)))])
+    if "coverage" in options.only:
+        print_header(
+            "Lag", "n", "Censored", "Table 10", "`divergence` (width)", "`posterior` (width)"
+        )
+        for (*model, size), published in TABLE_10.items():
+            for censored, coverage in zip((0.2, 0.4), published, strict=True):
+                case = scenario(model, size, censored, cut_off=True)
+                means = [
+                    run(case, options.runs // 2, resamples=RESAMPLES, method=m).mean()
+                    for m in ("divergence", "posterior")
+                ]
+                print_row(
+                    [
+                        model[0],
+                        size,
+                        f"{censored:.0%}",
+                        f"{coverage:.0%}",
+                        *(f"{m['covers']:.0%} ({m['width']:.2f})" for m in means),
+                    ]
+                )
+
+
+if __name__ == "__main__":
+    main()

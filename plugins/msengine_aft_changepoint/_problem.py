@@ -1,0 +1,51 @@
+"""One data set's change-point problem, in scaled time and covariates."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from msengine.hazards import PiecewiseWeibull
+from msengine.plugin import Floats, Integers
+from msengine_aft_changepoint._likelihood import Ends, evaluate, make_ends
+from msengine_aft_changepoint._resampling import Sample
+from msengine_aft_changepoint._search import Rules, Solution, add_one, fit_at
+
+
+@dataclass(frozen=True)
+class Problem:
+    sample: Sample
+    rules: Rules
+
+    @cached_property
+    def ends(self) -> Ends:
+        return make_ends(self.sample.start, self.sample.stop, self.sample.event, self.sample.z)
+
+    def path(self, theta: Floats, count: int) -> list[Solution]:
+        """The fits with 0 to `count` change points, or as many as there is room for."""
+        fits = [fit_at(self.ends, np.empty(0), theta, self.rules)]
+        while len(fits) <= count and (more := add_one(self.ends, fits[-1], self.rules)):
+            fits.append(more)
+        return fits
+
+    def derivatives(self, cuts: Integers, theta: Floats) -> tuple[float, Floats, Floats, Floats]:
+        """The log-likelihood, its gradient and information, and each segment's scale."""
+        gradient, information, exposure = (
+            np.empty(theta.size),
+            np.empty((theta.size, theta.size)),
+            np.empty(cuts.size + 1),
+        )
+        loglik = evaluate(self.ends, cuts, theta, gradient, information, exposure)
+        return (
+            loglik,
+            gradient,
+            information,
+            np.diff(self.ends.events_so_far[np.r_[cuts, -1]], prepend=0) / exposure,
+        )
+
+    def times(self, cuts: Integers) -> Floats:
+        return np.exp(self.ends.values[cuts, 0])
+
+    def baseline(self, solution: Solution) -> PiecewiseWeibull:
+        scales = self.derivatives(solution.cuts, solution.theta)[3]
+        return PiecewiseWeibull(scales, self.times(solution.cuts), float(solution.theta[0]))

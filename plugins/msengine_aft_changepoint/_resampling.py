@@ -1,0 +1,179 @@
+"""New data from a fitted model, with the covariates, entries, censoring and rounding of the old."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import minimize
+
+from msengine.hazards import PiecewiseWeibull, Step
+from msengine.numerics import RiskSets
+from msengine.plugin import Booleans, Floats
+
+_NOBODY = np.empty((1, 0))
+
+
+@dataclass(frozen=True)
+class Sample:
+    """One row per stay, with standardised covariates."""
+
+    start: Floats
+    stop: Floats
+    event: Booleans
+    z: Floats
+
+
+@dataclass(frozen=True)
+class Rounding:
+    """The time recorded as k units lay in (k - 1 + offset, k + offset] units.
+
+    With `wide_first`, a time that would round to 0 was recorded as one unit.
+    """
+
+    unit: float
+    offset: float = 0.0
+    wide_first: bool = False
+
+    def at_risk_from(self, start: Floats) -> Floats:
+        return np.where((start == 0) & self.wide_first, 0.0, start + self.offset * self.unit)
+
+    def span(self, start: Floats, stop: Floats) -> tuple[Floats, Floats]:
+        high = stop + self.offset * self.unit
+        first = stop - start < 1.5 * self.unit
+        return np.where(first, self.at_risk_from(start), high - self.unit), high
+
+    def record(self, times: Floats) -> Floats:
+        return np.maximum(np.ceil(times / self.unit - self.offset), 1) * self.unit
+
+
+def rounding_unit(sample: Sample) -> float | None:
+    """The step of the grid that the times lie on, if events are tied and there is one."""
+    if np.unique(sample.stop[sample.event]).size == sample.event.sum():
+        return None
+    times = np.unique(np.r_[0.0, sample.start, sample.stop])
+    gaps = np.diff(times)
+    for parts in (1, 2, 3):
+        steps = np.round(gaps * parts / gaps.min())
+        unit = times[-1] / steps.sum()
+        if np.abs(times[1:] / unit - np.cumsum(steps)).max() < 0.01:
+            return float(unit)
+    return None
+
+
+@dataclass(frozen=True)
+class Generator:
+    """The parametric bootstrap."""
+
+    sample: Sample
+    baseline: PiecewiseWeibull
+    effects: Floats
+    censoring: Step
+    rounding: Rounding | None
+
+    def draw(self, rng: np.random.Generator) -> Sample:
+        old, rounding = self.sample, self.rounding
+        begin = rounding.at_risk_from(old.start) if rounding else old.start
+        levels = rng.standard_exponential((2, 1, begin.size))
+        gathered = self.baseline.cumulative(begin[None], _NOBODY) + levels[0] / np.exp(
+            old.z @ self.effects
+        )
+        times = self.baseline.inverse(gathered, _NOBODY)[0]
+        lost = self.censoring.inverse(
+            self.censoring.cumulative(old.start[None], _NOBODY) + levels[1], _NOBODY
+        )[0]
+        if rounding is None:
+            stop = np.clip(np.minimum(times, lost), np.nextafter(old.start, np.inf), 1e100)
+            return Sample(old.start, stop, times <= lost, old.z)
+        lost = lost + rounding.unit * (rounding.offset - rng.random(lost.size))
+        start = np.round(old.start / rounding.unit)
+        stop = np.round(rounding.record(np.minimum(np.minimum(times, lost), 1e100)) / rounding.unit)
+        return Sample(
+            start * rounding.unit, np.maximum(stop, start + 1) * rounding.unit, times <= lost, old.z
+        )
+
+
+def make_generator(
+    sample: Sample,
+    baseline: PiecewiseWeibull,
+    effects: Floats,
+    ways: Sequence[Rounding],
+    shape_is_free: bool,
+) -> Generator:
+    """Rounded times are fitted again as intervals, under each way of rounding, and the best is kept.
+
+    The fit that takes them as exact has the rounding in it already, which would then count twice.
+    """
+    censoring = _reverse_kaplan_meier(sample, 0.5 if ways else 0.0)
+    if not ways:
+        return Generator(sample, baseline, effects, censoring, None)
+    fits = [(*_fit_grouped(sample, baseline, effects, way, shape_is_free), way) for way in ways]
+    best = max(loglik for loglik, *_ in fits)
+    # Under a constant hazard some ways are one model: rounding noise must not choose.
+    _, baseline, effects, way = next(fit for fit in fits if fit[0] > best - 0.01)
+    return Generator(sample, baseline, effects, censoring, way)
+
+
+def _reverse_kaplan_meier(sample: Sample, tied_exposure: float) -> Step:
+    """Those with an event at a time count as this much at risk of censoring then: half, if rounded."""
+    ones, at_risk = np.ones(sample.stop.size), np.zeros(1)
+    just_before = np.where(sample.event, np.nextafter(sample.stop, 0), sample.stop)
+    for stop, weight in ((sample.stop, tied_exposure), (just_before, 1 - tied_exposure)):
+        sets = RiskSets(sample.start, stop, ~sample.event)
+        at_risk = at_risk + weight * sets.at_risk(ones)
+    share = np.minimum(sets.at_event(ones) / at_risk, 1 - 1e-15)
+    return Step(sets.times, -np.log1p(-share), empirical=False)
+
+
+def _fit_grouped(
+    sample: Sample,
+    baseline: PiecewiseWeibull,
+    effects: Floats,
+    rounding: Rounding,
+    shape_is_free: bool,
+) -> tuple[float, PiecewiseWeibull, Floats]:
+    change_points, pieces = (
+        baseline.change_points + rounding.offset * rounding.unit,
+        baseline.rates.size,
+    )
+    low, high = rounding.span(sample.start, sample.stop)
+    # A censored subject is taken to have lasted half of their last interval.
+    bounds = np.array(
+        [rounding.at_risk_from(sample.start), np.where(sample.event, low, (low + high) / 2), high]
+    )
+    times, where = np.unique(bounds, return_inverse=True)
+    where, event = where.reshape(bounds.shape), sample.event
+    edges = np.minimum(times[:, None], np.r_[0, change_points, np.inf])
+    logs = np.log(np.where(edges > 0, edges, 1.0))
+
+    def loss(point: Floats) -> tuple[float, Floats]:
+        rates, shape, risk = (
+            np.exp(point[:pieces]),
+            np.exp(point[pieces]),
+            np.exp(sample.z @ point[pieces + 1 :]),
+        )
+        powers = edges**shape
+        by_piece = np.diff(powers) * rates
+        entered, passed, ended = by_piece.sum(axis=1)[where] * risk
+        within = np.maximum(ended - passed, 1e-300)
+        pull = event * np.exp(-within) / -np.expm1(-within)
+        weights = np.bincount(
+            where.ravel(), (np.array([np.ones(risk.size), -1 - pull, pull]) * risk).ravel()
+        )
+        gradient = np.r_[
+            weights @ by_piece,
+            shape_is_free * shape * weights @ np.diff(powers * logs) @ rates,
+            (entered - passed + pull * within) @ sample.z,
+        ]
+        return -float(
+            (entered - passed).sum() + np.log(-np.expm1(-within[event])).sum()
+        ) / risk.size, -gradient / risk.size
+
+    start = np.r_[np.log(baseline.rates), np.log(baseline.shape), effects]
+    with np.errstate(all="ignore"):
+        found = minimize(
+            loss, start, jac=True, method="L-BFGS-B", bounds=np.c_[start - 8, start + 8]
+        )
+    fitted = PiecewiseWeibull(
+        np.exp(found.x[:pieces]), change_points, float(np.exp(found.x[pieces]))
+    )
+    return -found.fun * event.size, fitted, found.x[pieces + 1 :]

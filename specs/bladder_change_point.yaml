@@ -1,0 +1,6 @@
+# When does the hazard of a first bladder tumour recurrence change? Times are months.
+# Data: `bladder2` in R's survival package (Therneau; LGPL 2 or later), from Byar (1980).
+data: {path: data/bladder_first.csv, layout: survival, id: id, time: stop, event: event}
+states: [tumour-free, recurred]
+transitions:
+  tumour-free -> recurred: aft_changepoint
