@@ -128,7 +128,7 @@ def joined(values):
 
 
 def main():
-    options = arguments(__doc__, 400, ["selection", "rounding", "coverage", "estimation"])
+    options = arguments(__doc__, 200, ["selection", "rounding", "coverage", "estimation"])
     rng = np.random.default_rng(options.seed)
 
     def run(replicate, case):
@@ -159,7 +159,15 @@ def main():
                 scenario(shape, [np.log(2) / 12**shape], [], [], 0.2, 500, way)
                 for way in (np.ceil, np.round)
             )
-            print_row([shape, *(f"{(run(found, case)['count'] > 0).mean():.1%}" for case in cases)])
+            print_row(
+                [
+                    shape,
+                    *(
+                        f"{(repeat(partial(found, case), 3 * options.runs, rng)['count'] > 0).mean():.1%}"
+                        for case in cases
+                    ),
+                ]
+            )
     if "coverage" in options.only:
         print_header("Table 1, censored", "Change point", "Shape", "Later scale")
         for _, censored, *model, _, _ in ESTIMATION[:3]:

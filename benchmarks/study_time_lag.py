@@ -88,7 +88,7 @@ def replicate(case, options, rng):
 
 
 def main():
-    options = arguments(__doc__, 400, ["tables", "size", "bias", "others", "coverage"])
+    options = arguments(__doc__, 300, ["tables", "size", "bias", "others", "coverage"])
     rng = np.random.default_rng(options.seed)
 
     def run(case, runs=options.runs, **settings):

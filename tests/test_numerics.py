@@ -27,6 +27,18 @@ def test_the_total_variation_prox_equals_a_convex_solver(seed):
     assert objective.value <= least + 1e-9
 
 
+@pytest.mark.parametrize("seed", range(40))
+def test_the_anchored_prox_equals_a_convex_solver(seed):
+    rng = np.random.default_rng(seed)
+    values = rng.normal(size=rng.integers(1, 12))
+    weights = rng.exponential(1, values.size) * rng.choice([0, 1, 1, 100], values.size)
+    a = cp.Variable(values.size)
+    changes = (np.eye(values.size) - np.eye(values.size, k=-1)) @ a
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(values - a) / 2 + weights @ cp.abs(changes)))
+    problem.solve(cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12)
+    assert_allclose(total_variation_prox(values, weights[1:], weights[0]), a.value, atol=1e-5)
+
+
 def test_the_prox_at_its_limits():
     values = np.array([3.0, 1, 4, 1, 6])
     assert_allclose(total_variation_prox(values, 0.0), values)

@@ -7,6 +7,8 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
+from msengine._errors import FitError
+from msengine._text import suggestion
 from msengine._types import Booleans, Floats, Integers
 from msengine.data._cohort import Cohort
 from msengine.data._design import Design
@@ -65,6 +67,17 @@ class TransitionData:
     def subjects(self) -> int:
         return int(np.count_nonzero(np.bincount(self.subject)))
 
+    @cached_property
+    def total_weight(self) -> float:
+        """The subjects by weight; their number where there are no weights."""
+        rows = np.bincount(self.subject)
+        return float((np.bincount(self.subject, self.weights)[rows > 0] / rows[rows > 0]).sum())
+
+    @property
+    def crude_rate(self) -> float:
+        """Events over time at risk."""
+        return float(self.weights @ self.event / (self.weights @ (self.stop - self.start)))
+
     @property
     def hazard_x(self) -> Floats:
         """The rows as a hazard takes them: `x`, then `stratum` if there are strata."""
@@ -113,6 +126,20 @@ class TransitionData:
         with np.errstate(divide="ignore"):
             log_rates = np.log(hazard.rate(self.stop[self.event, None], x[self.event]))[:, 0]
         return float(self.weights[self.event] @ log_rates - self.weights @ gathered)
+
+    def find_terms(self, names: Sequence[str], option: str) -> list[int]:
+        """The positions of the terms that an option names; a factor's name stands for its levels."""
+        found: set[int] = set()
+        for name in names:
+            matches = {
+                at for at, term in enumerate(self.terms) if name in (term, term.partition("[")[0])
+            }
+            if not matches:
+                raise FitError(
+                    f"`{option}` names '{name}', which is no term. {suggestion(name, self.terms)}"
+                )
+            found |= matches
+        return sorted(found)
 
     def take(self, rows: Booleans | Integers) -> "TransitionData":
         """Some of the rows."""

@@ -91,7 +91,7 @@ def _try(original: Plan, candidate: TransitionSpec, data: Any) -> Iterator[Row]:
                 plan.graph, {}, cohort.initial(), (fitted,) * len(plan.jobs), 0, cohort=cohort
             )
             row["distance"] = hazard_distance(alone, at)["distance"]
-            if "aic" in fitted.details and rows.events:
+            if "parameters" in fitted.details and rows.events:
                 row |= {key: float(fitted.details[key]) for key in ("loglik", "parameters", "aic")}
                 row["bic"] = row["parameters"] * np.log(rows.events) - 2 * row["loglik"]
             else:

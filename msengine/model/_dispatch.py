@@ -36,8 +36,8 @@ def fit_model(
         for at, estimate in zip(job.transitions, run_job(job, data, group, seed), strict=True):
             name = plan.graph.transitions[at]
             notes = [Note(note) if isinstance(note, str) else note for note in estimate.notes]
-            if job.estimator and events[at] < FEW_EVENTS:
-                notes.insert(0, _few_events(events[at]))
+            if data and job.estimator and (data.events < FEW_EVENTS or events[at] == 0):
+                notes.insert(0, _few_events(events[at], alone=data.events == events[at]))
             transition = FittedTransition(
                 name,
                 job.spec.estimator,
@@ -105,7 +105,8 @@ def _check_contract(estimates: object, data: TransitionData) -> None:
                     raise TypeError("coefficients need one value per term")
 
 
-def _few_events(events: int) -> Note:
+def _few_events(events: int, alone: bool) -> Note:
+    """A transition that is not `alone` may borrow its hazard from those fitted with it."""
     if events == 0:
-        return Note("nobody made this move, so the data support no hazard above 0.", True)
+        return Note("nobody made this move" + (", so its hazard is 0." if alone else "."), True)
     return Note(f"only {counted(events, 'event')}, so the hazard is very uncertain.", True)

@@ -7,6 +7,8 @@ from msengine.numerics._intervals import percentile_interval
 from msengine.numerics._lasso_cox import lasso_cox_path
 from msengine.numerics._newton import Maximum, maximise, require_full_rank, sandwich, standardise
 from msengine.numerics._partial_likelihood import PartialLikelihood
+from msengine.numerics._penalised import Loss, Penalised
+from msengine.numerics._penalty_path import PenaltyPath
 from msengine.numerics._risk_sets import RiskSets
 from msengine.numerics._risk_tables import RiskTables
 from msengine.numerics._runner import run_blocks
@@ -16,8 +18,11 @@ from msengine.numerics._total_variation import total_variation_prox
 __all__ = [
     "CoxFit",
     "Exposure",
+    "Loss",
     "Maximum",
     "PartialLikelihood",
+    "Penalised",
+    "PenaltyPath",
     "RiskSets",
     "RiskTables",
     "compiled",

@@ -53,6 +53,21 @@ class PartialLikelihood:
         spread = (x.T * self._expected(scale)) @ x
         return spread - (means.T * (self._share * scale)) @ means
 
+    def information_by_stratum(self, x: Floats, strata: int) -> Floats:
+        """(strata, terms, terms): the information where each stratum has its own coefficients."""
+        expected, means = self._expected(np.ones(self._time.size)), self._means(x)
+        of_row, of_factor = (
+            np.r_[-1, self._sets.strata][self._sets.last],
+            self._sets.strata[self._time],
+        )
+        return np.array(
+            [
+                (x.T * (expected * (of_row == at))) @ x
+                - (means.T * (self._share * (of_factor == at))) @ means
+                for at in range(strata)
+            ]
+        )
+
     def schoenfeld_residuals(self, x: Floats) -> Floats:
         """The score of each event time."""
         expected = self._per_time(self._share[:, None] * self._means(x))

@@ -84,7 +84,8 @@ class Generator:
         if rounding is None:
             stop = np.clip(np.minimum(times, lost), np.nextafter(old.start, np.inf), 1e100)
             return Sample(old.start, stop, times <= lost, old.z)
-        lost = lost + rounding.unit * (rounding.offset - rng.random(lost.size))
+        low, high = rounding.span(old.start, np.minimum(lost, 1e200))
+        lost = low + (high - low) * rng.random(lost.size)
         start = np.round(old.start / rounding.unit)
         stop = np.round(rounding.record(np.minimum(np.minimum(times, lost), 1e100)) / rounding.unit)
         return Sample(

@@ -1,12 +1,10 @@
 """Aalen's additive hazards model."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import xarray as xr
 from pydantic import Field
 
-from msengine.hazards import Hazard, Step
+from msengine.hazards import AdditiveSteps, Hazard, Step
 from msengine.numerics import compiled, require_full_rank, standardise
 from msengine.plugin import (
     Booleans,
@@ -21,56 +19,6 @@ from msengine.plugin import (
     TransitionData,
 )
 from msengine_classical._likelihood import CAPABILITIES
-
-
-@dataclass(eq=False)
-class AdditiveSteps(Hazard):
-    """The running maximum of ``(1, x - centre) @ coefficients``, which are cumulative.
-
-    Single increments are often negative. Clipping each would bias the sum upwards; the running
-    maximum (Lin and Ying, 1994) does not.
-    """
-
-    kind = "additive_steps"
-
-    times: Floats
-    coefficients: Floats
-    centre: Floats
-
-    def cumulative(self, t: Floats, x: Floats) -> Floats:
-        passed = np.searchsorted(self.times, t, side="right")
-        return self._scan(passed.astype(float), x, False)
-
-    def inverse(self, level: Floats, x: Floats) -> Floats:
-        return np.r_[0.0, self.times, np.inf][self._scan(level, x, True).astype(np.int64)]
-
-    def jump_times(self) -> Floats:
-        return self.times
-
-    def is_piecewise_constant(self) -> bool:
-        return True
-
-    def _scan(self, asked: Floats, x: Floats, invert: bool) -> Floats:
-        rows = np.c_[np.ones(len(x)), x - self.centre]
-        asked = np.array(np.broadcast_to(asked, (len(x), asked.shape[1])), order="C")
-        return _scan_levels(np.array(self.coefficients, order="C"), rows, asked, invert)
-
-
-@compiled
-def _scan_levels(coefficients: Floats, rows: Floats, asked: Floats, invert: bool) -> Floats:
-    """Per profile, the level after so many jumps, or the jumps needed to reach a level."""
-    levels = np.zeros(len(coefficients) + 1)
-    for row in range(len(rows)):
-        needed = len(coefficients) if invert else int(asked[row].max())
-        for k in range(needed):
-            value = 0.0
-            for j in range(rows.shape[1]):
-                value += coefficients[k, j] * rows[row, j]
-            levels[k + 1] = max(levels[k], value)
-        for at in range(asked.shape[1]):
-            given = asked[row, at]
-            asked[row, at] = np.searchsorted(levels, given) if invert else levels[int(given)]
-    return asked
 
 
 class AalenOptions(Options):

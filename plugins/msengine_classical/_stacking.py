@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from msengine.plugin import FitError, Floats, Integers, TransitionData
+from msengine.plugin import Floats, Integers, TransitionData
 
 _SHARED, _LEVEL = -1, -1
 
@@ -22,12 +22,16 @@ class Stacking:
         self.rows = data if self.is_fitted.all() else data.take(self.is_fitted[data.transition])
         self.baseline_of = np.arange(count) if baseline == "separate" else np.zeros(count, int)
         fitted = np.flatnonzero(self.is_fitted).tolist()
-        own = _specific_terms(data.terms, specific) if count > 1 else set()
+        own = (
+            range(len(data.terms))
+            if list(specific) == ["all"]
+            else data.find_terms(specific, "specific")
+        )
         # Each column is a term of the formula (or a level shift) on one transition (or on all).
         self._columns = [
             (term, transition)
             for term in range(len(data.terms))
-            for transition in (fitted if term in own else [_SHARED])
+            for transition in (fitted if term in own and count > 1 else [_SHARED])
         ]
         if baseline == "proportional":
             self._columns += [(_LEVEL, transition) for transition in fitted[1:]]
@@ -63,15 +67,3 @@ class Stacking:
     def _column(self, term: int, transition: int) -> Floats:
         values = np.ones(len(self.rows.x)) if term == _LEVEL else self.rows.x[:, term]
         return values if transition == _SHARED else values * (self.rows.transition == transition)
-
-
-def _specific_terms(terms: Sequence[str], names: Sequence[str]) -> set[int]:
-    if list(names) == ["all"]:
-        return set(range(len(terms)))
-    found = set()
-    for name in names:
-        matches = {at for at, term in enumerate(terms) if name in (term, term.partition("[")[0])}
-        if not matches:
-            raise FitError(f"`specific` names '{name}', which is none of: {', '.join(terms)}.")
-        found |= matches
-    return found

@@ -1,0 +1,119 @@
+"""The two losses, each a sum over event numbers."""
+
+from typing import Literal
+
+import numpy as np
+
+from msengine.hazards import AdditiveSteps, Hazard, Proportional, Step
+from msengine.numerics import PartialLikelihood, RiskSets
+from msengine.plugin import Booleans, Floats, Integers, TransitionData
+
+
+class StratifiedLoss:
+    """Minus the stratified log partial likelihood per subject, equation 2.4."""
+
+    def __init__(self, data: TransitionData, ties: Literal["efron", "breslow"]) -> None:
+        self.data, self.size, self._ties = data, data.total_weight, ties
+        self._sets = RiskSets(data.start, data.stop, data.event, data.transition)
+        self._member = np.arange(len(data.transitions))[:, None] == data.transition
+
+    def take(self, rows: Booleans) -> "StratifiedLoss":
+        return StratifiedLoss(self.data.take(rows), self._ties)
+
+    def evaluate(self, beta: Floats, derivative: bool = True) -> tuple[float, Floats]:
+        likelihood, gradient = self._likelihood(beta), np.zeros(beta.shape)
+        if derivative:
+            gradient = (
+                -((self._member * likelihood.martingale_residuals()) @ self.data.x).T / self.size
+            )
+        return -likelihood.loglik / self.size, gradient
+
+    def hessian(self, beta: Floats, terms: Integers) -> Floats:
+        return (
+            self._likelihood(beta).information_by_stratum(self.data.x[:, terms], len(self._member))
+            / self.size
+        )
+
+    def score_variance(self, beta: Floats) -> Floats:
+        return self.hessian(beta, np.arange(len(beta))) / self.size
+
+    def hazards(self, beta: Floats, centre: Floats, spread: Floats) -> list[Hazard]:
+        increments, sets = self._likelihood(beta).baseline_increments(), self._sets
+        steps = (
+            Step(sets.times[sets.strata == at], increments[sets.strata == at], False)
+            for at in range(beta.shape[1])
+        )
+        return [
+            Proportional(step, slopes / spread, centre)
+            for step, slopes in zip(steps, beta.T, strict=True)
+        ]
+
+    def _likelihood(self, beta: Floats) -> PartialLikelihood:
+        predictor = np.einsum("ij,ij->i", self.data.x, beta.T[self.data.transition])
+        return PartialLikelihood(self._sets, predictor, self.data.weights, self._ties)
+
+
+class LinYingLoss:
+    """The least-squares criterion b'Hb - 2h'b of equation 2.6, in a given `unit` of time."""
+
+    def __init__(self, data: TransitionData, unit: float) -> None:
+        self.data, self.size, self.unit = data, data.total_weight, unit
+        self._parts = [_Moments(part) for part in data.split()]
+        self._gram = np.array([part.gram for part in self._parts]) / (self.size * unit)
+        self._pull = np.array([part.weights @ part.residuals for part in self._parts]).T / self.size
+
+    def take(self, rows: Booleans) -> "LinYingLoss":
+        return LinYingLoss(self.data.take(rows), self.unit)
+
+    def evaluate(self, beta: Floats, derivative: bool = True) -> tuple[float, Floats]:
+        product = np.einsum("sij,js->is", self._gram, beta)
+        return float((beta * (product - 2 * self._pull)).sum()), 2 * (product - self._pull)
+
+    def hessian(self, beta: Floats, terms: Integers) -> Floats:
+        return 2 * self._gram[:, terms[:, None], terms]
+
+    def score_variance(self, beta: Floats) -> Floats:
+        return (
+            np.array([(p.residuals.T * p.weights) @ p.residuals for p in self._parts])
+            * (2 / self.size) ** 2
+        )
+
+    def hazards(self, beta: Floats, centre: Floats, spread: Floats) -> list[Hazard]:
+        return [
+            part.hazard(slopes / self.unit, centre, spread)
+            for part, slopes in zip(self._parts, beta.T, strict=True)
+        ]
+
+
+class _Moments:
+    """One event number's integrals, over the gaps between all its starts and stops."""
+
+    def __init__(self, data: TransitionData) -> None:
+        times = np.unique(np.r_[data.start, data.stop])
+        sets = RiskSets(
+            np.r_[data.start, times],
+            np.r_[data.stop, times],
+            np.arange(data.stop.size + times.size) >= data.stop.size,
+        )
+        weights, x = (
+            np.pad(data.weights, (0, times.size)),
+            np.pad(data.x, ((0, times.size), (0, 0))),
+        )
+        at_risk = sets.at_risk(weights)
+        occupied = sets.at_risk(1.0 * (weights > 0)) > 0.5
+        self.times, self.widths = times, np.diff(times, prepend=times[:1]) * occupied
+        self.means = sets.at_risk(weights, x) / np.where(occupied, at_risk, np.inf)[:, None]
+        self.gram = (data.x.T * (data.weights * (data.stop - data.start))) @ data.x
+        self.gram -= (self.means.T * (self.widths * at_risk)) @ self.means
+        slot = np.searchsorted(times, data.stop[data.event])
+        self.weights, self.residuals = (
+            data.weights[data.event],
+            data.x[data.event] - self.means[slot],
+        )
+        self.jumps = np.bincount(slot, self.weights / at_risk[slot], times.size)
+
+    def hazard(self, slopes: Floats, centre: Floats, spread: Floats) -> Hazard:
+        """Lin and Ying's baseline plus x b times the time observed, read at the event times."""
+        baseline = np.cumsum(self.jumps - self.widths * (self.means @ slopes))
+        cumulative = np.c_[baseline, np.outer(np.cumsum(self.widths), slopes / spread)]
+        return AdditiveSteps(self.times[self.jumps > 0], cumulative[self.jumps > 0], centre)
