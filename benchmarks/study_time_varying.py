@@ -56,6 +56,8 @@ def replicate(terms, options, rng):
         "cox": error(constant[:, None]),
         "true": kept[:3].sum(),
         "false": kept[3:].sum(),
+        "constant": details["effect"].item(0) == "constant",
+        "varying": details["effect"].item(2) == "time-varying",
     }
 
 
@@ -76,11 +78,18 @@ def timecox(terms, rng):
 
 
 def main():
-    options = arguments(__doc__, 200, ["msengine", "timecox"])
+    options = arguments(__doc__, 150, ["msengine", "timecox"])
     rng = np.random.default_rng(options.seed)
     if "msengine" in options.only:
         print_header(
-            "p", "`tv_cox`", "Constant Cox", "True positives of 3", "False positives", "Paper's"
+            "p",
+            "`tv_cox`",
+            "Constant Cox",
+            "True positives of 3",
+            "False positives",
+            "Paper's",
+            "x1 called constant",
+            "x3 called time-varying",
         )
         for terms, published in FALSE_POSITIVES.items():
             runs = repeat(partial(replicate, terms, {}), options.runs, rng)
@@ -94,6 +103,8 @@ def main():
                     f"{runs['true'].mean():.1f}",
                     f"{runs['false'].mean():.1f}",
                     published,
+                    f"{runs['constant'].mean():.0%}",
+                    f"{runs['varying'].mean():.0%}",
                 ]
             )
     if "timecox" in options.only and shutil.which("Rscript"):

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from msengine.model._fit import fit
     from msengine.model._fitted import Fit, load
     from msengine.report import plots
+    from msengine.report._results import write_report
     from msengine.spec._model import ModelSpec
     from msengine.spec._trial import TrialSpec
     from msengine.trial._planning import SampleSize, sample_size, scenarios
@@ -47,6 +48,7 @@ __all__ = [
     "sample_size",
     "scenarios",
     "simulate",
+    "write_report",
 ]
 
 # Imported on first use, so that `import msengine` and `msengine --help` are quick.
@@ -63,6 +65,7 @@ _HOMES = {
     "sample_size": "msengine.trial._planning",
     "scenarios": "msengine.trial._planning",
     "simulate": "msengine.trial._simulate",
+    "write_report": "msengine.report._results",
 }
 
 

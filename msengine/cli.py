@@ -81,7 +81,7 @@ def fit(
         bool, typer.Option("--include-data", help="Keep the patient rows in the model file.")
     ] = False,
 ) -> None:
-    """Fit a model, and write it with its curves, coefficients and figure."""
+    """Fit a model, and write it with its curves, coefficients and report."""
     from msengine.model._fit import fit
     from msengine.report import _summary as summary
     from msengine.report._results import write_fit
@@ -319,6 +319,21 @@ def plugins() -> None:
         for table in tables:
             show_table(table)
         show_notes(failures)
+
+
+@app.command()
+def schema(
+    kind: Annotated[str, typer.Argument(metavar="KIND", help="model or trial.")] = "model",
+) -> None:
+    """Print a spec's JSON Schema, for editors, with the installed plugins' options."""
+    import json
+
+    from msengine.plugin._schema import model_schema, trial_schema
+
+    with _plain_messages():
+        if kind not in ("model", "trial"):
+            raise MsengineError(f"there is a schema for model and for trial, not for '{kind}'.")
+        typer.echo(json.dumps(model_schema() if kind == "model" else trial_schema(), indent=2))
 
 
 @app.command()

@@ -132,6 +132,7 @@ def test_an_additive_prediction_recovers_the_hazard():
 @pytest.mark.parametrize("estimator", ["event_specific_cox", "event_specific_aalen"])
 def test_penalised_fits_equal_a_convex_solver(estimator, method):
     parts, beta = by_event(3), cp.Variable((2, 3))
+    penalty = 0.02 if estimator == "event_specific_cox" else 0.08
     spread = np.concatenate([x for *_, x in parts]).std(axis=0)[:, None]
     if estimator == "event_specific_cox":
         loss = sum(
@@ -155,13 +156,13 @@ def test_penalised_fits_equal_a_convex_solver(estimator, method):
     changes, weights = cp.multiply(spread * unit, cp.diff(beta, axis=1)), np.ones((2, 2))
     for _ in range(1 + (method == "two_step")):
         cp.Problem(
-            cp.Minimize(unit * loss / 116 + 0.02 * cp.sum(cp.multiply(weights, cp.abs(changes))))
-        ).solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10)
+            cp.Minimize(unit * loss / 116 + penalty * cp.sum(cp.multiply(weights, cp.abs(changes))))
+        ).solve(cp.CLARABEL, tol_gap_abs=1e-9, tol_gap_rel=1e-9)
         sizes = np.abs(changes.value) * (np.abs(changes.value) > 1e-5)
         weights = 1 / (sizes + sizes[sizes > 0].min())
-    found = bladder(estimator, 3, "size + number", method=method, penalty=0.02)["0 -> 1"].details[
-        "coefficient"
-    ]
+    found = bladder(estimator, 3, "size + number", method=method, penalty=penalty)[
+        "0 -> 1"
+    ].details["coefficient"]
     assert_allclose(found * unit, beta.value * unit, atol=2e-5)
     assert 0 < np.count_nonzero(np.diff(found)) < 4
 

@@ -105,7 +105,10 @@ def test_absent_constant_and_time_varying_effects_are_told_apart(estimator, late
     data = pd.DataFrame(
         {"time": time.clip(max=1.5), "event": time < 1.5, "a": x[0], "b": x[1], "c": x[2]}
     )
-    options = {"intervals": [0.25, 0.5, 1], "penalty": 1.5}
+    options = {
+        "intervals": [0.25, 0.5, 1],
+        "penalty": 5,
+    }  # large: each change costs less than a level
     fit = ms.fit(
         survival_spec({"estimator": estimator, "formula": "a + b + c", "options": options}), data
     )

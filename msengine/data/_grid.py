@@ -26,6 +26,12 @@ class RawTable:
     row_labels: Integers | pd.Index
     notes: list[Note] = field(default_factory=list)
     delimiter: str | None = None
+    codes: pd.DataFrame | None = None  # the numbers behind columns of value labels
+
+
+def from_frame(name: str, frame: pd.DataFrame, row_labels: Integers | pd.Index) -> RawTable:
+    headers = [label(column) for column in frame.columns]
+    return RawTable(name, frame.set_axis(headers, axis=1), headers, row_labels)
 
 
 def header_key(name: object) -> str:

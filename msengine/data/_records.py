@@ -12,6 +12,7 @@ from msengine._notes import Note
 from msengine._text import counted, listing
 from msengine._types import Booleans, Floats, Integers
 from msengine.data._cells import code, yes_or_no
+from msengine.data._dates import DAYS, looks_like_a_date
 from msengine.data._grid import RawTable
 from msengine.data._table import Table
 from msengine.numerics._times import merge_close
@@ -57,7 +58,7 @@ class Records(Table):
 
     def times(self, *columns: str) -> list[Floats]:
         """Time columns, read together so that noise between them is removed too."""
-        values = np.array([self.numbers(column) for column in columns])
+        values = np.array([self._durations(column) for column in columns])
         known = ~np.isnan(values)
         given = values[known]
         noise = 1e-14 * np.median(np.abs(given)) if given.size and self._spec.time_tolerance else 0
@@ -70,6 +71,36 @@ class Records(Table):
         self.count("time_tolerance", changed.any(axis=0), text)
         return list(values)
 
+    def _durations(self, column: str) -> Floats:
+        spec, cells = self._spec, self._cells(column)
+        if spec.origin and spec.unit:
+            return (self.days(column, spec.date_format) - self._origin) / DAYS[spec.unit]
+        if cells.dtype.kind == "m" and spec.unit:
+            return cells.dt.total_seconds().to_numpy(float, na_value=np.nan) / (
+                86_400 * DAYS[spec.unit]
+            )
+        values, unread = self._try_numbers(column)
+        if unread.any() and (
+            cells.dtype.kind == "m" or looks_like_a_date(cells.iloc[np.argmax(unread)])
+        ):
+            remedy = (
+                "Give `data.unit` and, for dates, the column of starting dates in `data.origin`."
+            )
+            raise self.error(column, unread, "is a date or a span, not a number", remedy)
+        return self.numbers(column) if unread.any() else values
+
+    @cached_property
+    def _origin(self) -> Floats:
+        column = str(self._spec.origin)
+        origin = self.days(column, self._spec.date_format)
+        self.reject(np.isnan(origin), f"no date in '{column}'", "Fill it in")
+        one_of_own = np.zeros(self.subject.max() + 1)
+        one_of_own[self.subject] = origin
+        self.reject(
+            origin != one_of_own[self.subject], f"more than one '{column}'", "Give each subject one"
+        )
+        return origin
+
     def require_times(self, times: Mapping[str, Floats], rows: Booleans | bool = True) -> None:
         """Reject those of `rows` whose time, keyed by its column, is missing or negative."""
         for column, values in times.items():
@@ -79,8 +110,10 @@ class Records(Table):
     def status(self, status: Status) -> Floats:
         """1 for yes, 0 for no, NaN where missing."""
         labels = self.labels(status.column)
+        wanted = {code(value) for value in status.values or ()}
+        if not wanted.intersection(map(code, labels.categories)):
+            labels = self.labels(status.column, coded=True)
         if status.values is not None:
-            wanted = {code(value) for value in status.values}
             meanings = [float(code(level) in wanted) for level in labels.categories]
             if not any(meanings):
                 self.remark(

@@ -14,6 +14,7 @@ from msengine._notes import Note
 from msengine._text import counted, label, listing, suggestion
 from msengine._types import Booleans, Floats, Integers
 from msengine.data._cells import MISSING, DoubtfulDecimal, code, parse_numbers
+from msengine.data._dates import as_days, looks_like_a_date
 from msengine.data._grid import RawTable, header_key
 from msengine.spec._data import FileSpec
 
@@ -45,9 +46,26 @@ class Table:
             )
         return values
 
-    def labels(self, column: str) -> pd.Categorical:
-        """A column as text without stray spaces. Levels are sorted unless the frame orders them."""
-        cells = self._cells(column)
+    def days(self, column: str, pattern: str | None) -> Floats:
+        """A column that must hold dates, as days since 1970."""
+        codes, distinct = _factorize(self._cells(column))
+        missing = np.array([*(code(label(value)) in self._missing for value in distinct), True])
+        days = np.where(missing, np.nan, [*(as_days(value, pattern) for value in distinct), np.nan])
+        if (unread := (np.isnan(days) & ~missing)[codes]).any():
+            problem = (
+                f"does not fit '{pattern}'"
+                if pattern
+                else "is not a date whose day and month are certain"
+            )
+            raise self.error(column, unread, problem, "Set `data.date_format`, as in '%d/%m/%Y'.")
+        return days[codes]
+
+    def labels(self, column: str, coded: bool = False) -> pd.Categorical:
+        """A column as text without stray spaces. Levels are sorted unless the frame orders them.
+
+        `coded` asks for the numbers behind a file's value labels.
+        """
+        cells = self._cells(column, coded)
         codes, distinct = _factorize(cells)
         texts = [label(value) for value in distinct]
         absent = self._missing
@@ -89,6 +107,8 @@ class Table:
         values, unread = self._try_numbers(column)
         if not unread.any():
             return values
+        if not categorical and looks_like_a_date(cells.iloc[np.argmax(unread)]):
+            raise self.error(column, unread, "is a date", "As a covariate, give it as a number.")
         if not categorical and not np.isnan(values).all():
             raise self.error(
                 column,
@@ -103,12 +123,12 @@ class Table:
         raw, keep = self._raw, np.ones(len(self), dtype=bool)
         for column, values in conditions.items():
             labels = self.labels(column)
-            codes = [code(level) for level in labels.categories]
+            found = [code(level) for level in labels.categories]
             for value in values:
-                if code(value) not in codes:
+                if code(value) not in found:
                     hint = suggestion(value, labels.categories)
                     raise DataError(f"{raw.name}: `data.where`: no '{value}' in '{column}'. {hint}")
-            keep &= np.r_[np.isin(codes, [code(value) for value in values]), False][labels.codes]
+            keep &= np.r_[np.isin(found, [code(value) for value in values]), False][labels.codes]
         if keep.all():
             return raw
         if not keep.any():
@@ -118,7 +138,8 @@ class Table:
             f"{counted(left_out, 'row')} left out by `where`.", rule="where", count=left_out
         )
         kept = {"frame": raw.frame[keep], "row_labels": raw.row_labels[keep]}
-        return replace(raw, **kept, notes=[*raw.notes, note])
+        codes = None if raw.codes is None or raw.codes.empty else raw.codes[keep]
+        return replace(raw, **kept, codes=codes, notes=[*raw.notes, note])
 
     def error(self, column: str, rows: Booleans, problem: str, remedy: str) -> DataError:
         """An error that quotes the first offending cell and lists the rows."""
@@ -147,7 +168,7 @@ class Table:
             positions.setdefault(header_key(header), []).append(position)
         return positions
 
-    def _cells(self, column: str) -> pd.Series:
+    def _cells(self, column: str, coded: bool = False) -> pd.Series:
         frame = self._raw.frame
         found = self._positions.get(header_key(column))
         if not found:
@@ -156,11 +177,13 @@ class Table:
             found = [position for position in found if frame.columns[position] == column]
         if len(found) != 1:
             raise DataError(f"{self._raw.name} has several columns named '{column}'. Rename one.")
+        if coded and self._raw.codes is not None and frame.columns[found[0]] in self._raw.codes:
+            return self._raw.codes[frame.columns[found[0]]]
         return frame.iloc[:, found[0]]
 
     def _try_numbers(self, column: str) -> tuple[Floats, Booleans]:
         """The column's numbers, and which cells are neither a number nor missing."""
-        cells = self._cells(column)
+        cells = self._cells(column, coded=True)
         if (values := self._plain_numbers(cells)) is not None:
             for text in self._file.missing_values:
                 with suppress(ValueError):

@@ -14,7 +14,7 @@ from msengine.data._transition_data import TransitionData, rows_at_risk, transit
 from msengine.model._curves import endpoint_curves, state_curves
 from msengine.model._kaplan_meier import kaplan_meier
 from msengine.model._model import Model
-from msengine.model._question import read_question
+from msengine.model._question import Question, read_question
 from msengine.numerics import RiskSets, fit_cox
 from msengine.numerics._times import TIME_TOLERANCE
 from msengine.spec._data import FileSpec
@@ -113,6 +113,35 @@ def _thinned(size: int, most: int = _MOST_TIMES_COMPARED) -> Floats:
 
 def distances(model: Model) -> Iterator[Row]:
     """The largest gap between each fitted curve and its nonparametric counterpart."""
+    assert model.cohort is not None
+    yield from endpoint_distances(model)
+    question = _at_the_moves(model)
+    observed = occupation_with_errors(model.cohort, question.times, False)[0]
+    for name, gap in zip(
+        model.graph.states, (state_curves(question).values[0] - observed).T, strict=True
+    ):
+        yield _largest("state", name, question.times, gap)
+    for at, name in enumerate(model.graph.transitions):
+        yield hazard_distance(model, at) | {"name": name}
+
+
+def endpoint_distances(model: Model) -> Iterator[Row]:
+    if model.cohort and model.endpoints:
+        question = _at_the_moves(model)
+        for (name, states), curve in zip(
+            model.endpoints.items(), endpoint_curves(question).values[0].T, strict=True
+        ):
+            observed = kaplan_meier(model.cohort, states)
+            yield _largest(
+                "endpoint",
+                name,
+                question.times,
+                curve - observed.survival[observed.index(question.times)],
+            )
+
+
+def _at_the_moves(model: Model) -> Question:
+    """The averaged curves at the times of moves, while enough subjects are at risk."""
     cohort = model.cohort
     assert cohort is not None
     moves = cohort.move_times()
@@ -123,19 +152,7 @@ def distances(model: Model) -> Iterator[Row]:
     moves = moves[_thinned(moves.size)]
     # A step is furthest from a curve at its top or at its foot.
     times = np.unique(np.r_[0.0, moves, moves * (1 - 10 * TIME_TOLERANCE)])
-    question = read_question(model, FileSpec(), times, None, {})
-    if model.endpoints:
-        fitted = endpoint_curves(question).values[0]
-        for (name, states), curve in zip(model.endpoints.items(), fitted.T, strict=True):
-            observed = kaplan_meier(cohort, states)
-            yield _largest(
-                "endpoint", name, times, curve - observed.survival[observed.index(times)]
-            )
-    gaps = state_curves(question).values[0] - occupation_with_errors(cohort, times, False)[0]
-    for name, gap in zip(model.graph.states, gaps.T, strict=True):
-        yield _largest("state", name, times, gap)
-    for at, name in enumerate(model.graph.transitions):
-        yield hazard_distance(model, at) | {"name": name}
+    return read_question(model, FileSpec(), times, None, {})
 
 
 def hazard_distance(model: Model, transition: int) -> Row:

@@ -14,7 +14,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from msengine._errors import MsengineError, MsengineWarning, NotFoundError
-from msengine._notes import Note
+from msengine._notes import Note, notebook_html
 from msengine._text import label, listing, suggestion
 from msengine.data._arguments import read_times
 from msengine.data._history import History, by_group, with_interval
@@ -106,13 +106,11 @@ class Fit(Predictions):
         return alone
 
     def __getitem__(self, transition: str) -> FittedTransition:
-        if (name := tidy_transition(transition)) not in self.transitions:
-            hint = suggestion(name, self.transitions)
-            raise NotFoundError(f"there is no transition '{transition}'. {hint}")
+        position = self._position(transition)
         if self.groups:
-            example = f"fit.group({self.groups[0]!r})[{name!r}]"
+            example = f"fit.group({self.groups[0]!r})[{self.transitions[position]!r}]"
             raise MsengineError(f"this model has groups. Choose one first, as in {example}.")
-        return self._any.transitions[self.transitions.index(name)]
+        return self._any.transitions[position]
 
     def coefficients(self, level: float = 0.95) -> pd.DataFrame:
         """Every estimator's coefficients, with Wald intervals, or else the bootstrap's."""
@@ -256,6 +254,27 @@ class Fit(Predictions):
         lines = [f"  {t.name}: {t.estimator or 'typed hazard'}" for t in self._any.transitions]
         groups = f" by {self.spec.by} ({listing(self.groups)})" if self.groups else ""
         return "\n".join([f"<msengine.Fit{groups}", *lines]) + ">"
+
+    def _repr_html_(self) -> str:
+        rows = [
+            {
+                "group": group,
+                "transition": t.name,
+                "estimator": t.estimator or "typed",
+                "clock": t.clock,
+                "events": t.events,
+            }
+            for group, model in self._models.items()
+            for t in model.transitions
+        ]
+        tables = pd.DataFrame(rows).dropna(axis=1), self.coefficients().dropna(axis=1, how="all")
+        return notebook_html("msengine.Fit", tables, self.notes)
+
+    def _position(self, transition: str) -> int:
+        if (name := tidy_transition(transition)) not in self.transitions:
+            hint = suggestion(name, self.transitions)
+            raise NotFoundError(f"there is no transition '{transition}'. {hint}")
+        return self.transitions.index(name)
 
     def _replicate(self, position: int) -> "Fit":
         models = self._contents.bootstrap.replicates[position]

@@ -29,6 +29,7 @@ def read_profiles(given: Any, model: Model, file: FileSpec) -> Profiles:
         needed = {column: given[column] for column in model.columns}
         return replace(NOBODY_IN_PARTICULAR, covariates=read_values(needed, model, "covariates"))
     identifier = None if isinstance(given, pd.DataFrame) else getattr(file, "id", None)
+    file = file.model_copy(update={"sheet": None})  # that was the fitted data's
     raw = read_raw(given, file, [*model.columns, *filter(None, [identifier])])
     table, labels = Table(raw, file), pd.Index(raw.row_labels)
     if identifier and table.has(identifier):

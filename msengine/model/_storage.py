@@ -29,6 +29,7 @@ from msengine.plugin._estimator import Coefficients
 from msengine.plugin._registry import registry
 from msengine.spec._graph import Graph
 from msengine.spec._model import ModelSpec
+from msengine.spec._section import as_plain
 
 Stored = dict[str, Any]
 
@@ -57,10 +58,9 @@ def current_versions() -> dict[str, str]:
 
 def write_contents(contents: Contents, path: Path, include_data: bool) -> None:
     first = next(iter(contents.models.values()))
-    spec = contents.spec.model_dump(by_alias=True, exclude_unset=True)
     stored = {
         "versions": contents.versions,
-        "spec": _plain(spec),
+        "spec": as_plain(contents.spec),
         "seed": first.seed,
         "states": first.graph.states,
         "edges": first.graph.edges,
@@ -110,17 +110,6 @@ def read_contents(path: Path) -> Contents:
         raise
     except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, MsengineError):
         raise damaged(path) from None
-
-
-def _plain(value: Any) -> Any:
-    """A spec's values as YAML would have them, though the user's dict held paths or sections."""
-    if hasattr(value, "model_dump"):
-        value = value.model_dump(by_alias=True, exclude_unset=True)
-    if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple | set | range | np.ndarray):
-        return [_plain(item) for item in value]
-    return str(value) if isinstance(value, Path) else value
 
 
 def _store_note(note: Note) -> Stored:

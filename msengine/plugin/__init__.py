@@ -6,6 +6,7 @@ from msengine._types import Booleans, Floats, Integers
 from msengine.data._layout import Layout, Stays
 from msengine.data._records import Records
 from msengine.data._transition_data import TransitionData
+from msengine.plugin._conformance import conformance_checks
 from msengine.plugin._drawing import draw_effects
 from msengine.plugin._estimator import Capabilities, Coefficients, Estimate, Estimator, Options
 from msengine.plugin._hooks import hookimpl
@@ -38,6 +39,7 @@ __all__ = [
     "Stays",
     "TransitionData",
     "TrialTest",
+    "conformance_checks",
     "draw_effects",
     "hookimpl",
     "registered",

@@ -209,6 +209,8 @@ def _exits(
         np.split(np.arange(began.size), range(size, began.size, size)) if began.size else ()
     ):
         later = ends[nodes[(ends + 1) // 2] > began[block[0]]]
+        if not later.size:
+            break
         t, slots = _followed_to(nodes, later, began[block], entered[block, None] + waits)
         steps, risk = _increments(
             moves, profiles, entered[block], t, slots % 2 == 1, began[block], shared

@@ -1,49 +1,231 @@
 """Figures of a fitted model."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 
+from msengine._errors import MsengineError
+from msengine._types import Floats
+from msengine.model._checks import check_hazard
 from msengine.model._fitted import Fit
-from msengine.model._kaplan_meier import kaplan_meier
-from msengine.report._grid import horizon, with_bands
-from msengine.report._style import legend, line, panels, plain
+from msengine.model._model import Model
+from msengine.plugin._estimator import Estimator
+from msengine.plugin._registry import registry
+from msengine.report._grid import horizon, round_steps, with_bands
+from msengine.report._style import INK, GivenAxes, Panels, label_axes, line
 
-_POINTS = 600
+_POINTS = 250
+_MOST_GROUPS_AT_RISK = 8
+_HATCHES = ("", "//", "..", "xx")
 
 
-def endpoints(fit: Fit, axes: Axes | Sequence[Axes] | None = None) -> Figure:
-    """Each endpoint's model curve over its Kaplan-Meier curve; one of `axes` per endpoint."""
-    figure, axs = panels(len(fit.endpoints), axes, height=4.0)
-    entries: list[tuple[Any, str]] = []
+def _groups(fit: Fit) -> Iterator[tuple[Fit, Model, dict[str, Any]]]:
     for position, (group, model) in enumerate(fit._models.items()):
-        style, times = line(position), np.linspace(0, horizon(model), _POINTS)
-        curves = with_bands(fit.group(group) if group else fit, "survival", times)
-        for ax, (name, states) in zip(axs, model.endpoints.items(), strict=True):
-            curve = curves.sel(endpoint=name)
-            ax.plot(times, curve["estimate"], linewidth=2, **style)
-            if "lower" in curve:
-                ax.fill_between(
-                    times,
-                    curve["lower"],
-                    curve["upper"],
+        yield fit.group(group) if group else fit, model, line(position)
+
+
+def _legend(fit: Fit, observed: str | None) -> tuple[list[str], list[Any]]:
+    """An entry per group, and one for the thin lines from the data."""
+    names, handles = (
+        list(fit.groups) or ["Model"],
+        [Line2D([], [], linewidth=2, **line(at)) for at in range(len(fit._models))],
+    )
+    if observed and fit._any.cohort:
+        return [*names, f"{observed} (thin)"], [*handles, Line2D([], [], linewidth=0.8, color=INK)]
+    return (names, handles) if fit.groups else ([], [])
+
+
+def endpoints(fit: Fit, axes: GivenAxes = None) -> Figure:
+    """Each endpoint's curve over Kaplan-Meier, with numbers at risk; one of `axes` per endpoint.
+
+    The 95% band is the model's if it was bootstrapped, and otherwise Kaplan-Meier's.
+    """
+    names, handles = _legend(fit, "Kaplan-Meier")
+    counted = (
+        len(fit._models) if fit._any.cohort and len(fit._models) <= _MOST_GROUPS_AT_RISK else 0
+    )
+    panels = Panels(
+        len(fit.endpoints), axes, names, height=2.9, below=0.18 * counted + 0.25 * bool(counted)
+    )
+    end = max(horizon(model) for model in fit._models.values())
+    ticks = round_steps(end, 7)
+    for row, (own, model, style) in enumerate(_groups(fit)):
+        times, fine = (
+            np.linspace(0, horizon(model), _POINTS),
+            np.linspace(0, horizon(model), 3 * _POINTS),
+        )
+        curves = with_bands(own, "survival", times)
+        observed = own.kaplan_meier(np.r_[fine, ticks]) if model.cohort else None
+        for at, ax in enumerate(panels.axes):
+            ax.plot(times, curves["estimate"][:, at].to_numpy(), linewidth=2, **style)
+            band, span = (curves, times) if "lower" in curves else (observed, fine)
+            if band is not None:
+                lower, upper = (band[key][: span.size, at].to_numpy() for key in ("lower", "upper"))
+                ax.fill_between(span, lower, upper, color=style["color"], alpha=0.12, linewidth=0)
+            if observed is not None:
+                ax.step(
+                    fine,
+                    observed["estimate"][: fine.size, at].to_numpy(),
+                    where="post",
+                    linewidth=0.8,
                     color=style["color"],
-                    alpha=0.15,
-                    linewidth=0,
                 )
-            if model.cohort:
-                observed = kaplan_meier(model.cohort, states)
-                fine = np.linspace(0, observed.stop.max(initial=0), 4 * _POINTS)
-                steps = observed.survival[observed.index(fine)]
-                ax.step(fine, steps, where="post", linewidth=0.8, color=style["color"], alpha=0.8)
-            ax.set(title=plain(name), xlabel="Time", ylim=(0, 1.02))
-        entries.append((Line2D([], [], linewidth=2, **style), group or "Model"))
-    axs[0].set_ylabel("Probability without the event")
-    if fit._any.cohort:
-        entries.append((Line2D([], [], linewidth=0.8, color="#444444"), "Kaplan-Meier (thin)"))
-    legend(figure, axs[0], entries, axes is None)
+                if counted:
+                    _numbers_at_risk(
+                        ax,
+                        ticks,
+                        observed["at_risk"][fine.size :, at].to_numpy(),
+                        row,
+                        style["color"],
+                    )
+    for ax, name in zip(panels.axes, fit.endpoints, strict=True):
+        label_axes(ax, name, "Time", "Probability without the event")
+        ax.set(ylim=(0, 1.02), xlim=(0, end * 1.03), xticks=ticks)
+    return panels.finish(handles)
+
+
+def _numbers_at_risk(ax: Axes, times: Floats, numbers: Floats, row: int, colour: str) -> None:
+    where: dict[str, Any] = {
+        "xycoords": ("data", "axes fraction"),
+        "textcoords": "offset points",
+        "fontsize": 8.5,
+        "annotation_clip": False,
+    }
+    if row == 0:
+        ax.annotate("At risk", (0, 0), (-12, -46), color=INK, **where)
+    for time, number in zip(times, numbers, strict=True):
+        ax.annotate(
+            f"{number:,}", (time, 0), (0, -59 - 13 * row), ha="center", color=colour, **where
+        )
+
+
+def occupation(fit: Fit, axes: GivenAxes = None) -> Figure:
+    """The probability of each state, stacked; one of `axes` per group."""
+    panels = Panels(len(fit._models), axes, fit.states)
+    looks = [
+        {"facecolor": line(at)["color"], "hatch": _HATCHES[at // 10 % 4], "edgecolor": "white"}
+        for at in range(len(fit.states))
+    ]
+    for ax, group, (own, model, _) in zip(panels.axes, fit._models, _groups(fit), strict=True):
+        times = np.linspace(0, horizon(model), _POINTS)
+        tops = np.cumsum(np.c_[0 * times, own.occupation(times).to_numpy()], axis=1)
+        for at, look in enumerate(looks):
+            ax.fill_between(times, tops[:, at], tops[:, at + 1], linewidth=0.4, **look)
+        label_axes(ax, group or "", "Time", "Probability")
+        ax.set(xlim=(0, times[-1]), ylim=(0, 1))
+    return panels.finish([Patch(**look) for look in looks])
+
+
+def _at_risk_span(model: Model, transition: int) -> tuple[float, float]:
+    if model.cohort is None:
+        return 0.0, horizon(model)
+    rows = model.cohort.rows.take(model.cohort.rows.origin == model.graph.edges[transition][0])
+    since = np.nan_to_num(rows.entered) if model.transitions[transition].clock == "reset" else 0.0
+    return (
+        (float((rows.start - since).min()), float((rows.stop - since).max()))
+        if rows.row.size
+        else (0.0, horizon(model))
+    )
+
+
+def _chosen(fit: Fit, transitions: Sequence[str] | None) -> list[int]:
+    return [
+        fit._position(name) for name in (fit.transitions if transitions is None else transitions)
+    ]
+
+
+def _clock(model: Model, transition: int) -> str:
+    return "Time in the state" if model.transitions[transition].clock == "reset" else "Time"
+
+
+def hazards(fit: Fit, axes: GivenAxes = None, transitions: Sequence[str] | None = None) -> Figure:
+    """Each hazard, with a mark at each change point; one of `axes` per transition."""
+    chosen, (names, handles) = _chosen(fit, transitions), _legend(fit, None)
+    panels = Panels(len(chosen), axes, names)
+    for own, model, style in _groups(fit):
+        spans, grids = [_at_risk_span(model, at) for at in chosen], []
+        for at, (low, high) in zip(chosen, spans, strict=True):
+            breaks = model.transitions[at].hazard.breaks()
+            grid = np.r_[np.linspace(low, high, _POINTS // 2)[1:], breaks, breaks * (1 + 1e-9)]
+            grids.append(np.sort(grid[(grid > low) & (grid <= high)]))
+        rates = np.split(
+            own.hazard(np.concatenate(grids)).to_numpy(), np.cumsum([g.size for g in grids])
+        )
+        for ax, at, grid, rate in zip(panels.axes, chosen, grids, rates, strict=False):
+            ax.plot(grid, rate[:, at], linewidth=1.6, **style)
+            if (
+                found := model.transitions[at].details.get("change_points")
+            ) is not None and found.size:
+                ax.plot(
+                    found.to_numpy(),
+                    np.zeros(found.size),
+                    "^",
+                    color=style["color"],
+                    markersize=6,
+                    clip_on=False,
+                )
+    for ax, at in zip(panels.axes, chosen, strict=True):
+        smoothed = fit._any.transitions[at].hazard.jump_times().size > 0
+        label_axes(
+            ax,
+            fit.transitions[at],
+            _clock(fit._any, at),
+            "Hazard, smoothed" if smoothed else "Hazard",
+        )
+        ax.set(xlim=(0, None), ylim=(0, None))
+    return panels.finish(handles)
+
+
+def cumulative_hazards(
+    fit: Fit, axes: GivenAxes = None, transitions: Sequence[str] | None = None
+) -> Figure:
+    """Each cumulative hazard over Nelson-Aalen; one of `axes` per transition.
+
+    With covariates, the model's is the mean over those at risk, which is what Nelson-Aalen estimates.
+    """
+    chosen, (names, handles) = _chosen(fit, transitions), _legend(fit, "Nelson-Aalen")
+    panels = Panels(len(chosen), axes, names)
+    for own, model, style in _groups(fit):
+        times = np.linspace(0, horizon(model), _POINTS)
+        without_data = None if model.cohort else own.cumulative_hazard(times).to_numpy()
+        for ax, at in zip(panels.axes, chosen, strict=True):
+            if without_data is not None:
+                ax.plot(times, without_data[:, at], linewidth=2, **style)
+                continue
+            check = check_hazard(model, at)
+            shown = np.r_[_at_risk_span(model, at)[0], check.times]
+            drawn = "steps-post" if model.transitions[at].hazard.jump_times().size else "default"
+            ax.plot(shown, np.r_[0, check.model], linewidth=2, drawstyle=drawn, **style)
+            ax.step(
+                shown, np.r_[0, check.observed], where="post", linewidth=0.8, color=style["color"]
+            )
+    for ax, at in zip(panels.axes, chosen, strict=True):
+        label_axes(ax, fit.transitions[at], _clock(fit._any, at), "Cumulative hazard")
+        ax.set(xlim=(0, None), ylim=(0, None))
+    return panels.finish(handles)
+
+
+def details(fit: Fit, transition: str, axes: GivenAxes = None) -> Figure:
+    """The estimator's own figure for a transition, of one group's model."""
+    if (figure := estimator_figure(fit, transition, axes)) is None:
+        raise MsengineError(f"the estimator of '{transition}' has no figure of its own.")
     return figure
+
+
+def has_figure(estimator: str | None) -> bool:
+    offer = registry().offers["estimator"].get(estimator or "")
+    return offer is not None and type(offer.item).plot is not Estimator.plot
+
+
+def estimator_figure(fit: Fit, transition: str, axes: GivenAxes = None) -> Figure | None:
+    fitted = fit[transition]
+    if not has_figure(fitted.estimator):
+        return None
+    estimator = registry().find("estimator", str(fitted.estimator))
+    panels = Panels(1, axes, height=2.9, beside=2.9)
+    return panels.finish() if estimator.plot(fitted.details, panels.axes[0]) else None

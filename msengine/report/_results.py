@@ -1,5 +1,6 @@
 """The files that the commands write."""
 
+import os
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +12,19 @@ from msengine.model._fitted import Fit
 from msengine.model._question import Conditions
 from msengine.report._csv import long_table, write_csv
 from msengine.report._fit_figures import endpoints
+from msengine.report._fit_report import fit_report
 from msengine.report._grid import table_times, with_bands
+from msengine.report._trial_report import trial_report
 from msengine.trial._result import Simulation
 
-MODEL_FILE = "model.msengine"
+MODEL_FILE, REPORT_FILE = "model.msengine", "report.html"
+
+
+def write_report(result: Fit | Simulation, path: str | os.PathLike[str]) -> None:
+    """Write a fit's or a simulation's report as one offline HTML file."""
+    page = fit_report(result) if isinstance(result, Fit) else trial_report(result, result.null)
+    with staged(Path(path).parent) as scratch:
+        (scratch / Path(path).name).write_text(page, "utf-8")
 
 
 def write_fit(fit: Fit, directory: Path, include_data: bool) -> list[str]:
@@ -23,8 +33,10 @@ def write_fit(fit: Fit, directory: Path, include_data: bool) -> list[str]:
         fit.save(scratch / MODEL_FILE, include_data)
         _write_curves(fit, scratch, table_times(fit), None, {})
         write_csv(fit.coefficients(), scratch / "coefficients.csv")
-        if fit.endpoints:
-            endpoints(fit).savefig(scratch / "curves.png", dpi=130)
+        curves = endpoints(fit) if fit.endpoints else None
+        (scratch / REPORT_FILE).write_text(fit_report(fit, curves), "utf-8")
+        if curves:
+            curves.savefig(scratch / "curves.png", dpi=120)
         return sorted(file.name for file in scratch.iterdir())
 
 
@@ -61,6 +73,7 @@ def write_simulation(
     if search is not None:
         tables["search"] = search
     with staged(directory) as scratch:
+        (scratch / REPORT_FILE).write_text(trial_report(result, null), "utf-8")
         for name, frame in tables.items():
             write_csv(frame, scratch / f"{name}.csv")
         return sorted(file.name for file in scratch.iterdir())

@@ -7,7 +7,7 @@ from typing import Any, Literal, Self
 from pydantic import ConfigDict, Field, field_validator, model_validator
 
 from msengine.numerics._times import TIME_TOLERANCE
-from msengine.spec._section import Column, Name, Names, Section
+from msengine.spec._section import Column, KeyProblem, Name, Names, Section
 
 
 class Status(Section):
@@ -44,6 +44,8 @@ class Outcome(Section):
 class FileSpec(Section):
     """How a table is stored."""
 
+    sheet: Name | None = None
+    """An Excel sheet's name. Needed only where several have the columns."""
     encoding: Name | None = None
     """For text that is neither UTF-8 nor marked, such as cp1252."""
     delimiter: str | None = Field(None, min_length=1, max_length=1)
@@ -82,6 +84,12 @@ class DataSpec(FileSpec):
     """Case weights, above 0."""
     cluster: Column | None = None
     """Subjects that are not independent, such as a centre: for robust variances and resampling."""
+    origin: Column | None = None
+    """The date that time counts from. With it, every time column holds dates."""
+    unit: Literal["days", "weeks", "months", "years"] | None = None
+    """The unit that dates are turned into. A month is 30.4375 days and a year 365.25."""
+    date_format: str | None = None
+    """As in `'%d/%m/%Y'`. Not needed where the year comes first or the month is named."""
     on_invalid: Literal["error", "drop"] = "error"
     """What to do with a subject whose history is impossible."""
     missing: Literal["error", "drop"] = "error"
@@ -90,3 +98,13 @@ class DataSpec(FileSpec):
     """Two moves at one time become one move, or the first is placed just before the second."""
     time_tolerance: float = Field(TIME_TOLERANCE, ge=0, le=1e-3)
     """Times within this relative distance are one time."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.origin and not self.unit:
+            raise KeyProblem(("unit",), "is required with `origin`: days, weeks, months or years.")
+        if self.date_format and not self.origin:
+            raise KeyProblem(
+                ("origin",), "is required for dates: the column that time counts from."
+            )
+        return self

@@ -1,7 +1,7 @@
 """The base of every part of a spec, and pydantic's errors put into plain words."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Self, TypeVar
 
@@ -152,6 +152,27 @@ def _explain(error: Mapping[str, Any], source: Source, at: KeyPath) -> str:
 
 
 _UNION_MEMBERS = {"int", "float", "str", "bool", "constrained-int", "constrained-float"}
+
+
+def as_plain(value: Any, other: Callable[[Any], Any] = lambda value: value) -> Any:
+    """The keys that were given, as YAML would have them. `other` gets what YAML has no form for."""
+    if isinstance(value, BaseModel):
+        fields = type(value).model_fields
+        given = {
+            field.alias or name: getattr(value, name)
+            for name, field in fields.items()
+            if name in value.model_fields_set
+        }
+        value = given | (value.model_extra or {})
+    if isinstance(value, Mapping):
+        return {as_plain(key): as_plain(item, other) for key, item in value.items()}
+    if isinstance(value, list | tuple | set | range | np.ndarray):
+        return [as_plain(item, other) for item in value]
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, str | os.PathLike):
+        return str(os.fspath(value))
+    return value if value is None or isinstance(value, int | float) else other(value)
 
 
 def columns_named(value: Any, at: KeyPath = ()) -> Iterator[tuple[KeyPath, str]]:

@@ -16,7 +16,7 @@ from scipy.special import ndtri
 from msengine._errors import MsengineError, MsengineWarning
 from msengine._text import suggestion
 from msengine.spec._arm import MOST_PATIENTS
-from msengine.spec._section import validate
+from msengine.spec._section import as_plain, validate
 from msengine.spec._trial import TrialSpec
 from msengine.trial._arms import with_models
 from msengine.trial._design import apportion, arm_sizes, make_design
@@ -29,13 +29,7 @@ _MOST_GROWTH = 64
 
 def changed(spec: TrialSpec, changes: Mapping[tuple[str, ...], Any]) -> TrialSpec:
     """The spec with other values at these keys, checked again."""
-    content = spec.model_dump(
-        exclude_unset=True, exclude={"arms": {"__all__": {"model", "population"}}}
-    )
-    for name, arm in spec.arms.items():
-        content["arms"][name] |= {
-            key: getattr(arm, key) for key in arm.model_fields_set & {"model", "population"}
-        }
+    content = as_plain(spec)
     for path, value in changes.items():
         section = content
         for depth, key in enumerate(path[:-1]):

@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from msengine._errors import MsengineError, NotFoundError
-from msengine._notes import Note
+from msengine._notes import Note, notebook_html
 from msengine._text import suggestion
 from msengine._types import Floats
 from msengine.data._arguments import read_times
@@ -195,6 +195,17 @@ class Simulation:
         return (
             "\n".join([f"<msengine.Simulation: power in {self.spec.replicates:,} trials", *lines])
             + ">"
+        )
+
+    def _repr_html_(self) -> str:
+        looks = (
+            self.looks[["events", "time", "critical_z", "power", "futility"]]
+            .to_dataframe()
+            .dropna()
+        )
+        tables = (table.reset_index() for table in (self.power_table.to_dataframe(), looks))
+        return notebook_html(
+            f"msengine.Simulation of {self.spec.replicates:,} trials", tables, self.notes
         )
 
     def _under_null(self, executor: Executor | None) -> "Simulation":

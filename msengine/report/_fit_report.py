@@ -1,0 +1,149 @@
+"""The report of a fitted model."""
+
+from collections.abc import Iterator
+
+from matplotlib.figure import Figure
+
+from msengine._errors import PluginError
+from msengine._text import counted, listing
+from msengine.model._checks import endpoint_distances
+from msengine.model._fitted import Fit
+from msengine.report import _fit_figures as figures
+from msengine.report import _summary as summary
+from msengine.report._diagram import diagram
+from msengine.report._page import Image, Part, image, provenance, render, sentences
+
+_MOST_PANELS = 30
+_MOST_STATES_DRAWN = 30
+_NOTABLE_DISTANCE = 0.05
+
+
+def fit_report(fit: Fit, curves: Figure | None = None) -> str:
+    """`curves` is the figure of the endpoints, if it has been made already."""
+    has_data = fit._any.cohort is not None
+    subjects = sum(model.subjects or 0 for model in fit._models.values())
+    lead = f"{counted(len(fit.states), 'state')} and {counted(len(fit.transitions), 'transition')}"
+    lead += f", fitted to {counted(subjects, 'subject')}" * bool(subjects)
+    lead += f" by {fit.spec.by}: {listing(fit.groups)}" * bool(fit.groups)
+    shown = fit.transitions[:_MOST_PANELS]
+    cut = f" The first {len(shown)} transitions are shown." * (len(shown) < len(fit.transitions))
+    parts = [
+        *_endpoints(fit, curves, has_data),
+        Part(
+            "States and transitions",
+            "Each arrow is a move from one state to another"
+            + (", with the number seen." if subjects else "."),
+            [image(diagram(fit))] if len(fit.states) <= _MOST_STATES_DRAWN else [],
+            [summary.transition_table(fit)],
+        ),
+        Part(
+            "Where the subjects are over time",
+            "The height of each band is the probability of being in that state.",
+            [image(figures.occupation(fit))],
+        ),
+        Part(
+            "Hazards",
+            "The rate of each move among those who could make it. Triangles mark change points."
+            + cut,
+            [image(figures.hazards(fit, transitions=shown))],
+        ),
+        Part(
+            "Cumulative hazards",
+            (
+                "Where a thick line (the model) follows its thin one (the data alone), the model fits."
+                if has_data
+                else ""
+            )
+            + cut,
+            [image(figures.cumulative_hazards(fit, transitions=shown))],
+        ),
+    ]
+    if (coefficients := summary.coefficient_table(fit)).rows:
+        parts.append(
+            Part(
+                "Effects of covariates",
+                "A hazard ratio below 1 means that the move is rarer.",
+                tables=[coefficients],
+            )
+        )
+    if own := list(_estimator_figures(fit)):
+        parts.append(Part("From the estimators", images=own))
+    if subjects:
+        notes = sentences(fit.notes, warning=False)
+        text = (
+            "What the data rules did, and what the estimators noted."
+            if notes
+            else "No data rule changed a row."
+        )
+        parts.append(
+            Part(
+                "The data",
+                text,
+                tables=[summary.data_table(fit.history)] if has_data else [],
+                notes=notes,
+            )
+        )
+    parts.append(provenance(fit.spec, fit.spec.seed, fit.versions))
+    return render("Multistate model", lead + ".", sentences(fit.notes, warning=True), parts)
+
+
+def _endpoints(fit: Fit, curves: Figure | None, has_data: bool) -> Iterator[Part]:
+    if not fit.endpoints:
+        return
+    text, tables, notes = "", [summary.endpoint_table(fit)], []
+    if has_data:
+        whose = (
+            "the model's, by bootstrap" if fit._contents.bootstrap.replicates else "Kaplan-Meier's"
+        )
+        text = f"Thick lines are the model and thin ones the Kaplan-Meier estimates from all the data. Bands are 95% intervals ({whose})."
+        gaps = [
+            (group, row)
+            for group, model in fit._models.items()
+            for row in endpoint_distances(model)
+        ]
+        rows = (
+            (
+                group,
+                [
+                    row["name"],
+                    row["model_is"],
+                    f"{row['distance']:.3f}",
+                    summary.number(row["time"]),
+                ],
+            )
+            for group, row in gaps
+        )
+        tables.append(
+            summary.grouped(
+                "Largest gap from Kaplan-Meier",
+                ["Endpoint", "The model is", "By", "At time"],
+                rows,
+                2,
+            )
+        )
+        if any(row["distance"] > _NOTABLE_DISTANCE for _, row in gaps):
+            notes.append(
+                f"A gap exceeds {_NOTABLE_DISTANCE}. In a small sample that can be chance. Where progression is seen only at "
+                "scans, Kaplan-Meier drops at each visit, and a smooth hazard cuts across those steps."
+            )
+    yield Part("Endpoints", text, [image(curves or figures.endpoints(fit))], tables, notes)
+
+
+def _estimator_figures(fit: Fit) -> Iterator[Image]:
+    for group, model in list(fit._models.items())[:_MOST_PANELS]:
+        drawn = [t for t in model.transitions[:_MOST_PANELS] if figures.has_figure(t.estimator)]
+        for fitted in drawn:
+            # Transitions that were fitted together share one figure.
+            same = [other.name for other in drawn if other.details.identical(fitted.details)]
+            if same[0] != fitted.name:
+                continue
+            try:
+                figure = figures.estimator_figure(fit.group(group) if group else fit, fitted.name)
+            except Exception as problem:
+                raise PluginError(
+                    f"the figure of '{fitted.estimator}' failed with {problem!r}. Tell its author."
+                ) from problem
+            if figure:
+                yield image(
+                    figure, f"{group}: " * bool(group) + f"{listing(same)}, by {fitted.estimator}"
+                )
