@@ -60,3 +60,23 @@ def one_transition(estimator: str, formula: str | None = None, **options: Any) -
 def censor(times: np.ndarray, censoring: np.ndarray, **columns: np.ndarray) -> pd.DataFrame:
     observed = {"time": np.minimum(times, censoring), "event": (times <= censoring).astype(int)}
     return pd.DataFrame(observed | columns)
+
+
+def proportional_hazards(size: int, terms: int, rng: np.random.Generator) -> pd.DataFrame:
+    """The first five of the normal covariates x0, x1, ... have an effect."""
+    x = rng.normal(size=(size, terms))
+    times = rng.exponential(size=size) / np.exp(0.4 * x[:, :5].sum(axis=1))
+    covariates = pd.DataFrame(x).add_prefix("x")
+    return censor(times + 1e-3, rng.uniform(0.5, 4, size)).join(covariates)
+
+
+def illness_death(size: int, rng: np.random.Generator) -> pd.DataFrame:
+    """The rates 0.5, 0.3 and 0.6, a covariate without effect, and times to five decimals."""
+    progression, death, after = (
+        np.ceil(rng.exponential(1e5 / rate, size)) for rate in (0.5, 0.3, 0.6)
+    )
+    pfs, end = np.minimum(progression, death), rng.integers(10**5, 6 * 10**5, size) + 0.5
+    os = np.where(progression < death, progression + after, death)
+    columns = {"pfs": np.minimum(pfs, end) / 1e5, "pfs_event": 1 * (pfs <= end)}
+    columns |= {"os": np.minimum(os, end) / 1e5, "died": 1 * (os <= end)}
+    return pd.DataFrame(columns | {"x": rng.normal(size=size)})

@@ -109,9 +109,8 @@ def main():
             )
     if "timecox" in options.only and shutil.which("Rscript"):
         print_header("p", "Runs", "`timecox`, median")
-        for terms, runs in ((10, 10), (50, 2)):
-            found = repeat(partial(timecox, terms), runs, rng)["error"]
-            print_row([terms, found.count(), f"{found.median():.2f}"])
+        found = repeat(partial(timecox, 10), 10, rng)["error"]  # minutes per fit at p = 50
+        print_row([10, found.count(), f"{found.median():.2f}"])
 
 
 if __name__ == "__main__":

@@ -37,4 +37,5 @@ def notebook_html(title: str, frames: Iterable[Any], notes: Iterable[Note]) -> s
     items = (
         f"<li>{'<b>Warning:</b> ' * note.warning}{html.escape(str(note))}</li>" for note in notes
     )
-    return f'<div class="tex2jax_ignore mathjax_ignore"><b>{title}</b>{"".join(tables)}<ul>{"".join(items)}</ul></div>'
+    body = f"<b>{title}</b>{''.join(tables)}<ul>{''.join(items)}</ul>"
+    return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 import msengine as ms
 from msengine.hazards import PiecewiseConstant
-from support import from_hazard, survival_spec
+from support import endpoints_spec, from_hazard, illness_death, survival_spec
 
 RNG = np.random.default_rng(1)
 DATA = from_hazard(
@@ -144,3 +144,15 @@ def test_text_among_numbers_does_not_become_levels():
 def test_a_term_that_is_not_finite_names_its_rows():
     with pytest.raises(ms.DataError, match=r"row 3: 'log\(x\)' is not a finite"):
         cox("log(x)", DATA.assign(x=DATA.x.where(DATA.index != 3, 0)))
+
+
+def test_comparisons_joined_by_and_need_brackets():
+    data = illness_death(200, 1).assign(y=lambda d: (d["x"] >= 0.5) & (d["arm"] == "A"))
+
+    def effect(formula):
+        spec = endpoints_spec({"estimator": "exponential", "formula": formula})
+        return ms.fit(spec, data.astype({"y": int})).coefficients()["estimate"].tolist()
+
+    assert effect("I((x >= 0.5) & (arm == 'A'))") == pytest.approx(effect("y"))
+    with pytest.raises(ms.SpecError, match="bracket each comparison"):
+        effect("I(x >= 0.5 & y == 1)")

@@ -180,3 +180,28 @@ def test_many_profiles_equal_one_at_a_time():
     assert_allclose(
         fit.occupation([1, 2], population=profiles), together.mean("profile"), atol=1e-5
     )
+
+
+def test_the_clock_of_the_initial_state_does_not_matter():
+    data = illness_death(300, 1)
+    data[["pfs", "os"]] = np.ceil(data[["pfs", "os"]])
+    reset = {"estimator": "nelson_aalen", "clock": "reset"}
+    fits = (
+        ms.fit(endpoints_spec([first, "nelson_aalen", "nelson_aalen"]), data)
+        for first in (reset, "nelson_aalen")
+    )
+    assert_allclose(*(fit.occupation([1, 2, 3]) for fit in fits), atol=1e-12)
+
+
+def test_smooth_entries_into_a_state_with_a_step_hazard_match_the_closed_form():
+    last = {"estimator": "cox", "formula": "x", "clock": "reset"}
+    fit = ms.fit(
+        endpoints_spec([{"hazard": 0.5}, {"hazard": 0.3}, last]), illness_death(300, 1, effect=0.5)
+    )
+    times, hazard = np.linspace(0, 4, 120), fit["progressed -> dead"].hazard
+    waits = hazard.jump_times()
+    for x in (-1.0, 2.0):
+        chances = -np.diff(np.exp(-hazard.cumulative(waits[None], np.array([[x]]))[0]), prepend=1)
+        entered = -np.expm1(-0.8 * np.subtract.outer(times, np.r_[0, waits]).clip(0)) * 0.5 / 0.8
+        found = fit.occupation(times, {"x": x}).sel(state="progressed")
+        assert_allclose(found, entered @ np.r_[1, -chances], atol=1e-5)

@@ -137,3 +137,27 @@ def test_kaplan_meier_uses_deaths_that_the_model_cannot():
     assert_allclose(found["estimate"], [1, 0.75, 0.5])
     assert_allclose(found["standard_error"], [0, np.sqrt(0.75 * 0.25 / 4), 0.25])
     assert found["at_risk"].values.tolist() == [4, 4, 3]
+
+
+def test_a_median_beyond_follow_up_is_extrapolated_with_a_warning():
+    data = illness_death(300, 1)
+    data = data.assign(
+        pfs_event=data["pfs_event"] & (data["pfs"] < 1), died=data["died"] & (data["os"] < 1)
+    )
+    data[["pfs", "os"]] = data[["pfs", "os"]].clip(upper=1)
+    fit = ms.fit(endpoints_spec(["weibull", "nelson_aalen", "weibull"]), data)
+    with pytest.warns(ms.MsengineWarning, match="follow-up ends at 1"):
+        median = fit.quantile().sel(endpoint="OS").item()
+    assert fit.survival([median]).sel(endpoint="OS").item() == pytest.approx(0.5, abs=1e-5)
+
+
+def test_a_median_from_sampled_paths():
+    hazards = {"a -> b": 0.2, "b -> a": 0.3, "a -> c": 0.1, "b -> c": 0.1}
+    moves = {name: {"hazard": rate, "clock": "reset"} for name, rate in hazards.items()}
+    fit = ms.fit({"states": ["a", "b", "c"], "transitions": moves})
+    assert fit.quantile().item() == pytest.approx(10 * np.log(2), abs=0.09)  # four standard errors
+
+
+def test_start_is_one_time():
+    with pytest.raises(ms.MsengineError, match="start takes one time"):
+        ms.fit(typed(1, 1, 1)).survival([3], start=[1, 2])

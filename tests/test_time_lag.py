@@ -138,3 +138,8 @@ def test_on_a_transition_with_delayed_entry():
 def test_clear_errors(change, message):
     with pytest.raises(ms.FitError, match=message):
         lag(change(trial(30, 6)))
+
+
+def test_the_interval_of_a_biased_method_comes_with_a_warning():
+    with pytest.warns(ms.MsengineWarning, match="use `method: posterior`"):
+        ms.fit(ROOT / "specs" / "veteran_lag.yaml")

@@ -428,3 +428,42 @@ def test_an_outside_test():
 def test_faulty_trial_specs(keys, message):
     with pytest.raises(ms.SpecError, match=message):
         ms.simulate(trial_spec(**keys))
+
+
+def test_both_exports_censor_at_the_last_scan():
+    result = ms.simulate(trial_spec(scans={"every": 1}), 2)
+    people, rows = result.trial(0), result.trial(0, "intervals")
+    stable = rows[rows["from"] == "stable"]
+    assert (stable["stop"] - stable["start"]).sum() == pytest.approx(people["PFS"].sum())
+
+
+def test_switching_never_pairs_the_subjects_of_two_saved_groups(tmp_path):
+    data = illness_death(200, 1, effect=1).assign(arm=["A", "B"] * 100)
+    spec = endpoints_spec({"estimator": "exponential", "formula": "x"}, by="arm")
+    ms.fit(spec, data).save(path := tmp_path / "model.msengine")
+    arms = {
+        "control": {"size": 50, "model": path, "group": "A", "switch": {"probability": 0.5}},
+        "treated": {"size": 50, "model": path, "group": "B"},
+    }
+    with pytest.raises(ms.SpecError, match="one model and population"):
+        ms.simulate(trial_spec(size=50) | {"arms": arms}, 10)
+
+
+def test_switching_to_one_profile_whose_hazard_uses_the_entry_time():
+    last = {"estimator": "exponential", "formula": "x + entry_time()"}
+    fit = ms.fit(endpoints_spec(["exponential", "exponential", last]), illness_death(200, 1))
+    arms = {
+        "control": {"size": 50, "model": fit, "switch": {"probability": 1}},
+        "treated": {"size": 50, "model": fit, "covariates": {"x": 0}},
+    }
+    result = ms.simulate(
+        trial_spec(size=50, analyses={"OS": {"events": 50}}) | {"arms": arms}, 2000
+    )
+    assert_share(result.power, 0.025, 2000)
+
+
+def test_scenarios_take_lists_or_arrays():
+    key = "arms.treated.hazard_ratio"
+    assert ms.scenarios(trial_spec(), {key: np.array([1, 2])}, 10)[key].values.tolist() == [1, 2]
+    with pytest.raises(ms.MsengineError, match="takes a list"):
+        ms.scenarios(trial_spec(), {key: 0.7})

@@ -166,3 +166,8 @@ def test_contrasts_and_penalised_coefficients_get_intervals():
 def test_an_interval_without_a_bootstrap_says_how_to_get_one():
     with pytest.raises(ms.MsengineError, match="bootstrap: 200"):
         ms.fit(endpoints_spec(), illness_death(30, 7)).interval("survival", [1])
+
+
+def test_a_seed_is_checked():
+    with pytest.raises(ms.MsengineError, match="a seed is a whole number"):
+        ms.fit(endpoints_spec(), illness_death(30, 1)).bootstrap(2, seed=-1)

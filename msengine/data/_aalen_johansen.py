@@ -44,7 +44,9 @@ def occupation_with_errors(
         starters / starters.sum() * (not fixed_initial),
     )
     shares -= np.outer(shares.sum(axis=1), initial)
+    copies = cohort.copies()
+    per_cluster = np.ones(clusters) if copies is None else np.bincount(cohort.cluster, copies)
     for step in np.unique(steps).tolist():
         values, from_start = influence(step, *sweep, *orders, clusters)
-        variance[step] = ((values + shares @ from_start) ** 2).sum(axis=0)
+        variance[step] = (1 / per_cluster) @ (values + shares @ from_start) ** 2
     return occupation[steps], np.sqrt(variance[steps])

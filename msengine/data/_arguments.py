@@ -23,6 +23,12 @@ def read_times(times: ArrayLike, name: str = "times") -> Floats:
     return values
 
 
+def read_time(time: float, name: str) -> float:
+    if np.ndim(time):
+        raise MsengineError(f"{name} takes one time.")
+    return float(read_times(time, name)[0])
+
+
 def state_position(graph: Graph, state: object) -> int:
     states = graph.states
     if label(state) not in states:

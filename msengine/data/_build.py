@@ -67,6 +67,8 @@ def build_history(
         covariates,
         weights,
         stays.follow_up,
+        stays.common_origin,
+        None if clusters is None else clusters.codes.astype(np.int64),
     )
     usable = records._usable()[first.row]
     members: dict[str | None, Booleans] = {None: usable}

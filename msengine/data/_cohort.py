@@ -18,8 +18,8 @@ from msengine.spec._graph import Graph
 class Cohort:
     """The subjects of one group, numbered from 0 in an order that depends only on their data.
 
-    `covariates`, `weights` and `follow_up` have an entry per table row; `rows.row` and
-    `first_row` point into them.
+    `covariates`, `weights`, `follow_up` and `cluster_in_table` have an entry per table row;
+    `rows.row` and `first_row` point into them. `common_origin` is that of `Stays`.
     """
 
     graph: Graph
@@ -31,6 +31,8 @@ class Cohort:
     covariates: Mapping[str, Covariate]
     weights: Floats
     follow_up: Mapping[tuple[int, ...], tuple[Floats, Booleans]]
+    common_origin: int | None = None
+    cluster_in_table: Integers | None = None
 
     @property
     def size(self) -> int:
@@ -41,6 +43,13 @@ class Cohort:
         """Whole weights count copies of a subject; others are sampling weights."""
         weights = self.weights[np.r_[self.first_row, self.rows.row]]
         return bool((weights == np.round(weights)).all())
+
+    def copies(self) -> Floats | None:
+        """How many independent subjects each stands for, where weights say so."""
+        own = self.weights[self.first_row]
+        constant = (self.weights[self.rows.row] == own[self.rows.subject]).all()
+        counted = self.cluster_in_table is None and constant and self.has_whole_weights
+        return own if counted and own.max() > 1 else None
 
     def take(self, subjects: Integers) -> "Cohort":
         """These subjects, renumbered. One listed twice becomes two."""
@@ -71,10 +80,14 @@ class Cohort:
             first_time=np.full(chosen.size, time),
             first_state=np.full(chosen.size, state),
             follow_up={},
+            common_origin=None,
         )
 
     def starters(self) -> Booleans:
         """Who defines the initial distribution: under delayed entry, those at the first move."""
+        known = (self.first_time == 0) | (self.first_state == self.common_origin)
+        if self.common_origin is not None and known.any():
+            return known
         rows, moves = self.rows, self.rows.stop[self.rows.target != NO_MOVE]
         if moves.size == 0 or np.ptp(self.first_time) == 0:
             return np.ones(self.size, dtype=bool)

@@ -95,6 +95,13 @@ class Design:
             transposed[-1] = _recode(stratum, self.strata_levels, ", ".join(self.strata))
         return np.ascontiguousarray(transposed.T)
 
+    def check_levels(self, covariates: Covariates, rows: Integers) -> None:
+        """Raises `DataError` if these rows have a level that was not learnt."""
+        for column, levels in self.text_levels.items():
+            _recode(as_labels(covariates[column][rows]), levels, column)
+        if self.strata:
+            _recode(self._stratum(covariates, rows), self.strata_levels, ", ".join(self.strata))
+
     def _stratum(self, covariates: Covariates, rows: Integers) -> pd.Categorical:
         parts = [as_labels(covariates[column][rows]) for column in self.strata]
         if len(parts) == 1:

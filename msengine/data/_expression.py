@@ -122,9 +122,16 @@ def check_expression(factor: str) -> ast.expr:
         constant = isinstance(node, ast.Constant) and isinstance(node.value, str | int | float)
         if not (column or constant or node in called or isinstance(node, _SYNTAX)):
             raise ValueError("a formula has only columns, numbers, operators and its functions.")
+        if isinstance(node, ast.Compare) and any(map(_is_logical, [node.left, *node.comparators])):
+            # R and Python read `a > 1 & b > 2` differently.
+            raise ValueError("with & or |, bracket each comparison, as in I((a > 1) & (b > 2)).")
     if not any(isinstance(node, ast.Name) for node in nodes):
         raise ValueError(f"'{factor}' is not a column. A name that is a number needs `backticks`.")
     return tree
+
+
+def _is_logical(node: ast.expr) -> bool:
+    return isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr)
 
 
 def _powers(factor: str) -> str:

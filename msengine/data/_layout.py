@@ -31,6 +31,8 @@ class Stays:
     read_with
         Where several table rows make one stay: per table row, the `row` that stands for it.
         The engine checks that they agree on the covariates.
+    common_origin
+        Under delayed entry, the state that everyone was in at time 0, if the layout knows it.
     """
 
     row: Integers
@@ -41,6 +43,7 @@ class Stays:
     entered: Floats | None = None
     follow_up: Mapping[tuple[int, ...], tuple[Floats, Booleans]] = field(default_factory=dict)
     read_with: Integers | None = None
+    common_origin: int | None = None
 
 
 class Layout(ABC):

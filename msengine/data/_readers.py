@@ -39,8 +39,7 @@ def _from_polars(frame: Any) -> pd.DataFrame:
     columns = {}
     for column in frame.get_columns():
         columns[column.name] = column.to_numpy()
-        if (order := getattr(column.dtype, "categories", None)) is not None and type(
-            column.dtype
-        ).__name__ == "Enum":
-            columns[column.name] = pd.Categorical(columns[column.name], order.to_list())
+        if type(column.dtype).__name__ == "Enum":
+            order = column.dtype.categories.to_list()
+            columns[column.name] = pd.Categorical(columns[column.name], order)
     return pd.DataFrame(columns)

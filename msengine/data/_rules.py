@@ -215,9 +215,15 @@ def _fill_entry_times(rows: Rows, records: Records, graph: Graph) -> None:
     records.reject(
         rows.row[wrong], "a state entered before 0 or after its row starts", "Correct it"
     )
+    early = ~rows.first & (rows.origin != np.roll(rows.origin, 1))
+    early &= rows.entered < np.roll(rows.stop, 1)
+    records.reject(rows.row[early], "a state entered before the last was left", "Correct it")
     rows.entered[np.isnan(rows.entered) & ((rows.start == 0) | graph.sources[rows.origin])] = 0.0
     # Across a gap the stay goes on only if the state cannot have been left and entered again.
     goes_on = rows.follows | (~rows.first & ~graph.recurrent[rows.origin])
-    goes_on &= (rows.origin == np.roll(rows.origin, 1)) & np.isnan(rows.entered)
+    goes_on &= rows.origin == np.roll(rows.origin, 1)
     position = np.arange(rows.row.size)
+    at_its_start = rows.entered[np.maximum.accumulate(np.where(goes_on, 0, position))]
+    # An earlier time is one that was given per subject, for the state first seen.
+    goes_on &= np.isnan(rows.entered) | (rows.entered < at_its_start)
     rows.entered = rows.entered[np.maximum.accumulate(np.where(goes_on, 0, position))]

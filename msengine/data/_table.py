@@ -83,7 +83,10 @@ class Table:
         """Labels that name groups, where 'Male' beside 'male' is probably a slip."""
         labels = self.labels(column)
         spelling: dict[str, str] = {}
-        merged = [spelling.setdefault(code(level), level) for level in labels.categories]
+        counts = np.bincount(labels.codes[labels.codes >= 0], minlength=len(labels.categories))
+        for level in labels.categories[np.argsort(-counts, kind="stable")]:
+            spelling.setdefault(code(level), level)  # the commonest spelling stands for all
+        merged = [spelling[code(level)] for level in labels.categories]
         if len(spelling) == len(merged) or self._file.letter_case == "distinct":
             return labels
         for level, first in zip(labels.categories, merged, strict=True):
@@ -94,7 +97,7 @@ class Table:
                     f"differs from '{first}' only by letter case",
                     "Spell them alike, or set `data.letter_case` to ignore or distinct.",
                 )
-        levels = pd.Index(spelling.values(), dtype=object)
+        levels = pd.Index(dict.fromkeys(merged).keys(), dtype=object)
         return pd.Categorical.from_codes(
             np.r_[levels.get_indexer(merged), -1][labels.codes], levels
         )

@@ -10,6 +10,7 @@ import numpy as np
 
 from msengine._errors import FitError, MsengineError
 from msengine._notes import Note
+from msengine._types import Integers
 from msengine.data._cohort import Cohort, spans
 from msengine.model._dispatch import fit_model
 from msengine.model._model import Model
@@ -77,18 +78,21 @@ def _block(
     results: list[Models | str] = []
     for _ in block:
         try:
+            draws = _draws_across_groups([m.cohort for m in models.values() if m.cohort], rng)
             results.append(
-                {group: _refit(plan, group, model, rng) for group, model in models.items()}
+                {group: _refit(plan, group, model, draws, rng) for group, model in models.items()}
             )
         except FitError as problem:
             results.append(str(problem))
     return results
 
 
-def _refit(plan: Plan, group: str | None, model: Model, rng: np.random.Generator) -> Model:
+def _refit(
+    plan: Plan, group: str | None, model: Model, draws: Integers | None, rng: np.random.Generator
+) -> Model:
     """Everything that an estimator tunes is chosen again; the formulas' levels and knots stay."""
     assert model.cohort is not None
-    cohort = _resample(model.cohort, rng)
+    cohort = _resample(model.cohort, draws, rng)
     designs = [model.designs[job.transitions[0]] for job in plan.jobs]
     inputs = [
         replace(estimator_input(plan, job, design, cohort), is_replicate=True)
@@ -98,8 +102,32 @@ def _refit(plan: Plan, group: str | None, model: Model, rng: np.random.Generator
     return replace(fitted, cohort=None, resampled=fitted.population, follow_up=model.follow_up)
 
 
-def _resample(cohort: Cohort, rng: np.random.Generator) -> Cohort:
+def _draws_across_groups(cohorts: list[Cohort], rng: np.random.Generator) -> Integers | None:
+    """How often each cluster of the table is drawn, if some have members in several groups."""
+    own = [
+        np.unique(c.cluster_in_table[c.first_row])
+        for c in cohorts
+        if c.cluster_in_table is not None
+    ]
+    if not own or (present := np.unique(np.concatenate(own))).size == sum(map(len, own)):
+        return None
+    return np.bincount(rng.choice(present, present.size), minlength=present.max() + 1)
+
+
+def _resample(cohort: Cohort, draws: Integers | None, rng: np.random.Generator) -> Cohort:
     """Draws whole clusters. Copies keep one cluster number, so no fold validates on its own data."""
+    if draws is not None and cohort.cluster_in_table is not None:
+        counts = draws[cohort.cluster_in_table[cohort.first_row]]
+        if not counts.any():
+            raise FitError("a group has so few clusters that none was drawn.")
+        return cohort.take(np.repeat(np.arange(cohort.size), counts))
+    if (copies := cohort.copies()) is not None:
+        counts, weights = (
+            rng.multinomial(int(copies.sum()), copies / copies.sum()),
+            cohort.weights.copy(),
+        )
+        weights[cohort.first_row], weights[cohort.rows.row] = counts, counts[cohort.rows.subject]
+        return replace(cohort.take(np.flatnonzero(counts)), weights=weights)
     sizes = np.bincount(cohort.cluster)
     drawn = np.sort(rng.integers(sizes.size, size=sizes.size))
     members = np.argsort(cohort.cluster, kind="stable")

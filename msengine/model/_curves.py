@@ -32,7 +32,8 @@ class _CovariatesAtEntry:
     uses_entry_time = True
 
     def __call__(self, profiles: Integers, entered: Floats) -> Floats:
-        return design_matrix(self.design, self.profiles, profiles, entered)
+        which = profiles if self.profiles.rows.size > 1 else 0 * profiles
+        return design_matrix(self.design, self.profiles, which, entered)
 
 
 def _covariates(design: Design, profiles: Profiles) -> Covariates:

@@ -19,17 +19,21 @@ class KaplanMeier:
     variance: Floats
     start: Floats
     stop: Floats
+    copies: Integers
 
     def index(self, times: Floats) -> Integers:
         return np.searchsorted(self.times, snap(times, self.times), side="right") - 1
 
     def at_risk(self, times: Floats) -> Integers:
         """How many are under observation at each time, those who enter or leave then included."""
-        ended = np.searchsorted(np.sort(self.stop), times)
-        split = np.searchsorted(
-            np.sort(self.start), np.where(times > 0, np.nextafter(times, 0), 0), "right"
-        )
-        return split - ended
+        begun = np.where(times > 0, np.nextafter(times, 0), 0)
+        return self._count(self.start, begun) - self._count(self.stop, np.nextafter(times, -1))
+
+    def _count(self, values: Floats, up_to: Floats) -> Integers:
+        order = np.argsort(values)
+        return np.r_[0, np.cumsum(self.copies[order])][
+            np.searchsorted(values[order], up_to, "right")
+        ]
 
 
 def kaplan_meier(cohort: Cohort, endpoint: tuple[int, ...]) -> KaplanMeier:
@@ -57,6 +61,9 @@ def kaplan_meier(cohort: Cohort, endpoint: tuple[int, ...]) -> KaplanMeier:
     # Greenwood's terms, with the effective number at risk where weights are not counts.
     effective = at_risk if cohort.has_whole_weights else at_risk**2 / sets.at_risk(weights**2)
     terms = events / (effective * np.maximum(at_risk - events, 1e-300))
-    first_term = at_zero / (cohort.size * max(1 - at_zero, 1e-300))
+    whole = cohort.has_whole_weights
+    copies = (weights if whole else np.ones(weights.size)).astype(np.int64)
+    size = cohort.weights[cohort.first_row].sum() if whole else cohort.size
+    first_term = at_zero / (size * max(1 - at_zero, 1e-300))
     variance = survival**2 * np.cumsum(np.r_[first_term, np.minimum(terms, 1e100)])
-    return KaplanMeier(np.r_[0.0, sets.times], survival, variance, start, stop)
+    return KaplanMeier(np.r_[0.0, sets.times], survival, variance, start, stop, copies)

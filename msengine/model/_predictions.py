@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, Unpack
 
@@ -164,8 +165,9 @@ class Predictions:
         if not (labels := list(getattr(self, f"{dimension}s"))):
             raise MsengineError("this model has no endpoints. Add `endpoints` to the spec.")
         parts, solved = {}, []
+        known = {column for model in self._models.values() for column in model.columns}
         for group, model in self._models.items():
-            question = read_question(model, self._file, times, covariates, conditions)
+            question = read_question(model, self._file, times, covariates, conditions, known)
             solved.append(compute(question))
             along = (
                 {"time": question.times}
@@ -173,6 +175,9 @@ class Predictions:
                 else {"probability": probabilities}
             )
             parts[group] = _labelled(solved[-1], question, along | {dimension: labels})
+            if probabilities is not None:
+                reached = solved[-1].values[np.isfinite(solved[-1].values)]
+                question = replace(question, times=np.r_[question.times, reached])
             if not self._quiet:
                 for caution in _cautions(
                     question, solved[-1], name in ("time_in_state", "restricted_mean")

@@ -36,19 +36,15 @@ def _quantiles(question: Question, probabilities: Floats) -> Curves:
         reached = curves.values[:, None] <= levels
         return curves, reached.argmax(axis=2), reached.any(axis=2)
 
-    # Steps know nothing after follow-up, so they are not searched beyond it.
-    span = first_span = max((model.follow_up or 1.0) - begin, 0.0 if jumps.size else 1e-9 + begin)
+    # A model of steps alone knows nothing after follow-up, so it is not searched beyond it.
+    only_steps = all(t.hazard.jump_times().size or t.events == 0 for t in model.transitions)
+    span = first_span = max((model.follow_up or 1.0) - begin, 0.0 if only_steps else 1e-9 + begin)
     while True:
         times = np.unique(begin + span * np.r_[0, 0.5 ** np.arange(48), np.linspace(0, 1, _POINTS)])
         curves, after, found = first_crossing(times)
-        if (
-            found.all()
-            or jumps.size
-            or span >= _FARTHEST * first_span
-            or curves.method == "sampled paths"
-        ):
+        if found.all() or only_steps or span >= _FARTHEST * first_span:
             break
-        span *= 16
+        span *= 4 if curves.method == "sampled paths" else 16
     for _ in range(_ROUNDS):
         low, high = times[np.maximum(after - 1, 0)][found], times[after][found]
         times = np.unique(np.r_[np.linspace(low, high, _POINTS).ravel(), begin, times[-1]])

@@ -1,6 +1,6 @@
 """What a user asks of a model: times, profiles and a starting point, checked."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, TypedDict
 
@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from msengine._errors import MsengineError
 from msengine._text import suggestion
 from msengine._types import Floats
-from msengine.data._arguments import read_times, state_position
+from msengine.data._arguments import read_time, read_times, state_position
 from msengine.data._profiles import Profiles
 from msengine.model._model import Model
 from msengine.model._profiles import read_profiles, read_values
@@ -41,8 +41,17 @@ class Question:
 
 
 def read_question(
-    model: Model, file: FileSpec, times: ArrayLike, covariates: Any, conditions: Conditions
+    model: Model,
+    file: FileSpec,
+    times: ArrayLike,
+    covariates: Any,
+    conditions: Conditions,
+    known: Collection[str] = (),
 ) -> Question:
+    """`known` has the covariates of all groups. One with nobody at risk of a move lacks some."""
+    unused = set(known) - set(model.columns)
+    if isinstance(covariates, Mapping) and unused and not model.columns:
+        covariates = {}
     for key in conditions.keys() - Conditions.__annotations__.keys():
         raise TypeError(
             f"unexpected argument '{key}'. {suggestion(key, Conditions.__annotations__)}"
@@ -67,10 +76,9 @@ def read_question(
     ):
         raise MsengineError("changes maps a time to new values, as in {12: {'dose': 0}}.")
     phases = {0.0: profiles}
-    for time in sorted(changes, key=lambda time: read_times(time, "the times of changes")[0]):
-        profiles = phases[float(time)] = profiles.changed(
-            read_values(changes[time], model, "changes")
-        )
+    for time in sorted(changes, key=lambda time: read_time(time, "each key of changes")):
+        values = {column: value for column, value in changes[time].items() if column not in unused}
+        profiles = phases[float(time)] = profiles.changed(read_values(values, model, "changes"))
     return Question(model, asked, start, phases)
 
 
@@ -91,7 +99,7 @@ def _read_whom(model: Model, file: FileSpec, covariates: Any, population: Any) -
 
 
 def _read_start(model: Model, conditions: Conditions) -> Start:
-    time = float(read_times(conditions.get("start", 0.0), "start")[0])
+    time = read_time(conditions.get("start", 0.0), "start")
     distribution = model.initial
     if (state := conditions.get("from_state")) is not None:
         distribution = np.eye(distribution.size)[state_position(model.graph, state)]
@@ -103,7 +111,7 @@ def _read_start(model: Model, conditions: Conditions) -> Start:
         # A state that nothing leads to has been occupied since the origin.
         entered = np.where(model.graph.sources, 0.0, time)
     else:
-        entered = np.full(distribution.size, time - read_times(spent, "time_in_state")[0])
+        entered = np.full(distribution.size, time - read_time(spent, "time_in_state"))
         if entered[0] < 0:
             raise MsengineError(f"time_in_state cannot exceed `start`, which is {time:g}.")
     return Start(distribution, time, entered)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from msengine._errors import DataError
 from msengine._types import Floats
 from msengine.data._design import Design
 from msengine.data._formula import Formula
@@ -23,7 +24,10 @@ def make_stand_in(model: Model) -> Model | None:
         if design.formula.uses_entry_time:
             return None
         if design.columns:
-            x = design_matrix(design, population, everyone, np.zeros(everyone.size))
+            try:
+                x = design_matrix(design, population, everyone, np.zeros(everyone.size))
+            except DataError:  # the fit itself cannot average over its subjects
+                return None
             if (scored := _scored(fitted.hazard, x, len(design.strata_levels))) is None:
                 return None
             names = [f"score {len(columns) + at}" for at in range(scored[1].shape[1])]

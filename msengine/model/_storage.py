@@ -249,6 +249,8 @@ def _store_cohort(cohort: Cohort) -> Stored:
         "first_row": position[: cohort.size],
         "covariates": _store_covariates(cohort.covariates, used),
         "weights": cohort.weights[used],
+        "common_origin": cohort.common_origin,
+        "clusters": None if cohort.cluster_in_table is None else cohort.cluster_in_table[used],
         "follow_up": [
             [states, t[used], seen[used]] for states, (t, seen) in cohort.follow_up.items()
         ],
@@ -261,5 +263,6 @@ def _load_cohort(stored: Stored, graph: Graph) -> Cohort:
         rows=Rows(**stored["rows"]),
         covariates=_load_covariates(stored["covariates"]),
         follow_up={tuple(states): (time, seen) for states, time, seen in stored["follow_up"]},
-        **{key: stored[key] for key in (*_SUBJECT_KEYS, "first_row", "weights")},
+        cluster_in_table=stored["clusters"],
+        **{key: stored[key] for key in (*_SUBJECT_KEYS, "first_row", "weights", "common_origin")},
     )

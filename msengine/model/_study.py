@@ -1,12 +1,15 @@
 """A plan joined to its data: the history, and what each estimator will be given."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from msengine._errors import DataError
 from msengine._notes import Note
+from msengine._text import counted
 from msengine.data._build import build_history
 from msengine.data._cohort import Cohort
 from msengine.data._design import Design
@@ -58,7 +61,37 @@ def read_study(plan: Plan, data: Any) -> Study:
         prepared = [_prepare(plan, job, formula, cohort, records) for job, formula in jobs]
         study.designs[group] = [design for design, _ in prepared]
         study.inputs[group] = [rows for _, rows in prepared]
+        doubts = chain(
+            _late_starters(plan, cohort), _unseen_levels(plan, study.designs[group], cohort)
+        )
+        notes.extend(replace(note, group=group) for note in doubts)
     return study
+
+
+def _late_starters(plan: Plan, cohort: Cohort) -> Iterator[Note]:
+    if plan.initial is None and cohort.common_origin is None and cohort.first_time.any():
+        starters = cohort.starters()
+        if (starters & (cohort.first_time > 0) & (cohort.first_state != 0)).any():
+            text = (
+                f"the shares of the states at time 0 are taken from {counted(starters.sum(), 'subject')} "
+                "at risk at the first move, though some entered later. Set `initial` if you know them."
+            )
+            yield Note(text, warning=True)
+
+
+def _unseen_levels(plan: Plan, designs: list[Design], cohort: Cohort) -> Iterator[Note]:
+    for job, design in zip(plan.jobs, designs, strict=True):
+        if design.text_levels or design.strata:
+            try:
+                design.check_levels(cohort.covariates, cohort.first_row)
+            except DataError as problem:
+                text = (
+                    f"{problem} Nobody with that level was at risk of this move, so curves cannot be "
+                    "averaged over the subjects. Merge the level with another, or give `covariates`."
+                )
+                yield Note(
+                    text, warning=True, transition=plan.graph.transitions[job.transitions[0]]
+                )
 
 
 def _read_records(plan: Plan, data: Any) -> tuple[Records, list[Formula]]:

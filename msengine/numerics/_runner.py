@@ -38,6 +38,10 @@ def run_blocks(
     """
     if workers is not None and workers < 1:
         raise MsengineError(f"workers must be at least 1, not {workers}.")
+    if not isinstance(seed, np.random.Generator | int | np.integer) or (
+        not isinstance(seed, np.random.Generator) and seed < 0
+    ):
+        raise MsengineError(f"a seed is a whole number of 0 or more, not {seed!r}.")
     blocks = [range(at, min(at + block_size, count)) for at in range(0, count, block_size)]
     root = int(seed.integers(2**63)) if isinstance(seed, np.random.Generator) else seed
     jobs = enumerate(blocks)

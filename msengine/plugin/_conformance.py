@@ -142,14 +142,13 @@ def _respects_delayed_entry(subject: _Subject) -> None:
 
 
 def _recovers_an_effect(subject: _Subject) -> None:
-    fit = subject.fit(_rows(2 * _SUBJECTS, True), "x")
+    """Against its own fit to each half, so that a shape that is not constant does not count."""
+    rows = _rows(2 * _SUBJECTS, True)
+    fit = subject.fit(rows, "x")
     for x in (0, 1):
-        _expect(
-            _staying(fit, changes={0: {"x": x}}),
-            np.exp(-_RATE * (1 + x) * _TIMES),
-            _STATISTICAL,
-            f"survival is off at x = {x}",
-        )
+        alone = _staying(subject.fit(rows[rows["x"] == x], "arm"))
+        found = _staying(fit, changes={0: {"x": x}})
+        _expect(found, alone, _STATISTICAL, f"survival is off at x = {x}")
 
 
 def _follows_a_changing_covariate(subject: _Subject) -> None:
@@ -175,7 +174,7 @@ def _respects_weights(subject: _Subject) -> None:
     ]
     _expect(
         _staying(subject.fit(thinned, subject.formula, weights="w")),
-        np.exp(-_RATE * _TIMES),
+        subject.curve(rows),
         _STATISTICAL,
         "survival is off under weights",
     )
@@ -232,11 +231,9 @@ class _Check:
 def conformance_checks(
     estimator: type[Estimator] | Estimator, options: Mapping[str, Any] | None = None
 ) -> list[Callable[[], None]]:
-    """The checks for an estimator, installed or not. Each raises `AssertionError` if it fails::
+    """The checks for an estimator, installed or not. Each raises `AssertionError` if it fails.
 
-    @pytest.mark.parametrize("check", conformance_checks(MyEstimator), ids=str)
-    def test_conformance(check):
-        check()
+    Give the list to `pytest.mark.parametrize` with ``ids=str``, and call each in the test.
     """
     subject = _Subject(estimator() if isinstance(estimator, type) else estimator, options or {})
     able = subject.estimator.capabilities

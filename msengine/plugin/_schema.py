@@ -27,7 +27,8 @@ _SHORTHANDS: dict[str, Schema] = {
 
 
 def model_schema() -> Schema:
-    schema = _schema_of(ModelSpec, definitions := {})
+    definitions: dict[str, Schema] = {}
+    schema = _schema_of(ModelSpec, definitions)
     data, transition = definitions["DataSpec"], definitions["TransitionSpec"]
     data["allOf"] = _variants("layout", "Keys", "layout", list(data["properties"]), definitions)
     transition["allOf"] = [
@@ -47,7 +48,8 @@ def model_schema() -> Schema:
 
 
 def trial_schema() -> Schema:
-    schema = _schema_of(TrialSpec, definitions := {})
+    definitions: dict[str, Schema] = {}
+    schema = _schema_of(TrialSpec, definitions)
     names = {"enum": list(registry().offers["trial_test"])}
     definitions["TestSpec"]["allOf"] = _variants(
         "trial_test", "Options", "name", ["name"], definitions

@@ -196,9 +196,12 @@ def as_intensities(moves: Sequence[Move]) -> tuple[Move, ...]:
     """
     result = list(moves)
     rivals: dict[tuple[int, bool], dict[int, Step]] = {}
+    entered_later = {move.target for move in moves}
     for at, move in enumerate(moves):
         if isinstance(move.hazard, Step) and move.hazard.empirical:
-            rivals.setdefault((move.origin, move.reset), {})[at] = move.hazard
+            # In a state held since time 0, both clocks show the same time.
+            own_clock = move.reset and move.origin in entered_later
+            rivals.setdefault((move.origin, own_clock), {})[at] = move.hazard
     for steps in rivals.values():
         times, slot = np.unique(
             np.concatenate([s.times for s in steps.values()]), return_inverse=True

@@ -28,14 +28,20 @@ def diagram(fit: Fit, axes: GivenAxes = None) -> Figure:
         ax.add_patch(
             FancyBboxPatch(
                 centre - box / 2,
-                *box,
+                box[0],
+                box[1],
                 "round,pad=0,rounding_size=0.06",
                 facecolor=fill,
                 edgecolor=INK,
             )
         )
         ax.text(
-            *centre, plain(state, max(int(box[0] * 13), 4)), ha="center", va="center", fontsize=9.5
+            centre[0],
+            centre[1],
+            plain(state, max(int(box[0] * 13), 4)),
+            ha="center",
+            va="center",
+            fontsize=9.5,
         )
     taken = np.empty((0, 2))
     for at, (origin, target) in enumerate(graph.edges):
@@ -52,7 +58,8 @@ def diagram(fit: Fit, axes: GivenAxes = None) -> Figure:
             events = sum(model.transitions[at].events or 0 for model in fit._models.values())
             backing = {"facecolor": "white", "edgecolor": "none", "pad": 1.2}
             ax.text(
-                *taken[-1],
+                taken[-1, 0],
+                taken[-1, 1],
                 f"{events:,}",
                 ha="center",
                 va="center",

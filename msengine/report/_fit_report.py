@@ -95,7 +95,10 @@ def _endpoints(fit: Fit, curves: Figure | None, has_data: bool) -> Iterator[Part
         whose = (
             "the model's, by bootstrap" if fit._contents.bootstrap.replicates else "Kaplan-Meier's"
         )
-        text = f"Thick lines are the model and thin ones the Kaplan-Meier estimates from all the data. Bands are 95% intervals ({whose})."
+        text = (
+            "Thick lines are the model and thin ones the Kaplan-Meier estimates from all the data. "
+            f"Bands are 95% intervals ({whose})."
+        )
         gaps = [
             (group, row)
             for group, model in fit._models.items()
@@ -123,8 +126,9 @@ def _endpoints(fit: Fit, curves: Figure | None, has_data: bool) -> Iterator[Part
         )
         if any(row["distance"] > _NOTABLE_DISTANCE for _, row in gaps):
             notes.append(
-                f"A gap exceeds {_NOTABLE_DISTANCE}. In a small sample that can be chance. Where progression is seen only at "
-                "scans, Kaplan-Meier drops at each visit, and a smooth hazard cuts across those steps."
+                f"A gap exceeds {_NOTABLE_DISTANCE}. In a small sample that can be chance. "
+                "Where progression is seen only at scans, Kaplan-Meier drops at each visit, "
+                "and a smooth hazard cuts across those steps."
             )
     yield Part("Endpoints", text, [image(curves or figures.endpoints(fit))], tables, notes)
 

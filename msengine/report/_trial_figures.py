@@ -63,9 +63,9 @@ def boundaries(result: Simulation, axes: GivenAxes = None) -> Figure:
         _by_arm(result, result.looks),
         _by_arm(result, result.replicates),
     )
+    futile = any(a.spec.futility and a.spec.futility.z for a in design.analyses.values())
     names = [
-        "Success at or above",
-        "Futility below",
+        *["Success at or above", "Futility below"][: 1 + futile],
         *(f"{arm}: median and 90% of trials" for arm in design.arms[1:]),
     ]
     panels = Panels(len(design.analyses), axes, names)
@@ -94,7 +94,7 @@ def boundaries(result: Simulation, axes: GivenAxes = None) -> Figure:
         ax.axhline(0, color="#BBBBBB", linewidth=0.8)
         label_axes(ax, name, "Events", "z")
         ax.set_xlim(0, max(events[-1], 1) * (1.08 + 0.02 * len(design.arms)))
-    handles = [Line2D([], [], **mark) for mark in marks]  # type: ignore[arg-type]
+    handles = [Line2D([], [], **mark) for mark in marks[: 1 + futile]]  # type: ignore[arg-type]
     return panels.finish(
         handles
         + [Line2D([], [], marker="o", color=line(at)["color"]) for at in range(1, len(design.arms))]

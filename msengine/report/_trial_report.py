@@ -9,7 +9,8 @@ from msengine.trial._result import Simulation
 
 def trial_report(result: Simulation, null: Simulation | None) -> str:
     design = result._design
-    lead = f"{design.patients:,} patients; {listing(design.arms[1:])} against {design.arms[0]}; {result.spec.replicates:,} simulated trials."
+    lead = f"{design.patients:,} patients; {listing(design.arms[1:])} against {design.arms[0]}; "
+    lead += f"{result.spec.replicates:,} simulated trials."
     power = "Power is the share of simulated trials that show a benefit."
     power += " Here it is averaged over the uncertainty of the fitted hazards (assurance)." * (
         len(result._designs) > 1
@@ -25,7 +26,8 @@ def trial_report(result: Simulation, null: Simulation | None) -> str:
         ),
         Part(
             "Looks and boundaries",
-            "A look succeeds when its statistic z reaches the boundary. Boundaries are shown before any alpha is passed on.",
+            "A look succeeds when its statistic z reaches the boundary. "
+            "Boundaries are shown before any alpha is passed on.",
             [image(figures.boundaries(result))],
             [summary.look_table(result)],
         ),
@@ -42,7 +44,8 @@ def trial_report(result: Simulation, null: Simulation | None) -> str:
         ),
         Part(
             "Hazard ratios over time",
-            "Below 1, the event is rarer than under the control. Constant ratios on the transitions need not give a constant ratio for an endpoint.",
+            "Below 1, the event is rarer than under the control. "
+            "Constant ratios on the transitions need not give a constant ratio for an endpoint.",
             [image(figures.hazard_ratios(result))],
         ),
         provenance(result.spec, result.spec.seed, result.versions),

@@ -14,6 +14,7 @@ class Status(Section):
     """A column of 0/1, true/false or yes/no; or a column and the values that mean yes."""
 
     column: Column
+    """The column that holds the status."""
     values: Names | None = Field(None, min_length=1)
     """The values that mean yes. Any other that is not missing means no."""
 

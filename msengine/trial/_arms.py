@@ -28,12 +28,16 @@ from msengine.trial._medians import solve_rates
 
 @dataclass(frozen=True)
 class Kind:
-    """Patients who follow one process, as a `share` of their arm."""
+    """Patients who follow one process, as a `share` of their arm.
+
+    `identity` holds what tells them apart from other people: the columns the arm does not set.
+    """
 
     process: Process
     initial: Floats
     share: float = 1.0
     profiles: Profiles = NOBODY_IN_PARTICULAR
+    identity: Profiles = NOBODY_IN_PARTICULAR
     switches: bool = False
 
     @cached_property
@@ -180,7 +184,9 @@ def _fitted(model: Fit, arm: ArmSpec) -> list[Kind]:
         profiles = (
             part.profiles if part.model is model._any else replace(part.profiles, covariates={})
         )
-        kinds.append(Kind(process, part.start.distribution, share, profiles))
+        own = {c: v for c, v in part.profiles.covariates.items() if c not in (arm.covariates or ())}
+        identity = replace(part.profiles, covariates=own)
+        kinds.append(Kind(process, part.start.distribution, share, profiles, identity))
     return kinds
 
 
@@ -202,7 +208,7 @@ def with_switching(
         if (after & ~graph.absorbing)[np.argmax(kind.initial)] and graph.recurrent[gates].any():
             raise source.error(at, "switching needs states that lead only onward from progression.")
         other = arms[str(to)][min(position, len(arms[str(to)]) - 1)]
-        if other.process.profiles > 1 and not _same_people(kind.profiles, other.profiles):
+        if other.process.profiles > 1 and not _same_people(kind.identity, other.identity):
             raise source.error(
                 at,
                 f"the hazards of '{to}' need covariates that this arm's patients lack. "
@@ -230,4 +236,9 @@ def _same_people(one: Profiles, other: Profiles) -> bool:
     """Whether the n-th profile of each is the same subject."""
     if one.weights is None or other.weights is None:
         return False
-    return np.array_equal(one.rows, other.rows) and np.array_equal(one.weights, other.weights)
+    columns = one.covariates.keys() & other.covariates.keys()
+    if one.covariates and other.covariates and not columns:
+        return False
+    pairs = [(one.rows, other.rows), (one.weights, other.weights)]
+    pairs += [(one.covariates[c][one.rows], other.covariates[c][other.rows]) for c in columns]
+    return all(np.array_equal(*pair) for pair in pairs)

@@ -144,6 +144,11 @@ def _stays(
         .fillna(pd.Series(np.minimum(lost, cut - entry)[at], table.index))
         .clip(lower=table["time"])
     )
+    if design.visits and design.visits.censor_at_last_visit:
+        awaits_scan = (design.graph.index >= 0)[:, design.visits.scanned].any(axis=1)
+        unseen = following["time"].isna() & np.take(awaits_scan, table["state"])
+        last_visit = np.minimum(design.visits.last(stop.to_numpy()), stop)
+        stop = stop.mask(unseen, last_visit).clip(lower=table["time"])
     stays = pd.DataFrame(
         {
             "at": at,

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from itertools import product
@@ -57,6 +57,13 @@ def scenarios(
 
     Each key becomes a dimension. All scenarios share the seed, which steadies their differences.
     """
+    for key, values in vary.items():
+        if isinstance(values, str | Mapping) or not isinstance(values, Collection):
+            raise MsengineError(f"vary: '{key}' takes a list of values, such as [{values!r}].")
+    vary = {
+        key: [v.item() if isinstance(v, np.generic) else v for v in values]
+        for key, values in vary.items()
+    }
     opened, sizes = open_spec(spec, replicates, seed), [len(values) for values in vary.values()]
     if not vary or not 1 <= math.prod(sizes) <= MOST_SCENARIOS:
         raise MsengineError(f"give lists of values that make 1 to {MOST_SCENARIOS:,} scenarios.")

@@ -212,6 +212,12 @@ def _uncertainty(
     interval = (
         bca_interval(arms, method, found[0], resamples, rng) if resamples else np.full(2, np.nan)
     )
+    if resamples and options.method in ("divergence", "dinse"):
+        text = (
+            f"the `{options.method}` estimate is biased however large the sample, so its interval "
+            "can miss the true lag far more often than 5%. For an interval, use `method: posterior`."
+        )
+        notes.append(Note(text, warning=True))
     if p_value > 0.05:
         notes.append(
             Note(

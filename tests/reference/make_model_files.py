@@ -19,6 +19,11 @@ MODELS = {
         {"estimator": "gompertz", "formula": "scale(age)"},
         {"estimator": "lognormal", "formula": "C(node4) * poly(age, 2)", "clock": "reset"},
     ],
+    "varying": [
+        {"estimator": "tv_cox", "formula": "node4"},
+        {"estimator": "spline"},
+        {"estimator": "tv_aalen", "formula": "node4"},
+    ],
     "data": [
         {"estimator": "aalen", "formula": "node4"},
         {"hazard": {"rate": 1e-5, "shape": 1.2}},
@@ -37,7 +42,7 @@ def main():
             "transitions": dict(zip(spec["transitions"], transitions, strict=True)),
         }
         fit, file = ms.fit(spec, data), f"version{VERSION}-{name}.msengine"
-        fit.save(FOLDER / file, include_data=name == "data")
+        fit.save(FOLDER / file, include_data=name != "scores")
         expected[file] = {
             "times": TIMES,
             "profile": PROFILE,

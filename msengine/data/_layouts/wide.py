@@ -1,5 +1,6 @@
 """One row per subject, with a time and a status for each state."""
 
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -48,11 +49,10 @@ class WideLayout(Layout):
         happened = np.zeros(times.shape, dtype=bool)
         for state, own, outcome in zip(listed, values, keys.columns.values(), strict=False):
             times[:, state], happened[:, state] = np.nan_to_num(own), records.happened(outcome)
-        stays = _follow(
-            records, keys, graph, times, happened.copy(), graph.states.index(unlisted[0])
-        )
+        initial = graph.states.index(unlisted[0])
+        stays = _follow(records, keys, graph, times, happened.copy(), initial)
         if keys.entry:
-            return _from_entry(records, stays, values[-1])
+            return replace(_from_entry(records, stays, values[-1]), common_origin=initial)
         if graph.absorbing.sum() == 1:
             final = int(np.argmax(graph.absorbing))
             stays.follow_up = {(final,): (times[:, final], happened[:, final])}

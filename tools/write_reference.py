@@ -1,0 +1,74 @@
+"""Writes docs/reference.md from the spec models and the options of the installed plugins."""
+
+import json
+import typing
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel
+
+from msengine import ModelSpec, TrialSpec
+from msengine.plugin._registry import registry
+
+PAGE = Path(__file__).parents[1] / "docs" / "reference.md"
+_OPENING = """# Spec reference
+
+Every key of a spec. `tools/write_reference.py` generates this page from the code.
+For completion in an editor, save the output of `msengine schema model` or `msengine schema trial`.
+"""
+
+
+def _within(annotation: Any) -> Iterator[Any]:
+    yield annotation
+    if typing.get_origin(annotation) is not typing.Literal:
+        for argument in typing.get_args(annotation):
+            yield from _within(argument)
+
+
+def _table(
+    title: str, model: type[BaseModel], shown: dict[type, str], about: str = ""
+) -> list[str]:
+    """A model's keys, then those of each section within it that has not been `shown`."""
+    lines, inner = [f"### `{title}`", "", about, ""] if about else [f"### `{title}`", ""], []
+    lines += ["| Key | Default | Meaning |", "| --- | --- | --- |"] * bool(model.model_fields)
+    for name, field in model.model_fields.items():
+        key, meaning = field.alias or name, " ".join((field.description or "").split())
+        for part in _within(field.annotation):
+            if typing.get_origin(part) is typing.Literal:
+                numeric = any(kind in (int, float) for kind in _within(field.annotation))
+                choices = [f"`{choice}`" for choice in typing.get_args(part)]
+                meaning += f" Choices: {', '.join(choices + ['a number'] * numeric)}."
+            elif isinstance(part, type) and issubclass(part, BaseModel):
+                if part in shown:
+                    meaning += f" Keys as in `{shown[part]}`."
+                else:
+                    shown[part] = f"{title}.{key}"
+                    inner += _table(
+                        shown[part], part, shown, " ".join((part.__doc__ or "").split())
+                    )
+        default = field.get_default(call_default_factory=True)
+        plain = isinstance(default, str | int | float | list) and default != []
+        text = "required" if field.is_required() else f"`{json.dumps(default)}`" if plain else ""
+        lines.append(f"| `{key}` | {text.replace(chr(34), '')} | {meaning.strip()} |")
+    return [*lines, "", *inner]
+
+
+def reference() -> str:
+    shown: dict[type, str] = {}
+    lines = [_OPENING, "## Model spec", "", *_table("model", ModelSpec, shown)]
+    lines += ["## Trial spec", "", *_table("trial", TrialSpec, shown)]
+    for kind, title, keys in (
+        ("layout", "Layouts: more keys under `data`", "Keys"),
+        ("estimator", "Estimators: keys under `options`", "Options"),
+        ("trial_test", "Trial tests: keys beside `name`", "Options"),
+    ):
+        lines += [f"## {title}", ""]
+        for name, offer in sorted(registry().offers[kind].items()):
+            about = (type(offer.item).__doc__ or "").partition("\n")[0]
+            lines += _table(name, getattr(offer.item, keys), shown, about)
+    return "\n".join(lines).replace("\n\n\n", "\n\n")
+
+
+if __name__ == "__main__":
+    PAGE.write_text(reference(), "utf-8")
