@@ -7,7 +7,7 @@ import numpy as np
 from msengine._types import Floats
 from msengine.data._cohort import Cohort
 from msengine.numerics._product_integral import aalen_johansen, influence
-from msengine.numerics._times import snap
+from msengine.numerics._times import count_up_to, snap
 
 
 def occupation_with_errors(
@@ -32,7 +32,7 @@ def occupation_with_errors(
         return occupation[steps], np.sqrt(variance[steps])
 
     rows, clusters = cohort.rows, int(cohort.cluster.max()) + 1
-    first, last = (np.searchsorted(moves, ends, side="right") for ends in (rows.start, rows.stop))
+    first, last = (count_up_to(moves, ends) for ends in (rows.start, rows.stop))
     table = np.column_stack([first, last, rows.origin, rows.target, cohort.cluster[rows.subject]])
     leverage = np.divide(occupation[:-1], at_risk, out=np.zeros_like(at_risk), where=at_risk > 0)
     sweep = origin, target, increments, leverage, table, cohort.weights[rows.row]

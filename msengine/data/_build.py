@@ -14,6 +14,7 @@ from msengine.data._layout import Stays
 from msengine.data._records import Records
 from msengine.data._rules import apply_rules
 from msengine.data._table import Covariate
+from msengine.numerics._times import count_up_to
 from msengine.spec._data import DataSpec
 from msengine.spec._graph import Graph
 
@@ -90,8 +91,9 @@ def _varies(codes: Integers, subject: Integers, used: Booleans) -> Booleans:
 
 
 def _in_canonical_order(cohort: Cohort) -> Cohort:
-    """Number the subjects by a hash of their data, so folds and resamples ignore row order.
+    """Number the subjects by their data alone, so that folds and resamples ignore row order.
 
+    They go by the end of their first row, which keeps sweeps over time in the cache, then by a hash.
     Times enter by rank and covariates in single precision: neither the time unit nor the way a
     number was parsed matters.
     """
@@ -103,11 +105,16 @@ def _in_canonical_order(cohort: Cohort) -> Cohort:
             with np.errstate(over="ignore"):
                 values = values.astype(np.float32)
         per_row = per_row * np.uint64(1_000_003) + pd.util.hash_array(values)
-    ranks = np.unique(np.r_[rows.start, rows.stop], return_inverse=True)[1].reshape(2, -1)
+    times = np.unique(np.r_[rows.start, rows.stop])
+    # Nothing is before the first time, so those at it are spared the search.
+    ranks = [count_up_to(times[1:], ends) for ends in (rows.start, rows.stop)]
     key = per_row[rows.row]
     for part in (*ranks, rows.origin, rows.target):
         key = pd.util.hash_array(key + part.astype(np.uint64))
     total = pd.util.hash_array(per_row[cohort.first_row] + cohort.first_state.astype(np.uint64))
     np.add.at(total, rows.subject, key)
+    first = rows.first
+    total >>= np.uint64(24)
+    total[rows.subject[first]] += ranks[1][first].astype(np.uint64) << np.uint64(40)
     ordered = cohort.take(np.argsort(total, kind="stable"))
     return replace(ordered, cluster=pd.factorize(ordered.cluster)[0])

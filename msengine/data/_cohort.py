@@ -10,7 +10,7 @@ from msengine.data._layout import NO_MOVE
 from msengine.data._rules import Rows
 from msengine.data._table import Covariate
 from msengine.numerics._risk_sets import sum_over_spans
-from msengine.numerics._times import snap
+from msengine.numerics._times import count_up_to, snap
 from msengine.spec._graph import Graph
 
 
@@ -106,8 +106,7 @@ class Cohort:
         """Weighted numbers at risk (time, state) and moving (time, transition) at sorted times."""
         rows, graph = self.rows, self.graph
         weights = self.weights[rows.row]
-        first = np.searchsorted(times, rows.start, side="right")
-        last = np.searchsorted(times, rows.stop, side="right")
+        first, last = count_up_to(times, rows.start), count_up_to(times, rows.stop)
         at_risk = np.zeros((times.size, len(graph.states)))
         for state in np.unique(rows.origin):
             here = rows.origin == state

@@ -19,6 +19,7 @@ from msengine.data._table import Covariate, as_labels
 
 MOST_LEVELS = 1_000
 MOST_COLUMNS = 200_000
+_ROWS_IN_CACHE = 1024
 
 Covariates = Mapping[str, Covariate]
 # A factor, and which of its levels or basis columns; None for a plain number.
@@ -93,7 +94,10 @@ class Design:
         if self.strata:
             stratum = self._stratum(covariates, rows)
             transposed[-1] = _recode(stratum, self.strata_levels, ", ".join(self.strata))
-        return np.ascontiguousarray(transposed.T)
+        matrix = np.empty(transposed.shape[::-1])
+        for at in range(0, rows.size, _ROWS_IN_CACHE):
+            matrix[at : at + _ROWS_IN_CACHE] = transposed[:, at : at + _ROWS_IN_CACHE].T
+        return matrix
 
     def check_levels(self, covariates: Covariates, rows: Integers) -> None:
         """Raises `DataError` if these rows have a level that was not learnt."""

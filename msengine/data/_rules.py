@@ -24,6 +24,7 @@ class Rows:
     entered: Floats
 
     def take(self, which: Integers | Booleans) -> Self:
+        which = np.flatnonzero(which) if which.dtype == bool else which  # once, not per field
         return type(self)(*(getattr(self, field.name)[which] for field in fields(self)))
 
     @property
@@ -61,7 +62,7 @@ def apply_rules(
     records.reject(rows.row[~(rows.start >= 0)], "a missing or negative time", "Correct it")
     records.reject(rows.row[~(rows.stop >= rows.start)], "an end before its start", "Correct it")
     rows = rows.take(records._usable()[rows.row])
-    rows = rows.take(np.lexsort((rows.stop, rows.start, rows.subject)))
+    rows = _by_subject_and_time(rows)
     rows = rows.take(_chain_instant_moves(rows))
     _reject_impossible(rows, records, graph)
     if zero_length == "order":
@@ -70,6 +71,14 @@ def apply_rules(
     _reject_undeclared(rows, rows.target != NO_MOVE, records, graph)
     _fill_entry_times(rows, records, graph)
     return rows, beginnings
+
+
+def _by_subject_and_time(rows: Rows) -> Rows:
+    """Most tables list a subject's stays in order already, which spares two sorts."""
+    rows = rows.take(np.argsort(rows.subject, kind="stable"))
+    if (rows.first | (rows.start >= np.roll(rows.stop, 1))).all():
+        return rows
+    return rows.take(np.lexsort((rows.stop, rows.start, rows.subject)))
 
 
 def _chain_instant_moves(rows: Rows) -> Integers:

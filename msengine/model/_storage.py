@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -50,8 +51,11 @@ class Contents:
     versions: Mapping[str, str]
 
 
+_library_version = cache(version)
+
+
 def current_versions() -> dict[str, str]:
-    libraries = {name: version(name) for name in ("numpy", "scipy", "pandas", "numba")}
+    libraries = {name: _library_version(name) for name in ("numpy", "scipy", "pandas", "numba")}
     plugins = {f"plugin {name}": number for name, number in registry().versions.items()}
     return {"msengine": __version__} | libraries | plugins
 

@@ -11,6 +11,8 @@ from msengine.numerics._partial_likelihood import PartialLikelihood
 from msengine.numerics._risk_sets import RiskSets
 
 _MOST_NEWTON_STEPS = 100
+_STEPS_PER_CURVATURE = 5
+_OVER_RELAXATION = 1.4  # below 2, every step still descends
 _MOST_SWEEPS = 10_000
 
 
@@ -30,40 +32,52 @@ def lasso_cox_path(
     columns = np.ascontiguousarray(x.T)
     beta = np.zeros(len(columns))
     likelihood = PartialLikelihood(risk_sets, np.zeros(len(x)), weights, "breslow")
-    score = columns @ likelihood.martingale_residuals()
+    residuals = likelihood.martingale_residuals()
+    score = columns @ residuals
     for penalty in penalties:
         for _ in range(_MOST_NEWTON_STEPS):
-            violation = np.where(
-                beta == 0, np.abs(score) - penalty, np.abs(score - penalty * np.sign(beta))
-            )
+            violation = _violation(score, beta, penalty)
             if violation.max(initial=0) <= tolerance * penalty:
                 break
             working = _working_set(beta, violation)
-            own, start = columns[working], beta[working]
+            own, own_score = columns[working], score[working]
+            # The curvature changes little in a step, and is the dearest part of one.
             information = likelihood.information(own.T)
-            precision = max(violation.max() / 30, tolerance * penalty / 3)
-            target = _coordinate_descent(
-                information, score[working], start.copy(), penalty, precision
-            )
-            objective = likelihood.loglik - penalty * np.abs(start).sum()
-            for _ in range(30):
-                likelihood = PartialLikelihood(risk_sets, target @ own, weights, "breslow")
-                if likelihood.loglik - penalty * np.abs(target).sum() >= objective - 1e-13:
+            for _ in range(_STEPS_PER_CURVATURE):
+                start = beta[working]
+                if (worst := _violation(own_score, start, penalty).max()) <= tolerance * penalty:
                     break
-                target = (start + target) / 2
-            beta[working] = target
-            score = columns @ likelihood.martingale_residuals()
+                precision = max(worst / 30, tolerance * penalty / 3)
+                target = _coordinate_descent(
+                    information, own_score, start.copy(), penalty, precision
+                )
+                objective = likelihood.loglik - penalty * np.abs(start).sum()
+                for _ in range(30):
+                    likelihood = PartialLikelihood(risk_sets, target @ own, weights, "breslow")
+                    if likelihood.loglik - penalty * np.abs(target).sum() >= objective - 1e-13:
+                        break
+                    target = (start + target) / 2
+                beta[working], residuals = target, likelihood.martingale_residuals()
+                own_score = own @ residuals
+            score = columns @ residuals
         else:
             raise FitError(f"the lasso did not converge at penalty {penalty:g}. Use a larger one.")
         yield beta.copy()
 
 
+def _violation(score: Floats, beta: Floats, penalty: float) -> Floats:
+    """How far each term is from the optimality conditions."""
+    return np.where(beta == 0, np.abs(score) - penalty, np.abs(score - penalty * np.sign(beta)))
+
+
 def _working_set(beta: Floats, violation: Floats) -> Integers:
-    """Those in the model, and the worst of those that should be."""
+    """Those in the model, and those that should be or nearly so."""
     active = np.flatnonzero(beta)
-    entering = np.flatnonzero((beta == 0) & (violation > 0))
-    worst = entering[np.argsort(-violation[entering], kind="stable")[: max(active.size, 20)]]
-    return np.r_[active, worst]
+    outside = np.flatnonzero(beta == 0)
+    entering = min(int((violation[outside] > 0).sum()) + 10, max(active.size, 20))
+    if entering < outside.size:
+        outside = outside[np.argpartition(-violation[outside], entering)[:entering]]
+    return np.sort(np.r_[active, outside])
 
 
 @compiled
@@ -77,14 +91,16 @@ def _coordinate_descent(
             curvature = information[j, j]
             if curvature <= 1e-14:
                 continue
+            curvature /= _OVER_RELAXATION
             pull = score[j] + curvature * beta[j]
             new = np.sign(pull) * max(abs(pull) - penalty, 0.0) / curvature
             change = new - beta[j]
             if change != 0:
                 beta[j] = new
                 largest = max(largest, abs(change) * curvature)
-                for k in range(beta.size):
-                    score[k] -= information[j, k] * change
+                row = information[j]
+                for k in range(row.size):
+                    score[k] -= row[k] * change
         if largest <= precision:
             break
     return beta

@@ -4,8 +4,11 @@ from typing import Literal
 
 import numpy as np
 
-from msengine._types import Floats
-from msengine.numerics._risk_sets import RiskSets
+from msengine._types import Booleans, Floats, Integers
+from msengine.numerics._compile import compiled
+from msengine.numerics._risk_sets import RiskSets, bin_sums, two_sum, writable_matrix
+
+_VALUES_IN_CACHE = 50_000
 
 
 class PartialLikelihood:
@@ -33,7 +36,9 @@ class PartialLikelihood:
         if ties == "efron" and self._time.size > self._tied.size:
             rank = np.arange(self._time.size) - (np.cumsum(self._tied) - self._tied)[self._time]
             self._gone = rank / self._tied[self._time]
-        self._total = self._factor_sums(None)
+        self._total = risk_sets.at_risk(self._risk)[self._time]
+        if self._gone is not None:
+            self._total -= risk_sets.at_event(self._risk)[self._time] * self._gone
         with np.errstate(divide="ignore", invalid="ignore"):
             denominator = self._share @ (np.log(self._total) + self._shift)
         self.loglik = float(weights[event] @ predictor[event] - denominator)
@@ -49,9 +54,7 @@ class PartialLikelihood:
     def information(self, x: Floats, time_weights: Floats | None = None) -> Floats:
         """Minus the Hessian in the coefficients of `x`, with a weight per event time if given."""
         scale = np.ones(self._time.size) if time_weights is None else time_weights[self._time]
-        means = self._means(x)
-        spread = (x.T * self._expected(scale)) @ x
-        return spread - (means.T * (self._share * scale)) @ means
+        return _gram(x, self._expected(scale)) - _gram(self._means(x), self._share * scale)
 
     def information_by_stratum(self, x: Floats, strata: int) -> Floats:
         """(strata, terms, terms): the information where each stratum has its own coefficients."""
@@ -70,8 +73,9 @@ class PartialLikelihood:
 
     def schoenfeld_residuals(self, x: Floats) -> Floats:
         """The score of each event time."""
-        expected = self._per_time(self._share[:, None] * self._means(x))
-        return self._sets.at_event(self._weights, x) - expected
+        residuals = self._sets.at_event(self._weights, x)
+        residuals -= bin_sums(self._time + 1, self._tied.size, self._share, self._means(x))
+        return residuals
 
     def score_residuals(self, x: Floats) -> Floats:
         """Each row's weighted share of the score, from which robust variances are made."""
@@ -81,16 +85,11 @@ class PartialLikelihood:
         residuals[event] += self._weights[event, None] * (x[event] - centre)
         return residuals
 
-    def _factor_sums(self, x: Floats | None) -> Floats:
-        sums = self._sets.at_risk(self._risk, x)
-        if self._time.size > self._tied.size:
-            sums = sums[self._time]
-        if self._gone is not None:
-            sums -= (self._sets.at_event(self._risk, x)[self._time].T * self._gone).T
-        return sums
-
     def _means(self, x: Floats) -> Floats:
-        return self._factor_sums(x) / self._total[:, None]
+        """The mean of `x` in each factor's risk set."""
+        sets, gone = self._sets, np.zeros(self._time.size) if self._gone is None else self._gone
+        rows = sets.first, sets.last, sets.event, self._risk, writable_matrix(x)
+        return _risk_means(*sets._orders, *rows, self._tied, gone, self._total)
 
     def _per_time(self, per_factor: Floats) -> Floats:
         if self._time.size == self._tied.size:
@@ -105,3 +104,57 @@ class PartialLikelihood:
             event = self._sets.event
             totals[event] -= self._per_time((steps.T * self._gone).T)[self._sets.last[event] - 1]
         return (totals.T * self._risk).T
+
+
+def _gram(x: Floats, weights: Floats) -> Floats:
+    """``x.T @ diag(weights) @ x``, in blocks that stay in the cache."""
+    total, size = (
+        np.zeros((x.shape[1], x.shape[1])),
+        max(_VALUES_IN_CACHE // max(x.shape[1], 1), 1000),
+    )
+    # A symmetric product takes half the work, but pays only where there are many columns.
+    roots = np.sqrt(weights) if x.shape[1] > 50 and (weights >= 0).all() else None
+    for at in range(0, len(x), size):
+        block = x[at : at + size]
+        scaled = block * (weights if roots is None else roots)[at : at + size, None]
+        total += scaled.T @ (block if roots is None else scaled)
+    return total
+
+
+@compiled
+def _risk_means(
+    entering: Integers,
+    leaving: Integers,
+    first: Integers,
+    last: Integers,
+    event: Booleans,
+    risk: Floats,
+    x: Floats,
+    tied: Integers,
+    gone: Floats,
+    total: Floats,
+) -> Floats:
+    """One sweep back in time, carrying rounding errors as `RiskSets.at_risk` does."""
+    width, factor, entered, left = x.shape[1], total.size, 0, 0
+    means = np.empty((factor, width))
+    high, low, failing = np.zeros(width), np.zeros(width), np.zeros(width)
+    for k in range(tied.size, 0, -1):
+        failing[:] = 0.0
+        while left < leaving.size and first[leaving[left]] == k:
+            row, left = leaving[left], left + 1
+            for j in range(width):
+                high[j], error = two_sum(high[j], -risk[row] * x[row, j])
+                low[j] += error
+        while entered < entering.size and last[entering[entered]] == k:
+            row, entered = entering[entered], entered + 1
+            weight, failed = risk[row], risk[row] * event[row]
+            for j in range(width):
+                high[j], error = two_sum(high[j], weight * x[row, j])
+                low[j] += error
+                failing[j] += failed * x[row, j]
+        factor -= tied[k - 1]
+        for at in range(factor, factor + tied[k - 1]):
+            share, inverse = gone[at], 1 / total[at]
+            for j in range(width):
+                means[at, j] = (high[j] + low[j] - share * failing[j]) * inverse
+    return means

@@ -1,9 +1,12 @@
 """Sums over the rows at risk at each event time, in time and memory linear in the rows."""
 
+from functools import cached_property
+
 import numpy as np
 
 from msengine._types import Booleans, Floats, Integers
 from msengine.numerics._compile import compiled
+from msengine.numerics._times import count_up_to
 
 
 class RiskSets:
@@ -28,13 +31,20 @@ class RiskSets:
         times, labels, offset = [np.empty(0)], [np.empty(0, dtype=np.int64)], 0
         for stratum, rows in enumerate(_rows_by_stratum(len(stop), strata)):
             own = np.unique(stop[rows][self.event[rows]])
-            self.first[rows] = offset + np.searchsorted(own, start[rows], side="right")
-            self.last[rows] = offset + np.searchsorted(own, stop[rows], side="right")
+            self.first[rows] = offset + count_up_to(own, start[rows])
+            self.last[rows] = offset + count_up_to(own, stop[rows])
             times.append(own)
             labels.append(np.full(own.size, stratum))
             offset += own.size
         self.times: Floats = np.concatenate(times)
         self.strata: Integers = np.concatenate(labels)
+
+    @cached_property
+    def _orders(self) -> tuple[Integers, Integers]:
+        """The rows as they join, and as they leave, the risk set when time runs backwards."""
+        joins = np.flatnonzero(self.first < self.last)
+        leaves = joins[self.first[joins] > 0]
+        return joins[_descending(self.last[joins])], leaves[_descending(self.first[leaves])]
 
     def at_risk(self, weights: Floats, values: Floats | None = None) -> Floats:
         """Per event time, the sum over those at risk of `weights` (times each column of values)."""
@@ -44,13 +54,13 @@ class RiskSets:
         """The same sums over those who have their event at that time."""
         columns = np.ones((len(weights), 1)) if values is None else values
         weights = np.where(self.event, weights, 0.0)
-        totals = _bin(self.last, self.times.size, weights, _matrix(columns))
+        totals = bin_sums(self.last, self.times.size, weights, writable_matrix(columns))
         return totals[:, 0] if values is None else totals
 
     def while_at_risk(self, values: Floats) -> Floats:
         """Per row, the sum of `values` (one entry or row per event time) while it is at risk."""
         columns = values[:, None] if values.ndim == 1 else values
-        totals = _sum_ranges(self.first, self.last, _matrix(columns))
+        totals = _sum_ranges(self.first, self.last, writable_matrix(columns))
         return totals[:, 0] if values.ndim == 1 else totals
 
 
@@ -59,12 +69,17 @@ def sum_over_spans(
 ) -> Floats:
     """For each index k below `size`, sum over the rows with first <= k < last."""
     columns = np.ones((len(weights), 1)) if values is None else values
-    totals = _sweep(first, last, size, np.array(weights, dtype=float), _matrix(columns))
+    totals = _sweep(first, last, size, np.array(weights, dtype=float), writable_matrix(columns))
     return totals[:, 0] if values is None else totals
 
 
-def _matrix(values: Floats) -> Floats:
+def writable_matrix(values: Floats) -> Floats:
     return np.require(values, dtype=float, requirements=["C", "W"])
+
+
+def _descending(keys: Integers) -> Integers:
+    """A stable order, from one sort of plain integers, which is far quicker than `argsort`."""
+    return np.sort(((keys.max(initial=0) - keys) << 32) + np.arange(keys.size)) & 0xFFFFFFFF
 
 
 def _rows_by_stratum(size: int, strata: Integers | None) -> list[Integers]:
@@ -74,7 +89,7 @@ def _rows_by_stratum(size: int, strata: Integers | None) -> list[Integers]:
 
 
 @compiled
-def _two_sum(a: float, b: float) -> tuple[float, float]:
+def two_sum(a: float, b: float) -> tuple[float, float]:
     """A sum and its exact rounding error."""
     total = a + b
     part = total - a
@@ -92,23 +107,23 @@ def _sweep(first: Integers, last: Integers, size: int, weights: Floats, values: 
         if enter == leave:
             continue
         for j in range(width):
-            high[enter, j], error = _two_sum(high[enter, j], weights[row] * values[row, j])
+            high[enter, j], error = two_sum(high[enter, j], weights[row] * values[row, j])
             low[enter, j] += error
         if leave > 0:
             for j in range(width):
-                high[leave, j], error = _two_sum(high[leave, j], -weights[row] * values[row, j])
+                high[leave, j], error = two_sum(high[leave, j], -weights[row] * values[row, j])
                 low[leave, j] += error
     running, carried = np.zeros(width), np.zeros(width)
     for k in range(size, 0, -1):
         for j in range(width):
-            running[j], error = _two_sum(running[j], high[k, j])
+            running[j], error = two_sum(running[j], high[k, j])
             carried[j] += error + low[k, j]
             high[k, j] = running[j] + carried[j]
     return high[1:]
 
 
 @compiled
-def _bin(last: Integers, size: int, weights: Floats, values: Floats) -> Floats:
+def bin_sums(last: Integers, size: int, weights: Floats, values: Floats) -> Floats:
     totals = np.zeros((size, values.shape[1]))
     for row in range(last.size):
         if weights[row] != 0:
@@ -123,7 +138,7 @@ def _sum_ranges(first: Integers, last: Integers, values: Floats) -> Floats:
     high, low = np.zeros((size + 1, width)), np.zeros((size + 1, width))
     for k in range(size):
         for j in range(width):
-            high[k + 1, j], error = _two_sum(high[k, j], values[k, j])
+            high[k + 1, j], error = two_sum(high[k, j], values[k, j])
             low[k + 1, j] = low[k, j] + error
     totals = np.empty((first.size, width))
     for row in range(first.size):

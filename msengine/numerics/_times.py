@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from msengine._types import Floats
+from msengine._types import Floats, Integers
 
 # About the square root of machine precision: covers times exported with ten digits.
 TIME_TOLERANCE = 1.5e-8
@@ -34,3 +34,15 @@ def snap(times: Floats, anchors: Floats, magnitude: Floats | None = None) -> Flo
     nearest = anchors[np.searchsorted((anchors[1:] + anchors[:-1]) / 2, times)]
     noise = TIME_TOLERANCE * (nearest if magnitude is None else magnitude)
     return np.where((np.abs(nearest - times) <= noise) & (times > 0), nearest, times)
+
+
+def count_up_to(ascending: Floats, times: Floats) -> Integers:
+    """How many of `ascending` are at or before each time."""
+    if min(ascending.size, times.size) < 2000:
+        return np.searchsorted(ascending, times, side="right")
+    # Searching in order keeps to the cache. Entry times are mostly before all, and need no search.
+    later, counts = np.flatnonzero(times >= ascending[0]), np.zeros(times.size, dtype=np.int64)
+    if (np.diff(times[later]) < 0).sum() > later.size // 10:
+        later = later[np.argsort(times[later])]
+    counts[later] = np.searchsorted(ascending, times[later], side="right")
+    return counts
