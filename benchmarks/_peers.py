@@ -21,6 +21,7 @@ HERE = Path(__file__).parent
 PEERS = HERE / ".peers"
 PYPI_PEERS = {"rust": "survival", "lifelines": "lifelines", "sksurv": "scikit-survival"}
 R_PEERS = ("survival", "etm", "rpact", "timecox", "glmnet")
+OTHERS = {"fitted": "msengine, from a `fused_lasso` fit", "pandas": "pandas, reading alone"}
 PATIENCE = 90
 
 
@@ -125,7 +126,7 @@ def race(names, rng, alone=False):
                     if who in R_PEERS
                     else f"PyPI {PYPI_PEERS[who]}"
                     if who in PYPI_PEERS
-                    else who
+                    else OTHERS[who]
                 )
                 if printed is None:
                     print_row(["", name, f"no answer in {PATIENCE} s", "", "", ""])

@@ -17,8 +17,10 @@ import pandas as pd
 import msengine as ms
 from _contenders import TRIAL, timed
 from _peers import RACES, race
-from _study import one_transition, print_header, print_row, proportional_hazards
+from _study import censor, one_transition, print_header, print_row, proportional_hazards
+from msengine.hazards import PiecewiseWeibull
 from msengine.plugin._registry import registry
+from study_aft_changepoint import times_and_covariates
 
 COMMAND = Path(sys.executable).with_name("msengine")
 OPTIONS = {
@@ -66,6 +68,13 @@ def fitting(name, size, rng, terms=3, **options):
     return partial(ms.fit, spec, data)
 
 
+def two_change_points(size, rng, **options):
+    hazard = PiecewiseWeibull([0.35, 0.75, 0.15], [1.5, 3], 1.55)
+    times, x = times_and_covariates(hazard, [-0.1, 0.2], size, rng)
+    data = censor(times, rng.uniform(0, 30, size), a=x[:, 0], b=x[:, 1])
+    return partial(ms.fit, one_transition("aft_changepoint", "a + b", **options), data)
+
+
 def as_recurrences(data, transition):
     """Every four rows become the waits of one subject."""
     subject = pd.Series(np.arange(len(data)) // 4)
@@ -109,14 +118,14 @@ def methods(rng):
     print_header("Work", "Seconds", "MB", "Target")
     for name, target, make in (
         (
-            "`aft_changepoint`, tests and intervals, n = 1,000",
+            "`aft_changepoint`, every test and interval, n = 1,000",
             "10 s",
-            partial(fitting, "aft_changepoint", 1000, terms=0, alpha=0.05),
+            partial(two_change_points, 1000),
         ),
         (
-            "`aft_changepoint`, one change point, n = 275,000",
+            "`aft_changepoint`, two change points, n = 275,000",
             "5 s",
-            partial(fitting, "aft_changepoint", 275_000, terms=0),
+            partial(two_change_points, 275_000, change_points=2),
         ),
         (
             "`time_lag`, test and interval, n = 500",

@@ -1,17 +1,31 @@
-"""Writes docs/reference.md from the spec models and the options of the installed plugins."""
+"""Writes the spec reference, and adds to the list of public names, from the code."""
 
+import importlib
+import inspect
 import json
 import typing
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import typer
 from pydantic import BaseModel
 
 from msengine import ModelSpec, TrialSpec
+from msengine.cli import app
 from msengine.plugin._registry import registry
 
 PAGE = Path(__file__).parents[1] / "docs" / "reference.md"
+PUBLIC = Path(__file__).parents[1] / "tests" / "reference" / "public.txt"
+_MODULES = (
+    "msengine",
+    "msengine.plugin",
+    "msengine.hazards",
+    "msengine.numerics",
+    "msengine.report.plots",
+    "msengine_time_lag",
+    "msengine_recurrent",
+)
 _OPENING = """# Spec reference
 
 Every key of a spec. `tools/write_reference.py` generates this page from the code.
@@ -70,5 +84,39 @@ def reference() -> str:
     return "\n".join(lines).replace("\n\n\n", "\n\n")
 
 
+def _members(name: str, item: Any) -> Iterator[str]:
+    yield name
+    if inspect.isfunction(item):
+        for at, parameter in enumerate(inspect.signature(item).parameters.values()):
+            if parameter.name not in ("self", "cls"):
+                place = f"{at}:" * (parameter.kind is parameter.POSITIONAL_OR_KEYWORD)
+                yield f"{name}({place}{parameter.name})"
+    elif inspect.isclass(item):
+        ours = [base for base in item.__mro__ if base.__module__.startswith("msengine")]
+        for base in ours:
+            for key, member in (inspect.get_annotations(base) | dict(vars(base))).items():
+                if not key.startswith(("_", "model_")):
+                    yield from _members(
+                        f"{name}.{key}", member if inspect.isfunction(member) else None
+                    )
+
+
+def public_names() -> set[str]:
+    """Every name, argument, flag and spec key that programs may rely on."""
+    names: set[str] = set()
+    for module in map(importlib.import_module, _MODULES):
+        for name in module.__all__:
+            names.update(_members(f"{module.__name__}.{name}", getattr(module, name)))
+    for name, command in typer.main.get_command(app).commands.items():
+        names.update(f"msengine {name} {flag}" for option in command.params for flag in option.opts)
+    for section in reference().split("### `")[1:]:
+        keys = (line.split("`")[1] for line in section.splitlines() if line.startswith("| `"))
+        names.update(f"{section.partition('`')[0]}: {key}" for key in keys)
+    return names
+
+
 if __name__ == "__main__":
     PAGE.write_text(reference(), "utf-8")
+    # Names are only ever added, so that running this cannot hide a removal.
+    kept = PUBLIC.read_text().splitlines() if PUBLIC.exists() else []
+    PUBLIC.write_text("\n".join(sorted({*kept, *public_names()})) + "\n")

@@ -1,7 +1,7 @@
 import pytest
-from msengine_cure import Cure
 
 from msengine.plugin import conformance_checks
+from msengine_cure import Cure
 
 
 @pytest.mark.parametrize("check", conformance_checks(Cure), ids=str)

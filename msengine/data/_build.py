@@ -104,7 +104,8 @@ def _in_canonical_order(cohort: Cohort) -> Cohort:
         if not isinstance(values, pd.Categorical):
             with np.errstate(over="ignore"):
                 values = values.astype(np.float32)
-        per_row = per_row * np.uint64(1_000_003) + pd.util.hash_array(values)
+        per_row *= np.uint64(1_000_003)
+        per_row += pd.util.hash_array(values)
     times = np.unique(np.r_[rows.start, rows.stop])
     # Nothing is before the first time, so those at it are spared the search.
     ranks = [count_up_to(times[1:], ends) for ends in (rows.start, rows.stop)]

@@ -56,13 +56,14 @@ class Cohort:
         lengths = np.bincount(self.rows.subject, minlength=self.size)
         rows = self.rows.take(spans((np.cumsum(lengths) - lengths)[subjects], lengths[subjects]))
         rows.subject = np.repeat(np.arange(subjects.size), lengths[subjects])
+        clusters = self.cluster[subjects]
         return replace(
             self,
             rows=rows,
             first_row=self.first_row[subjects],
             first_time=self.first_time[subjects],
             first_state=self.first_state[subjects],
-            cluster=np.unique(self.cluster[subjects], return_inverse=True)[1],
+            cluster=(np.cumsum(np.bincount(clusters) > 0) - 1)[clusters],
         )
 
     def landmarked(self, time: float, state: int) -> "Cohort":

@@ -19,7 +19,7 @@ from msengine.data._table import Covariate, as_labels
 
 MOST_LEVELS = 1_000
 MOST_COLUMNS = 200_000
-_ROWS_IN_CACHE = 1024
+_ROWS_IN_CACHE = 2000
 
 Covariates = Mapping[str, Covariate]
 # A factor, and which of its levels or basis columns; None for a plain number.
@@ -83,21 +83,26 @@ class Design:
             if isinstance(result, Levels):
                 result = _recode(result.values, self.levels[factor], self.formula.spell(factor))
             values[factor] = result
-        transposed = np.ones((len(self.terms) + bool(self.strata), rows.size))
-        for column, parts in zip(transposed, self.products, strict=False):
-            for factor, which in parts:
-                if factor in self.levels:
-                    column *= values[factor] == which
-                else:
-                    with np.errstate(all="ignore"):
-                        column *= values[factor] if which is None else values[factor][:, which]
+        matrix = np.empty((rows.size, len(self.terms) + bool(self.strata)))
+        for at in range(0, rows.size, _ROWS_IN_CACHE):
+            block = slice(at, at + _ROWS_IN_CACHE)
+            matrix[block, : len(self.terms)] = self._products(values, block, len(matrix[block])).T
         if self.strata:
             stratum = self._stratum(covariates, rows)
-            transposed[-1] = _recode(stratum, self.strata_levels, ", ".join(self.strata))
-        matrix = np.empty(transposed.shape[::-1])
-        for at in range(0, rows.size, _ROWS_IN_CACHE):
-            matrix[at : at + _ROWS_IN_CACHE] = transposed[:, at : at + _ROWS_IN_CACHE].T
+            matrix[:, -1] = _recode(stratum, self.strata_levels, ", ".join(self.strata))
         return matrix
+
+    def _products(self, values: Mapping[str, Any], block: slice, size: int) -> Floats:
+        columns = np.ones((len(self.terms), size))
+        with np.errstate(all="ignore"):
+            for column, parts in zip(columns, self.products, strict=True):
+                for factor, which in parts:
+                    own = values[factor][block]
+                    if factor in self.levels:
+                        column *= own == which
+                    else:
+                        column *= own if which is None else own[:, which]
+        return columns
 
     def check_levels(self, covariates: Covariates, rows: Integers) -> None:
         """Raises `DataError` if these rows have a level that was not learnt."""

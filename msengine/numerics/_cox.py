@@ -45,11 +45,10 @@ def fit_cox(
             "Use fewer, or a penalised estimator."
         )
     z, centre, scale = standardise(x, weights)
-    logliks = []
+    null = PartialLikelihood(risk_sets, np.zeros(len(z)), weights, ties)
 
     def objective(beta: Floats) -> tuple[float, Floats, Floats]:
-        likelihood = PartialLikelihood(risk_sets, z @ beta, weights, ties)
-        logliks.append(likelihood.loglik)
+        likelihood = PartialLikelihood(risk_sets, z @ beta, weights, ties) if beta.any() else null
         return likelihood.loglik, likelihood.martingale_residuals() @ z, likelihood.information(z)
 
     events = float(weights @ risk_sets.event)
@@ -61,5 +60,5 @@ def fit_cox(
         scale,
         z,
         PartialLikelihood(risk_sets, z @ best.estimate, weights, ties),
-        logliks[0],
+        null.loglik,
     )

@@ -1,12 +1,13 @@
 """Cox's partial likelihood with its derivatives, residuals and baseline hazard."""
 
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
 from msengine._types import Booleans, Floats, Integers
 from msengine.numerics._compile import compiled
-from msengine.numerics._risk_sets import RiskSets, bin_sums, two_sum, writable_matrix
+from msengine.numerics._risk_sets import RiskSets, two_sum, writable_matrix
 
 _VALUES_IN_CACHE = 50_000
 
@@ -49,16 +50,15 @@ class PartialLikelihood:
 
     def martingale_residuals(self) -> Floats:
         """Weighted observed less expected events per row: the gradient in the predictor."""
-        return self._weights * self._sets.event - self._expected(np.ones(self._time.size))
+        return self._weights * self._sets.event - self._expected_events
 
-    def information(self, x: Floats, time_weights: Floats | None = None) -> Floats:
-        """Minus the Hessian in the coefficients of `x`, with a weight per event time if given."""
-        scale = np.ones(self._time.size) if time_weights is None else time_weights[self._time]
-        return _gram(x, self._expected(scale)) - _gram(self._means(x), self._share * scale)
+    def information(self, x: Floats) -> Floats:
+        """Minus the Hessian in the coefficients of `x`."""
+        return _gram(x, self._expected_events) - _gram(self._means(x), self._share)
 
     def information_by_stratum(self, x: Floats, strata: int) -> Floats:
         """(strata, terms, terms): the information where each stratum has its own coefficients."""
-        expected, means = self._expected(np.ones(self._time.size)), self._means(x)
+        expected, means = self._expected_events, self._means(x)
         of_row, of_factor = (
             np.r_[-1, self._sets.strata][self._sets.last],
             self._sets.strata[self._time],
@@ -71,19 +71,27 @@ class PartialLikelihood:
             ]
         )
 
-    def schoenfeld_residuals(self, x: Floats) -> Floats:
-        """The score of each event time."""
-        residuals = self._sets.at_event(self._weights, x)
-        residuals -= bin_sums(self._time + 1, self._tied.size, self._share, self._means(x))
-        return residuals
+    def drift_moments(self, x: Floats, drift: Floats) -> tuple[Floats, Floats, Floats]:
+        """For `x` times a value per event time: its score, its information with `x`, and its own."""
+        means, scale = self._means(x), drift[self._time]
+        observed = self._weights * self._sets.event * np.r_[0.0, drift][self._sets.last]
+        cross, own = (
+            _gram(x, self._expected(power)) - _gram(means, self._share * power)
+            for power in (scale, scale**2)
+        )
+        return observed @ x - (self._share * scale) @ means, cross, own
 
     def score_residuals(self, x: Floats) -> Floats:
         """Each row's weighted share of the score, from which robust variances are made."""
         means, event = self._means(x), self._sets.event
-        residuals = self._expected(means) - x * self._expected(np.ones(self._time.size))[:, None]
+        residuals = self._expected(means) - x * self._expected_events[:, None]
         centre = (self._per_time(means) / self._tied[:, None])[self._sets.last[event] - 1]
         residuals[event] += self._weights[event, None] * (x[event] - centre)
         return residuals
+
+    @cached_property
+    def _expected_events(self) -> Floats:
+        return self._expected(np.ones(self._time.size))
 
     def _means(self, x: Floats) -> Floats:
         """The mean of `x` in each factor's risk set."""
@@ -94,6 +102,8 @@ class PartialLikelihood:
     def _per_time(self, per_factor: Floats) -> Floats:
         if self._time.size == self._tied.size:
             return per_factor
+        if per_factor.ndim == 1:
+            return np.bincount(self._time, per_factor)
         return np.add.reduceat(per_factor, np.cumsum(self._tied) - self._tied, axis=0)
 
     def _expected(self, values: Floats) -> Floats:

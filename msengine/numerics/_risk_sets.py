@@ -54,7 +54,7 @@ class RiskSets:
         """The same sums over those who have their event at that time."""
         columns = np.ones((len(weights), 1)) if values is None else values
         weights = np.where(self.event, weights, 0.0)
-        totals = bin_sums(self.last, self.times.size, weights, writable_matrix(columns))
+        totals = _bin(self.last, self.times.size, weights, writable_matrix(columns))
         return totals[:, 0] if values is None else totals
 
     def while_at_risk(self, values: Floats) -> Floats:
@@ -123,7 +123,7 @@ def _sweep(first: Integers, last: Integers, size: int, weights: Floats, values: 
 
 
 @compiled
-def bin_sums(last: Integers, size: int, weights: Floats, values: Floats) -> Floats:
+def _bin(last: Integers, size: int, weights: Floats, values: Floats) -> Floats:
     totals = np.zeros((size, values.shape[1]))
     for row in range(last.size):
         if weights[row] != 0:

@@ -11,12 +11,9 @@ from msengine.plugin import Floats, TransitionData
 
 def proportionality_test(found: CoxFit, data: TransitionData, sets: RiskSets) -> dict[str, Any]:
     """Test, per term and over all, whether an effect drifts with the Kaplan-Meier curve."""
-    x, likelihood = found.standardised, found.likelihood
     drift = _kaplan_meier_scale(data, sets)
-    score = drift @ likelihood.schoenfeld_residuals(x)
-    cross = likelihood.information(x, drift)
+    score, cross, total = found.likelihood.drift_moments(found.standardised, drift)
     inverse = found.covariance * np.outer(found.scale, found.scale)
-    total = likelihood.information(x, drift**2)
     # What is left of the information on the drifts once the effects themselves are estimated.
     information = total - cross @ inverse @ cross
     testable = np.diag(information) > 1e-10 * np.diag(total)

@@ -1,0 +1,55 @@
+"""The manual's examples run, its links hold, and what was public stays so."""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+import yaml
+from typer.testing import CliRunner
+
+import msengine as ms
+import write_reference
+from msengine.cli import app
+from support import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+BLOCK = re.compile(r"```(python|console|yaml)\n(.*?)```", re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=lambda p: p.stem
+)
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for folder in () if page.stem == "tutorial" else (".", "specs"):
+        shutil.copytree(ROOT / "specs", folder, dirs_exist_ok=True)
+    for language, text in BLOCK.findall(page.read_text("utf-8")):
+        if language == "python":
+            exec(text, {"__name__": "example"})
+        elif language == "console":
+            for line in text.splitlines():
+                result = CliRunner().invoke(app, shlex.split(line)[1:], catch_exceptions=False)
+                assert result.exit_code == 0, result.output
+        elif named := re.match(r"# (\S+\.yaml)", text):
+            Path(named[1]).write_text(text)
+        else:
+            assert ms.fit(yaml.safe_load(text)).survival([0]).min() == pytest.approx(1)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([^)#:]+)#?([^):]*)\)", page.read_text("utf-8")):
+        assert (target := page.parent / path).exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_reference_is_current():
+    assert write_reference.PAGE.read_text("utf-8") == write_reference.reference()
+
+
+def test_the_public_names_are_those_listed():
+    assert set(write_reference.PUBLIC.read_text().splitlines()) == write_reference.public_names()
