@@ -76,7 +76,10 @@ def test_a_doubt_names_the_key_that_settles_it(content, key, settled, tmp_path):
     assert rates(path, **settled) == EXPECTED
 
 
-@pytest.mark.parametrize("words", [("no", "Yes"), ("FALSE", "true"), ("0:LIVING", "1:DECEASED")])
+@pytest.mark.parametrize(
+    "words",
+    [("no", "Yes"), ("FALSE", "true"), ("0.00E+00", "1.00E+00"), ("0:LIVING", "1:DECEASED")],
+)
 def test_statuses(words):
     assert rates(CLEAN.assign(event=np.array(words)[CLEAN["event"]])) == EXPECTED
 

@@ -128,7 +128,9 @@ def test_the_bootstrap_repeats_change_point_selection():
     data = from_hazard(PiecewiseConstant([4, 1], [0.25]), 500, 4)
     fit = ms.fit(survival_spec("fused_lasso", bootstrap=30), data)
     points = {tuple(r["alive -> dead"].details["change_points"].values) for r in fit.replicates}
-    assert len(points) > 15
+    # Change points fall on event times and so repeat; the penalty is new in every replicate.
+    assert min(map(min, points)) < 0.25 < max(map(max, points))
+    assert len({float(r["alive -> dead"].details["lambda"]) for r in fit.replicates}) == 30
     found = fit.interval(lambda model: model["alive -> dead"].details["lambda"])
     assert found["lower"] < found["upper"]
 

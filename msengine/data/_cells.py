@@ -63,7 +63,7 @@ def _decimal_mark(texts: Sequence[str], delimiter: str | None) -> str:
 
 def code(text: str) -> str:
     """The form in which a label in the data is compared with one in the spec."""
-    plain = re.fullmatch(r"0*(\d+)([.,]0*)?", text, re.ASCII)
+    plain = re.fullmatch(r"0*(\d+)([.,]0*)?(E\+00)?", text, re.ASCII)
     return plain[1] if plain else " ".join(text.split()).casefold()
 
 

@@ -12,17 +12,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from msengine._types import Booleans, Floats, Integers
-from msengine.hazards import Step
 from msengine.numerics import compiled
-from msengine.numerics._times import merge_close, snap
+from msengine.numerics._times import snap
+from msengine.predict._fixed_waits import exits_after_fixed_waits, has_fixed_waits
+from msengine.predict._mesh import abrupt_times, graded_times, is_pure_step
 from msengine.predict._process import Move, Process
 from msengine.predict._query import Chunk, Start
 
 TOLERANCE = 3e-6
-_FIRST_CELLS = 48
 _MOST_CELLS = 6_000
 _MOST_CELLS_IF_LINEAR = 20_000
-_MOST_JUMP_SUMS = 4_000
 _VALUES_PER_BLOCK = 400_000
 _NEGLIGIBLE = 1e-14
 
@@ -51,18 +50,18 @@ def solve_renewal(
     """Raises `NotSolvable` at once, or gives the chunks."""
     if (order := process.order()) is None:
         raise NotSolvable
-    nodes, complete = _abrupt_times(process, start, times[-1], order)
+    nodes, complete = abrupt_times(process, start, times[-1], order)
     times = np.maximum(snap(times, nodes), start.time)
     problem = _Problem(process, start, times, order, integrated)
     entered = {move.target for move in process.moves}
     quadratic = any(state in entered and not problem.is_last_wait(state) for state in order)
     most = _MOST_CELLS if quadratic else _MOST_CELLS_IF_LINEAR
     nodes = np.unique(np.r_[nodes[nodes <= times[-1]], times])
-    only_steps = all(_is_pure_step(move) for move in process.moves)
+    only_steps = all(is_pure_step(move) for move in process.moves)
     # Without an exact mesh, only the entries into a state that is a last wait need be exact.
     exact = only_steps and (complete or not (quadratic or integrated))
     if not exact:
-        nodes = np.unique(np.r_[nodes, snap(_graded_times(process, start, times), nodes)])
+        nodes = np.unique(np.r_[nodes, snap(graded_times(process, start, times), nodes)])
     if quadratic and nodes.size > (2 * most if exact else most):
         raise NotSolvable
     return _chunks(problem, nodes, exact, most)
@@ -86,77 +85,6 @@ def _chunks(problem: _Problem, nodes: Floats, exact: bool, most: int) -> Iterato
         yield Chunk(profiles, best, error)
 
 
-def _is_pure_step(move: Move) -> bool:
-    hazard = getattr(move.hazard, "baseline", move.hazard)
-    if isinstance(hazard, Step):
-        return True
-    if not hazard.is_piecewise_constant() or hazard.breaks().size:
-        return False
-    # A single constant rate between the jumps: it is 0 if nothing is gathered before the first.
-    first = np.array([[move.jumps[0] / 2 if move.jumps.size else 1.0]])
-    x = move.phases[0].covariates(np.zeros(1, dtype=np.int64), np.ones(1))
-    return not move.hazard.cumulative(first, x).any()
-
-
-def _abrupt_times(
-    process: Process, start: Start, end: float, order: list[int]
-) -> tuple[Floats, bool]:
-    """Times of breaks and jumps, and whether every time at which a jump can happen is there."""
-    nodes, complete = [np.array([start.time])], True
-    entries = {
-        s: [start.entered[[s]]] if start.distribution[s] else [] for s in range(process.states)
-    }
-    for state in order:
-        entered = np.unique(merge_close(np.concatenate([[], *entries[state]])))
-        for move in process.leaving(state):
-            nodes.append(move.nodes())
-            jumps = move.jumps
-            if move.reset:
-                if start.distribution[state]:
-                    nodes.append(start.entered[state] + np.r_[move.hazard.breaks(), jumps])
-                sums = _sums(entered, jumps, end)
-                complete &= sums is not None
-                jumps = np.empty(0) if sums is None else sums
-                nodes.append(jumps)
-            entries[move.target].append(jumps)
-    found = np.concatenate(nodes)
-    found = found[(found >= start.time) & (found <= end * (1 + 1e-7))]
-    # A forward hazard's own jump times must survive as they are, to be hit exactly.
-    own = np.unique(
-        np.concatenate([[start.time], *(m.jumps for m in process.moves if not m.reset)])
-    )
-    return np.unique(snap(merge_close(found), own).clip(start.time)), complete
-
-
-def _sums(entered: Floats, waits: Floats, end: float) -> Floats | None:
-    """Every entry time plus every wait, unless there are too many distinct ones."""
-    sums = np.empty(0)
-    for some in np.array_split(entered, entered.size * waits.size // 50_000 + 1):
-        more = np.add.outer(some, waits).ravel()
-        sums = np.unique(merge_close(np.r_[sums, more[(more > 0) & (more <= end * (1 + 1e-7))]]))
-        if sums.size > max(_MOST_JUMP_SUMS, waits.size):
-            return None
-    return sums
-
-
-def _graded_times(process: Process, start: Start, times: Floats) -> Floats:
-    """An even mesh, finer where a smooth hazard may be infinite: at the start and before each time."""
-    span = times[-1] - start.time
-    parts = [np.linspace(start.time, times[-1], _FIRST_CELLS + 1)]
-    smooth = [move for move in process.moves if not move.hazard.is_piecewise_constant()]
-    parts.append(start.time + span / 8 * 0.6 ** np.arange(60 if smooth else 12))
-    for move in process.moves:
-        if move.reset:
-            # Entries on either side of these times fare differently by an asked time.
-            abrupt = _sums(times, -np.r_[move.hazard.breaks(), move.jumps], times[-1])
-            parts.append(np.empty(0) if abrupt is None else abrupt)
-            if move in smooth and times.size <= 400:
-                waits = span / 16 * 0.4 ** np.arange(10 if times.size <= 20 else 4)
-                parts.append(np.subtract.outer(times, waits).ravel())
-    graded = np.concatenate(parts)
-    return graded[(graded > start.time) & (graded < times[-1])]
-
-
 def _pass(problem: _Problem, profiles: Integers, nodes: Floats, level: int) -> Floats:
     """Slot 0 is the start; slot 2i - 1 is the open cell before node i, and slot 2i that node."""
     process, start = problem.process, problem.start
@@ -167,8 +95,8 @@ def _pass(problem: _Problem, profiles: Integers, nodes: Floats, level: int) -> F
     for state in problem.order:
         mass = net[state].copy()
         moves = process.leaving(state)
-        if problem.is_last_wait(state) and _has_fixed_waits(moves[0]):
-            flow = _exits_after_fixed_waits(problem, moves[0], profiles, nodes, mass[:, 1::2])
+        if problem.is_last_wait(state) and has_fixed_waits(moves[0]):
+            flow = exits_after_fixed_waits(problem.times, moves[0], profiles, nodes, mass[:, 1::2])
             net[state] -= flow
             net[moves[0].target] += flow
             mass[:, 1::2] = 0
@@ -188,42 +116,6 @@ def _pass(problem: _Problem, profiles: Integers, nodes: Floats, level: int) -> F
     return np.moveaxis(
         np.pad(np.cumsum(areas, axis=2), ((0, 0), (0, 0), (1, 0)))[:, :, asked], 0, 2
     )
-
-
-def _has_fixed_waits(move: Move) -> bool:
-    """Whether the wait for a move takes one of a few values, whenever the state was entered."""
-    same_for_all = len(move.phases) == 1 and not move.phases[0].covariates.uses_entry_time
-    return bool(move.reset and same_for_all and move.jumps.size and _is_pure_step(move))
-
-
-def _exits_after_fixed_waits(
-    problem: _Problem, move: Move, profiles: Integers, nodes: Floats, cells: Floats
-) -> Floats:
-    """The flow of those who entered within cells: a sum over the waits, not over the cohorts."""
-    flow = np.zeros((profiles.size, 2 * nodes.size - 1))
-    if cells.any():
-        asked = np.unique(np.searchsorted(nodes, problem.times))
-        staying = np.exp(-move.cumulative(move.jumps[None], profiles, np.zeros(1)))
-        chances = np.broadcast_to(-np.diff(staying, prepend=1.0), (profiles.size, move.jumps.size))
-        entries = np.pad(np.cumsum(cells, axis=1), ((0, 0), (1, 0)))
-        gone = _delayed(nodes, entries.T.copy(), move.jumps, chances.T.copy(), nodes[asked])
-        flow[:, 2 * asked] = np.diff(gone.T, prepend=0.0)
-    return flow
-
-
-@compiled
-def _delayed(nodes: Floats, entries: Floats, waits: Floats, chances: Floats, t: Floats) -> Floats:
-    """The entries by each time less each wait, taken as linear between nodes, times its chance."""
-    gone = np.zeros((t.size, entries.shape[1]))
-    for at in range(t.size):
-        for wait in range(np.searchsorted(waits, t[at] - nodes[0])):
-            latest = t[at] - waits[wait]
-            cell = min(max(np.searchsorted(nodes, latest), 1), nodes.size - 1)
-            share = (latest - nodes[cell - 1]) / (nodes[cell] - nodes[cell - 1])
-            for profile in range(entries.shape[1]):
-                entered = (1 - share) * entries[cell - 1, profile] + share * entries[cell, profile]
-                gone[at, profile] += chances[wait, profile] * entered
-    return gone
 
 
 def _exits(

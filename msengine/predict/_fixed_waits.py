@@ -1,0 +1,44 @@
+"""A last move whose wait is one of a few values: its exits are the entries, delayed."""
+
+import numpy as np
+
+from msengine._types import Floats, Integers
+from msengine.numerics import compiled
+from msengine.predict._mesh import is_pure_step
+from msengine.predict._process import Move
+
+
+def has_fixed_waits(move: Move) -> bool:
+    """Whether the wait for a move takes one of a few values, whenever the state was entered."""
+    same_for_all = len(move.phases) == 1 and not move.phases[0].covariates.uses_entry_time
+    return bool(move.reset and same_for_all and move.jumps.size and is_pure_step(move))
+
+
+def exits_after_fixed_waits(
+    times: Floats, move: Move, profiles: Integers, nodes: Floats, cells: Floats
+) -> Floats:
+    """The flow of those who entered within cells: a sum over the waits, not over the cohorts."""
+    flow = np.zeros((profiles.size, 2 * nodes.size - 1))
+    if cells.any():
+        asked = np.unique(np.searchsorted(nodes, times))
+        staying = np.exp(-move.cumulative(move.jumps[None], profiles, np.zeros(1)))
+        chances = np.broadcast_to(-np.diff(staying, prepend=1.0), (profiles.size, move.jumps.size))
+        entries = np.pad(np.cumsum(cells, axis=1), ((0, 0), (1, 0)))
+        gone = _delayed(nodes, entries.T.copy(), move.jumps, chances.T.copy(), nodes[asked])
+        flow[:, 2 * asked] = np.diff(gone.T, prepend=0.0)
+    return flow
+
+
+@compiled
+def _delayed(nodes: Floats, entries: Floats, waits: Floats, chances: Floats, t: Floats) -> Floats:
+    """The entries by each time less each wait, taken as linear between nodes, times its chance."""
+    gone = np.zeros((t.size, entries.shape[1]))
+    for at in range(t.size):
+        for wait in range(np.searchsorted(waits, t[at] - nodes[0])):
+            latest = t[at] - waits[wait]
+            cell = min(max(np.searchsorted(nodes, latest), 1), nodes.size - 1)
+            share = (latest - nodes[cell - 1]) / (nodes[cell] - nodes[cell - 1])
+            for profile in range(entries.shape[1]):
+                entered = (1 - share) * entries[cell - 1, profile] + share * entries[cell, profile]
+                gone[at, profile] += chances[wait, profile] * entered
+    return gone
