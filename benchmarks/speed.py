@@ -23,6 +23,7 @@ from msengine.plugin._registry import registry
 from study_aft_changepoint import times_and_covariates
 
 COMMAND = Path(sys.executable).with_name("msengine")
+TRIMMING = "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_"
 OPTIONS = {
     "piecewise": {"cuts": [1]},
     "aft_changepoint": {"change_points": 1, "interval_resamples": 0},
@@ -148,16 +149,22 @@ def methods(rng):
 
 
 def dask(rng):
+    from dask import config
     from distributed import Client
 
     print_header("Runner", "Trials per second")
     for count in (1, 2):
         seconds = timed(partial(ms.simulate, TRIAL, 40_000, workers=count), 5)[0]
         print_row([f"Threads: {count}", f"{40_000 / seconds:,.0f}"])
-        with Client(n_workers=count, threads_per_worker=1, dashboard_address=None) as client:
-            ms.simulate(TRIAL, 4000, executor=client)
-            seconds = timed(partial(ms.simulate, TRIAL, 40_000, executor=client), 5)[0]
-        print_row([f"Dask workers: {count}", f"{40_000 / seconds:,.0f}"])
+        for name, settings in (("", {}), (", no trimming", {TRIMMING: None})):
+            os.environ.pop(TRIMMING.rpartition(".")[2], None)  # an earlier cluster leaves it set
+            with (
+                config.set(settings),
+                Client(n_workers=count, threads_per_worker=1, dashboard_address=None) as client,
+            ):
+                ms.simulate(TRIAL, 4000, executor=client)
+                seconds = timed(partial(ms.simulate, TRIAL, 40_000, executor=client), 5)[0]
+            print_row([f"Dask workers: {count}{name}", f"{40_000 / seconds:,.0f}"])
 
 
 def main():

@@ -53,9 +53,6 @@ def run_trials(
         raise MsengineError(
             "that many replicates of so many arms and looks would not fit in memory. Ask for fewer."
         )
-    # Freeing one large array teaches glibc to keep the batches' memory instead of returning it to
-    # the system after each, which would cost a fifth of the time.
-    np.empty(4_000_000)
     task = partial(_block, tuple(designs), size)
     blocks = run_blocks(
         task,
@@ -80,6 +77,9 @@ def batches(
 def _block(
     designs: Sequence[TrialDesign], size: int, block: range, rng: np.random.Generator
 ) -> Raw:
+    # Freeing one large array teaches glibc to keep the batches' memory instead of returning it to
+    # the system after each, which would cost a fifth of the time.
+    np.empty(4_000_000)
     design = designs[block.start // size % len(designs)]
     shape = len(design.analyses), design.most_looks
     raw = {name: np.full((len(block), *shape), np.nan) for name in PER_LOOK}
