@@ -205,3 +205,39 @@ def test_smooth_entries_into_a_state_with_a_step_hazard_match_the_closed_form():
         entered = -np.expm1(-0.8 * np.subtract.outer(times, np.r_[0, waits]).clip(0)) * 0.5 / 0.8
         found = fit.occupation(times, {"x": x}).sel(state="progressed")
         assert_allclose(found, entered @ np.r_[1, -chances], atol=1e-5)
+
+        # Integrating (1 - exp(-0.8 v)) 0.5 / 0.8 over the time v since each wait ended.
+        since = np.subtract.outer(times[::20], np.r_[0, waits]).clip(0)
+        areas = (since + np.expm1(-0.8 * since) / 0.8) * 0.5 / 0.8
+        spent = fit.time_in_state(times[::20], {"x": x}).sel(state="progressed")
+        assert_allclose(spent, areas @ np.r_[1, -chances], atol=1e-5)
+
+
+@pytest.mark.parametrize("shape", [0.4, 2.5])
+def test_time_in_a_last_state_against_quadrature(shape):
+    fit = ms.fit(typed(0.5, 0.3, {"rate": 0.7, "shape": shape}, clock="reset"))
+    expected = integral(lambda w: np.exp(-0.7 * w**shape) * -np.expm1(0.8 * (w - 4)) * 0.5 / 0.8, 4)
+    assert fit.time_in_state([4])[0, 1] == pytest.approx(expected, abs=1e-5)
+    held = fit.time_in_state([4], from_state="progressed", start=2, time_in_state=1.5)
+    expected = integral(lambda w: np.exp(-0.7 * ((w + 1.5) ** shape - 1.5**shape)), 2)
+    assert held[0, 1] == pytest.approx(expected, abs=1e-5)
+
+
+def test_a_mean_over_very_many_profiles_is_sampled_and_says_so():
+    rng = np.random.default_rng(1)
+    x = rng.normal(size=300)
+    stop = rng.exponential(np.exp(-0.3 * x), (3, 300)).cumsum(axis=0)
+    columns = {state: {"time": state, "event": "seen"} for state in "bcd"}
+    wait = {"estimator": "exponential", "formula": "x", "clock": "reset"}
+    spec = {
+        "data": {"layout": "wide", "columns": columns},
+        "states": list("abcd"),
+        "transitions": dict.fromkeys(["a -> b", "b -> c", "c -> d"], wait),
+    }
+    data = pd.DataFrame(dict(zip("bcd", stop, strict=True)) | {"x": x, "seen": 1})
+    everyone, times = pd.DataFrame({"x": rng.normal(size=20_000)}), np.linspace(0, 5, 200)
+    with pytest.warns(ms.MsengineWarning, match="Monte Carlo"):
+        found = ms.fit(spec, data).occupation(times, population=everyone)
+    wait["clock"] = "forward"
+    markov = ms.fit(spec, data).occupation(times[::40], population=everyone)
+    assert_allclose(found[::40], markov, atol=4 * found.attrs["numerical_error"])

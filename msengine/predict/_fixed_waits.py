@@ -10,23 +10,19 @@ from msengine.predict._process import Move
 
 def has_fixed_waits(move: Move) -> bool:
     """Whether the wait for a move takes one of a few values, whenever the state was entered."""
-    same_for_all = len(move.phases) == 1 and not move.phases[0].covariates.uses_entry_time
-    return bool(move.reset and same_for_all and move.jumps.size and is_pure_step(move))
+    return bool(move.is_same_at_every_entry and move.jumps.size and is_pure_step(move))
 
 
-def exits_after_fixed_waits(
+def gone_after_fixed_waits(
     times: Floats, move: Move, profiles: Integers, nodes: Floats, cells: Floats
 ) -> Floats:
-    """The flow of those who entered within cells: a sum over the waits, not over the cohorts."""
-    flow = np.zeros((profiles.size, 2 * nodes.size - 1))
-    if cells.any():
-        asked = np.unique(np.searchsorted(nodes, times))
-        staying = np.exp(-move.cumulative(move.jumps[None], profiles, np.zeros(1)))
-        chances = np.broadcast_to(-np.diff(staying, prepend=1.0), (profiles.size, move.jumps.size))
-        entries = np.pad(np.cumsum(cells, axis=1), ((0, 0), (1, 0)))
-        gone = _delayed(nodes, entries.T.copy(), move.jumps, chances.T.copy(), nodes[asked])
-        flow[:, 2 * asked] = np.diff(gone.T, prepend=0.0)
-    return flow
+    """Of those who entered within cells, who has left by each time: a sum over the waits."""
+    if not cells.any():
+        return np.zeros((profiles.size, times.size))
+    staying = np.exp(-move.cumulative(move.jumps[None], profiles, np.zeros(1)))
+    chances = np.broadcast_to(-np.diff(staying, prepend=1.0), (profiles.size, move.jumps.size))
+    entries = np.pad(np.cumsum(cells, axis=1), ((0, 0), (1, 0)))
+    return _delayed(nodes, entries.T.copy(), move.jumps, chances.T.copy(), times).T
 
 
 @compiled

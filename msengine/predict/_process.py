@@ -62,6 +62,12 @@ class Move:
     def is_markov(self) -> bool:
         return not self.reset and not any(p.covariates.uses_entry_time for p in self.phases)
 
+    @property
+    def is_same_at_every_entry(self) -> bool:
+        """Whether the wait for this move has one law, whenever its state was entered."""
+        first, *later = self.phases
+        return self.reset and not later and not first.covariates.uses_entry_time
+
     @cached_property
     def jumps(self) -> Floats:
         return np.asarray(self.hazard.jump_times(), dtype=float)

@@ -8,13 +8,14 @@ jump times, the first pass is exact.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from math import isqrt
 
 import numpy as np
 
 from msengine._types import Booleans, Floats, Integers
 from msengine.numerics import compiled
 from msengine.numerics._times import snap
-from msengine.predict._fixed_waits import exits_after_fixed_waits, has_fixed_waits
+from msengine.predict._fixed_waits import gone_after_fixed_waits, has_fixed_waits
 from msengine.predict._mesh import abrupt_times, graded_times, is_pure_step
 from msengine.predict._process import Move, Process
 from msengine.predict._query import Chunk, Start
@@ -22,12 +23,13 @@ from msengine.predict._query import Chunk, Start
 TOLERANCE = 3e-6
 _MOST_CELLS = 6_000
 _MOST_CELLS_IF_LINEAR = 20_000
+_MOST_STEPS_FOR_A_MEAN = 10**9
 _VALUES_PER_BLOCK = 400_000
 _NEGLIGIBLE = 1e-14
 
 
 class NotSolvable(Exception):
-    """The process has a cycle, or too many jumps for a mesh."""
+    """The process has a cycle, or too many jumps or profiles for a mesh."""
 
 
 @dataclass(frozen=True)
@@ -39,13 +41,18 @@ class _Problem:
     integrated: bool
 
     def is_last_wait(self, state: int) -> bool:
-        """One way out, to a state that is never left: then only the asked times matter."""
+        """One way out, to a state that is never left: then only the asked times matter.
+
+        For time spent that needs a wait whose law is the same at every entry: the area under the
+        exits is then the area under the entries, delayed by the wait.
+        """
         moves = self.process.leaving(state)
-        return not self.integrated and len(moves) == 1 and not self.process.leaving(moves[0].target)
+        last = len(moves) == 1 and not self.process.leaving(moves[0].target)
+        return last and (not self.integrated or moves[0].is_same_at_every_entry)
 
 
 def solve_renewal(
-    process: Process, start: Start, times: Floats, integrated: bool
+    process: Process, start: Start, times: Floats, integrated: bool, for_a_mean: bool
 ) -> Iterator[Chunk]:
     """Raises `NotSolvable` at once, or gives the chunks."""
     if (order := process.order()) is None:
@@ -56,10 +63,13 @@ def solve_renewal(
     entered = {move.target for move in process.moves}
     quadratic = any(state in entered and not problem.is_last_wait(state) for state in order)
     most = _MOST_CELLS if quadratic else _MOST_CELLS_IF_LINEAR
+    if quadratic and for_a_mean:
+        # Each profile costs cells squared, while one set of sampled paths serves a whole mean.
+        most = min(most, isqrt(_MOST_STEPS_FOR_A_MEAN // process.profiles))
     nodes = np.unique(np.r_[nodes[nodes <= times[-1]], times])
     only_steps = all(is_pure_step(move) for move in process.moves)
     # Without an exact mesh, only the entries into a state that is a last wait need be exact.
-    exact = only_steps and (complete or not (quadratic or integrated))
+    exact = only_steps and (complete or not quadratic)
     if not exact:
         nodes = np.unique(np.r_[nodes, snap(graded_times(process, start, times), nodes)])
     if quadratic and nodes.size > (2 * most if exact else most):
@@ -87,53 +97,74 @@ def _chunks(problem: _Problem, nodes: Floats, exact: bool, most: int) -> Iterato
 
 def _pass(problem: _Problem, profiles: Integers, nodes: Floats, level: int) -> Floats:
     """Slot 0 is the start; slot 2i - 1 is the open cell before node i, and slot 2i that node."""
-    process, start = problem.process, problem.start
-    slot_times = np.empty(2 * nodes.size - 1)
-    slot_times[::2], slot_times[1::2] = nodes, (nodes[1:] + nodes[:-1]) / 2
-    net = np.zeros((process.states, profiles.size, slot_times.size))
-    net[:, :, 0] = start.distribution[:, None]
+    process = problem.process
+    asked = np.searchsorted(nodes, problem.times)
+    net = np.zeros((process.states, profiles.size, 2 * nodes.size - 1))
+    net[:, :, 0] = problem.start.distribution[:, None]
+    result = np.zeros((process.states, profiles.size, asked.size))
     for state in problem.order:
-        mass = net[state].copy()
-        moves = process.leaving(state)
-        if problem.is_last_wait(state) and has_fixed_waits(moves[0]):
-            flow = exits_after_fixed_waits(problem.times, moves[0], profiles, nodes, mass[:, 1::2])
-            net[state] -= flow
-            net[moves[0].target] += flow
-            mass[:, 1::2] = 0
-        slots = np.flatnonzero(mass.max(axis=0) > _NEGLIGIBLE / slot_times.size)
-        entered = np.where(slots == 0, start.entered[state], slot_times[slots])
+        mass, moves = net[state].copy(), process.leaving(state)
+        if problem.is_last_wait(state):
+            # Those in the state from the start may have waited already, so they are followed apart.
+            later, mass[:, 1:] = np.pad(mass[:, 1:], ((0, 0), (1, 0))), 0
+            if problem.integrated:
+                later[:, 1::2], later[:, ::2] = _areas(nodes, np.cumsum(later, axis=1)), 0
+            gone = _gone_by(problem, moves[0], profiles, nodes, later)
+            result[state] -= gone
+            result[moves[0].target] += gone
         exits = _exits(
-            problem, moves, profiles, nodes, level, slot_times[slots], entered, mass[:, slots]
+            problem.start, moves, profiles, nodes, level, mass, _exit_slots(moves, nodes)
         )
         for move, flow in zip(moves, exits, strict=True):
             net[state] -= flow
             net[move.target] += flow
     occupation = np.cumsum(net, axis=2)
+    if problem.integrated:
+        spent = np.cumsum(_areas(nodes, occupation), axis=2)
+        result += np.pad(spent, ((0, 0), (0, 0), (1, 0)))[:, :, asked]
+    else:
+        result += occupation[:, :, 2 * asked]
+    return np.moveaxis(result, 0, 2)
+
+
+def _exit_slots(moves: list[Move], nodes: Floats) -> Integers:
+    """The slots in which anyone can leave along these moves."""
+    if all(is_pure_step(move) and not move.reset for move in moves):
+        return 2 * np.flatnonzero(np.isin(nodes, np.concatenate([move.jumps for move in moves])))
+    return np.arange(1, 2 * nodes.size - 1, 1 if any(move.jumps.size for move in moves) else 2)
+
+
+def _areas(nodes: Floats, by_slot: Floats) -> Floats:
+    return np.diff(nodes) * (by_slot[..., :-1:2] + by_slot[..., 1::2]) / 2
+
+
+def _gone_by(
+    problem: _Problem, move: Move, profiles: Integers, nodes: Floats, mass: Floats
+) -> Floats:
+    """How much of the `mass` that enters a last wait has left it by each asked time."""
     asked = np.searchsorted(nodes, problem.times)
-    if not problem.integrated:
-        return np.moveaxis(occupation[:, :, 2 * asked], 0, 2)
-    areas = np.diff(nodes) * (occupation[:, :, :-1:2] + occupation[:, :, 1::2]) / 2
-    return np.moveaxis(
-        np.pad(np.cumsum(areas, axis=2), ((0, 0), (0, 0), (1, 0)))[:, :, asked], 0, 2
-    )
+    gone = np.zeros((profiles.size, asked.size))
+    if has_fixed_waits(move):
+        gone += gone_after_fixed_waits(nodes[asked], move, profiles, nodes, mass[:, 1::2])
+        mass = mass * (np.arange(mass.shape[1]) % 2 == 0)
+    flow = _exits(problem.start, [move], profiles, nodes, 0, mass, np.unique(2 * asked))[0]
+    return gone + np.cumsum(flow, axis=1)[:, 2 * asked]
 
 
 def _exits(
-    problem: _Problem,
+    start: Start,
     moves: list[Move],
     profiles: Integers,
     nodes: Floats,
     level: int,
-    began: Floats,
-    entered: Floats,
     mass: Floats,
+    ends: Integers,
 ) -> Floats:
-    """The flow along each move in each slot, from cohorts that are followed since `began`."""
-    flows = np.zeros((len(moves), profiles.size, 2 * nodes.size - 1))
-    if problem.is_last_wait(moves[0].origin):
-        ends = np.unique(2 * np.searchsorted(nodes, problem.times))
-    else:
-        ends = np.arange(1, flows.shape[2], 1 if any(move.jumps.size for move in moves) else 2)
+    """The flow along each move of the `mass` that enters in each slot, gathered in the slots `ends`."""
+    flows = np.zeros((len(moves), *mass.shape))
+    cohorts = np.flatnonzero(mass.max(axis=0) > _NEGLIGIBLE / mass.shape[1])
+    began, mass = (nodes[cohorts // 2] + nodes[(cohorts + 1) // 2]) / 2, mass[:, cohorts]
+    entered = np.where(cohorts == 0, start.entered[moves[0].origin], began)
     waits = _own_waits(moves, nodes[-1] - nodes[0], level)
     shared = all(move.factorised(profiles, np.full(profiles.size, nodes[-1])) for move in moves)
     per_cohort = (ends.size + waits.size) * (1 if shared else profiles.size) + profiles.size

@@ -31,5 +31,6 @@ def solve(
         forward = solve_forward(replace(process, moves=moves), start, times, integrated)
         return "forward equations", forward
     with suppress(NotSolvable):
-        return "renewal equations", solve_renewal(process, start, times, integrated)
+        renewal = solve_renewal(process, start, times, integrated, weights is not None)
+        return "renewal equations", renewal
     return "sampled paths", solve_by_sampling(process, start, times, integrated, weights, seed)
