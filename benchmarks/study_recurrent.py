@@ -1,6 +1,7 @@
 """Tables 1 and 2 of the recurrent-events paper: error, specificity and sensitivity."""
 
 from functools import partial
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -35,26 +36,26 @@ def truth(estimator):
     )
 
 
-def event_times(estimator, size, rng):
-    """In time since entry; the baseline's cumulative hazard is t^1.5 for every event."""
+def event_times(estimator, clock, size, rng):
+    """The baseline's cumulative hazard is t^1.5 for every event. The paper does not say on which clock."""
     x, times = rng.uniform(0, 2, (size, 4)), [np.zeros(size)]
     for effect in (x @ truth(estimator)).T:
-        level, last = rng.exponential(size=size), times[-1]
+        level, last = rng.exponential(size=size), times[-1] * (clock == "forward")
         if estimator == "event_specific_cox":
-            times.append((last**SHAPE + level / np.exp(effect)) ** (1 / SHAPE))
+            t = (last**SHAPE + level / np.exp(effect)) ** (1 / SHAPE)
         else:
             t = (last**SHAPE + level) ** (1 / SHAPE)
             for _ in range(30):
                 t -= (t**SHAPE - last**SHAPE + effect * (t - last) - level) / (
                     SHAPE * t ** (SHAPE - 1) + effect
                 )
-            times.append(t)
+        times.append(times[-1] - last + t)
     return x, np.array(times).T
 
 
-def replicate(estimator, size, ending_rate, rng):
+def replicate(estimator, clock, size, ending_rate, rng):
     """Death and censoring have one rate each; neither is modelled, so only their sum matters."""
-    x, times = event_times(estimator, size, rng)
+    x, times = event_times(estimator, clock, size, rng)
     end = rng.exponential(1 / ending_rate, size)
     subject, number = np.nonzero(times[:, :-1] < end[:, None])
     data = pd.DataFrame(x[subject], columns=list("abcd")).assign(
@@ -71,6 +72,7 @@ def replicate(estimator, size, ending_rate, rng):
     for method in METHODS:
         transition = {
             "estimator": estimator,
+            "clock": clock,
             "formula": "a + b + c + d",
             "options": {"method": method},
         }
@@ -89,21 +91,23 @@ def replicate(estimator, size, ending_rate, rng):
 
 
 def main():
-    options = arguments(__doc__, 100)
+    options = arguments(__doc__, 200)
     rng = np.random.default_rng(options.seed)
-    for estimator, table in PUBLISHED.items():
-        last = event_times(estimator, 200_000, np.random.default_rng(0))[1][:, -1]
+    for (estimator, table), clock in product(PUBLISHED.items(), ("forward", "reset")):
+        last = event_times(estimator, clock, 200_000, np.random.default_rng(0))[1][:, -1]
         rate = brentq(
             lambda rate, last=last: np.exp(-rate * last).mean() - WITH_ALL_EVENTS, 1e-6, 1e3
         )
         print_header(
-            f"`{estimator}`, n",
+            f"`{estimator}`, clock {clock}, n",
             *(f"`{method}`" for method in METHODS),
             "Specificity",
             "Sensitivity",
         )
         for size, published in table.items():
-            means = repeat(partial(replicate, estimator, size, rate), options.runs, rng).mean()
+            means = repeat(
+                partial(replicate, estimator, clock, size, rate), options.runs, rng
+            ).mean()
             errors = (
                 f"{means[method]:.4g} ({paper})"
                 for method, paper in zip(METHODS, published, strict=True)

@@ -126,7 +126,7 @@ def main():
     if "size" in options.only:
         print_header("n", "Rejections of a true null")
         for size in (100, 500):
-            runs = run(scenario((1, 1.5, 0.5, 0), size, 0.2), 5 * options.runs, permutations=99)
+            runs = run(scenario((1, 1.5, 0.5, 0), size, 0.2), 40 * options.runs, permutations=99)
             print_row([size, f"{runs['rejects'].mean():.1%}"])
     if "bias" in options.only:
         print_header("Log ratio", "n", *names)

@@ -206,3 +206,10 @@ def test_groups_lead_and_equal_separate_fits():
 def test_the_rules_on_oak():
     expected = {"zero_length": 133, "move_on_last_day": 6, "unknown_state": 69}
     assert rule_counts(ms.fit(oak_spec("nelson_aalen"))) == expected
+
+
+def test_one_mistyped_status_value_among_several_is_reported():
+    data = pd.DataFrame({"time": [1, 2, 3], "why": ["Death", "Progressive disease", "Censored"]})
+    event = {"column": "why", "values": ["death", "Progression"]}
+    with pytest.warns(ms.MsengineWarning, match="No row has Progression in 'why'"):
+        ms.fit(survival_spec(data={"event": event}), data)

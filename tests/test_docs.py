@@ -11,6 +11,7 @@ from typer.testing import CliRunner
 
 import msengine as ms
 import write_reference
+from msengine._examples import list_examples, write_example
 from msengine.cli import app
 from support import ROOT
 
@@ -23,8 +24,12 @@ BLOCK = re.compile(r"```(python|console|yaml)\n(.*?)```", re.DOTALL)
 )
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for folder in () if page.stem == "tutorial" else (".", "specs"):
-        shutil.copytree(ROOT / "specs", folder, dirs_exist_ok=True)
+    if page.stem == "README":
+        for folder in (".", "specs"):
+            shutil.copytree(ROOT / "specs", folder, dirs_exist_ok=True)
+    elif page.stem != "tutorial":
+        for name in list_examples():
+            write_example(name, tmp_path)
     for language, text in BLOCK.findall(page.read_text("utf-8")):
         if language == "python":
             exec(text, {"__name__": "example"})

@@ -156,3 +156,23 @@ def test_comparisons_joined_by_and_need_brackets():
     assert effect("I((x >= 0.5) & (arm == 'A'))") == pytest.approx(effect("y"))
     with pytest.raises(ms.SpecError, match="bracket each comparison"):
         effect("I(x >= 0.5 & y == 1)")
+
+
+def test_a_condition_is_a_factor_however_it_arrives(tmp_path):
+    high = DATA["x"] > 2
+    data = DATA.assign(high=high, below=DATA["z"] * ~high, above=DATA["z"] * high)
+    data.to_csv(path := tmp_path / "data.csv", index=False)
+    expected = cox("below + above", data)
+    for formula, source in (("I(x > 2):z", data), ("high:z", data), ("high:z", path)):
+        fit = cox(formula, source)
+        assert_allclose(fit.coefficients()["estimate"], expected.coefficients()["estimate"])
+        assert_allclose(fit.survival([1], path), expected.survival([1], data))
+    assert_allclose(*(fit.survival([1], {"high": yes, "z": 1}) for yes in (True, 1)))
+    for formula in ("I(high * z)", "I((high == 'TRUE') * z)", "I((high != 0) * z)"):
+        assert_allclose(*(cox(f, data).coefficients()["estimate"] for f in (formula, "above")))
+
+
+@pytest.mark.parametrize(("formula", "remedy"), [("factor(k)", "C"), ("strata(k)", "options")])
+def test_functions_of_r_are_pointed_to_their_counterparts(formula, remedy):
+    with pytest.raises(ms.SpecError, match=f"may use. .*{remedy}"):
+        cox(formula)

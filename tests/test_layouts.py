@@ -136,6 +136,11 @@ SOME = colon()[:40]
         ("adtte", changed(adtte(SOME), 81, PARAMCD="PFS"), "several rows for 'PFS'"),
         ("adtte", changed(adtte(SOME), 41, CNSR=-1), "no 'CNSR' of 0 or more"),
         ("adtte", changed(adtte(SOME), 41, AVALU="MONTHS"), "'MONTHS' is not the unit"),
+        (
+            "adtte",
+            changed(adtte(SOME).assign(STARTDT="2020-03-01"), 41, STARTDT="2020-02-01"),
+            "count from different dates in 'STARTDT' .USUBJID 1;",
+        ),
         ("adtte", changed(adtte(SOME), 41, age=1), "disagree on 'age'"),
         ("msdata", msdata(SOME).drop(index=41), "lacks a row"),
         ("msdata", changed(msdata(SOME), 40, status=1), "two moves that end one stay"),
@@ -153,3 +158,12 @@ def test_where_chooses_a_population_and_says_so():
     frame.loc[frame["USUBJID"] < 29, "ITTFL"] = "N"
     fit = ms.fit(in_layout({"layout": "adtte", "where": {"ITTFL": "Y"}}), frame)
     assert (fit.history.subjects, rule_counts(fit)["where"]) == (900, 87)
+
+
+def test_where_can_keep_blank_cells():
+    plain = adtte(SOME).assign(PARQUAL=lambda rows: np.where(rows.PARAMCD == "PFS", "SITE", ""))
+    central = plain[plain.PARAMCD == "PFS"].assign(PARQUAL="CENTRAL", AVAL=1)
+    spec = in_layout({"layout": "adtte", "where": {"PARQUAL": ["SITE", None]}}, "nelson_aalen")
+    found = ms.fit(spec, pd.concat([plain, central], ignore_index=True))
+    assert found.occupation([900]).equals(ms.fit(spec, plain).occupation([900]))
+    assert event_counts(found) == event_counts(ms.fit(endpoints_spec(), SOME))

@@ -102,3 +102,31 @@ def test_a_group_with_nobody_at_risk_still_takes_the_covariates():
     fit = ms.fit(spec, data)
     assert_allclose(fit.survival([1], {"x": 1}).sel(group="B"), fit.group("B").survival([1]))
     assert fit.survival([1], changes={0.5: {"x": 1}}).sizes["group"] == 2
+
+
+@pytest.mark.parametrize("estimator", ["fused_lasso", "tv_cox", "tv_aalen", "event_specific_cox"])
+def test_whole_weights_are_copies_in_the_tuning(estimator):
+    data = illness_death(600, 1, effect=0.6)
+    data = pd.DataFrame(
+        {"time": np.ceil(data.pfs * 2), "event": data.pfs_event, "x": data.x.round()}
+    )
+    counted = data.value_counts().rename("w").reset_index()
+    transition = {"estimator": estimator, "formula": "x"}
+    found = ms.fit(survival_spec(transition, {"weights": "w"}), counted)
+    expected = ms.fit(survival_spec(transition), data)
+    assert_allclose(*(f.survival([1, 3], {"x": 1}) for f in (found, expected)))
+    with pytest.warns(ms.MsengineWarning, match="too many subjects to write out"):
+        ms.fit(survival_spec(transition, {"weights": "w"}), counted.assign(w=counted.w * 10**6))
+
+
+@pytest.mark.parametrize("design", [{"cluster": "centre"}, {"weights": "w"}])
+def test_kaplan_meier_errors_follow_the_sampling_design(design):
+    rng, times = np.random.default_rng(1), [0, 0.4, 1, 2]
+    data = illness_death(200, 1).assign(centre=np.arange(200) % 25, w=rng.uniform(0.5, 3, 200))
+    data.loc[:9, "pfs"] = data.loc[:9, "pfs"] * (1 - data.loc[:9, "pfs_event"])
+    fit = ms.fit(endpoints_spec(data=design), data)
+    curve = fit.kaplan_meier(times).sel(endpoint="PFS")
+    state = fit.history.aalen_johansen(times, fixed_initial=False).sel(state="stable")
+    assert state["standard_error"].min() > 0
+    for name in ("estimate", "standard_error"):
+        assert_allclose(curve[name], state[name])

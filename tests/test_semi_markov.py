@@ -241,3 +241,12 @@ def test_a_mean_over_very_many_profiles_is_sampled_and_says_so():
     wait["clock"] = "forward"
     markov = ms.fit(spec, data).occupation(times[::40], population=everyone)
     assert_allclose(found[::40], markov, atol=4 * found.attrs["numerical_error"])
+
+
+@pytest.mark.parametrize("statistic", ["occupation", "time_in_state"])
+@pytest.mark.parametrize("estimator", ["weibull", "cox", "lognormal"])
+def test_a_mean_by_stand_ins_is_the_mean_of_the_profiles(estimator, statistic):
+    data = illness_death(150, 1, effect=1.0)
+    fit = ms.fit(endpoints_spec({"estimator": estimator, "formula": "x", "clock": "reset"}), data)
+    curves = getattr(fit, statistic)
+    assert_allclose(curves([0.3, 2]), curves([0.3, 2], data).mean("profile"), atol=1e-5, rtol=0)

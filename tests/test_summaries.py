@@ -161,3 +161,16 @@ def test_a_median_from_sampled_paths():
 def test_start_is_one_time():
     with pytest.raises(ms.MsengineError, match="start takes one time"):
         ms.fit(typed(1, 1, 1)).survival([3], start=[1, 2])
+
+
+def test_a_contrast_sets_the_treatment_itself():
+    data = illness_death(200, 1, effect=0.5)
+    fit = ms.fit(endpoints_spec({"estimator": "weibull", "formula": "x + arm"}), data)
+    arms = {"between": {"arm": ["A", "B"]}}
+    a, b = (fit.survival([2], {"x": 1, "arm": arm}) for arm in "AB")
+    assert_allclose(fit.contrast("survival", [2], {"x": 1}, **arms)["estimate"][0], b - a)
+    own = fit.contrast(lambda fit, **given: fit.survival([2], **given), **arms)
+    given = fit.contrast("survival", [2], population=data[["x"]], **arms)
+    assert_allclose(own["estimate"], given["estimate"])
+    with pytest.raises(ms.MsengineError, match="pass on the keyword `changes`"):
+        fit.contrast(lambda fit: fit.survival([2]), **arms)

@@ -84,6 +84,16 @@ def build_history(
     return History(cohorts), notes
 
 
+def written_out(cohort: Cohort) -> Cohort:
+    """A subject for each copy that whole weights stand for."""
+    if (copies := cohort.copies()) is None:
+        return cohort
+    each = cohort.take(np.repeat(np.arange(cohort.size), copies.astype(np.int64)))
+    return _in_canonical_order(
+        replace(each, weights=np.ones(cohort.weights.size), cluster=np.arange(each.size))
+    )
+
+
 def _varies(codes: Integers, subject: Integers, used: Booleans) -> Booleans:
     one_of_own = np.zeros(subject.max() + 1, dtype=codes.dtype)
     one_of_own[subject[used]] = codes[used]

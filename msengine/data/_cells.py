@@ -1,7 +1,7 @@
 """What the text in a cell means: missing, a number, yes or no."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -65,6 +65,10 @@ def code(text: str) -> str:
     """The form in which a label in the data is compared with one in the spec."""
     plain = re.fullmatch(r"0*(\d+)([.,]0*)?(E\+00)?", text, re.ASCII)
     return plain[1] if plain else " ".join(text.split()).casefold()
+
+
+def is_true_or_false(levels: Iterable[str]) -> bool:
+    return set(map(code, levels)) <= {"true", "false"}
 
 
 def yes_or_no(text: str) -> float:

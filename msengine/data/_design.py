@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from msengine._errors import DataError
-from msengine._text import listing, suggestion
+from msengine._text import label, listing, suggestion
 from msengine._types import Floats, Integers
-from msengine.data._cells import code
+from msengine.data._cells import code, is_true_or_false, yes_or_no
 from msengine.data._expression import ENTRY_TIME, Levels, Memory, evaluate
 from msengine.data._formula import Formula
 from msengine.data._table import Covariate, as_labels
@@ -143,6 +143,8 @@ class Design:
     def _choices(self, factor: str, full: bool, values: Any) -> list[tuple[Part, str]]:
         name = self.formula.spell(factor)
         if factor in self.levels:
+            if not full and [*map(code, self.levels[factor])] == ["false", "true"]:
+                return [((factor, 1), name)]
             named = [
                 ((factor, at), f"{name}[{level}]" if full else f"{name}[T.{level}]")
                 for at, level in enumerate(self.levels[factor])
@@ -175,6 +177,8 @@ def _recode(values: pd.Categorical, levels: list[str], name: str) -> Integers:
     loose = {code(level): at for at, level in enumerate(levels)}
     if len(loose) < len(exact):
         loose = {}
+    if is_true_or_false(levels):
+        loose |= {label(yes_or_no(level)): at for level, at in exact.items()}
     lookup = np.array([exact.get(text, loose.get(code(text), -1)) for text in values.categories])
     codes = lookup[values.codes].astype(np.int64)
     if (codes < 0).any():

@@ -12,12 +12,20 @@ import pandas as pd
 
 from msengine._text import label, suggestion
 from msengine._types import Floats
+from msengine.data._cells import is_true_or_false, yes_or_no
 from msengine.data._table import as_labels
 from msengine.numerics._splines import natural_spline_basis
 
 ENTRY_TIME = "entry_time"
 MOST_BASIS_COLUMNS = 30
 _MOST_NODES = 200
+_TRUTH = {"0": "False", "1": "True"}
+_IN_R = {
+    "factor": "Write C(...) for levels.",
+    "as.factor": "Write C(...) for levels.",
+    "strata": "Give strata to `cox` as `options: {strata: COLUMN}`.",
+    "cluster": "Give clusters as `data.cluster`.",
+}
 
 Memory = dict[str, Any]
 
@@ -115,7 +123,7 @@ def check_expression(factor: str) -> ast.expr:
     called = {node.func for node in nodes if isinstance(node, ast.Call)}
     for function in called:
         if (name := ast.unparse(function)) not in FUNCTIONS:
-            hint = suggestion(name.removeprefix("np."), FUNCTIONS)
+            hint = _IN_R.get(name) or suggestion(name.removeprefix("np."), FUNCTIONS)
             raise ValueError(f"'{name}' is not one of the functions a formula may use. {hint}")
     for node in nodes:
         column = isinstance(node, ast.Name) and node.id[0] == "v" and node.id[1:].isdigit()
@@ -134,6 +142,12 @@ def _is_logical(node: ast.expr) -> bool:
     return isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr)
 
 
+def _is_condition(node: ast.expr) -> bool:
+    if isinstance(node, ast.Call) and ast.unparse(node.func) == "I":
+        return _is_condition(node.args[0])
+    return isinstance(node, ast.Compare) or _is_logical(node)
+
+
 def _powers(factor: str) -> str:
     return re.sub(r"""('[^']*'|"[^"]*")|\^""", lambda found: found[1] or "**", factor)
 
@@ -148,7 +162,10 @@ def evaluate(factor: str, values: Mapping[str, Any], memory: Memory) -> Floats |
     else:
         try:
             with np.errstate(all="ignore"):
-                result = _visit(check_expression(factor), values, memory)
+                result = _visit(tree := check_expression(factor), values, memory)
+            if _is_condition(tree) and np.ndim(result) == 1:
+                # As in R: in an interaction, those for whom it is false get a slope too.
+                result = _as_levels(result).values.rename_categories(_TRUTH)
         except (TypeError, OverflowError):
             raise ValueError("has the wrong arguments, or does arithmetic on text.") from None
     if isinstance(result, pd.Categorical):
@@ -191,21 +208,31 @@ def _visit(node: ast.expr, values: Mapping[str, Any], memory: Memory) -> Any:
 
 
 def _compute(operator: ast.AST, left: Any, right: Any) -> Floats:
-    if isinstance(right, pd.Categorical):
+    equality = isinstance(operator, ast.Eq | ast.NotEq)
+    if equality and isinstance(right, pd.Categorical):
         left, right = right, left
-    if isinstance(left, pd.Categorical) and isinstance(operator, ast.Eq | ast.NotEq):
+    if equality and isinstance(left, pd.Categorical):
+        if is_true_or_false(left.categories):
+            return _compute(operator, _number(left), _truth(right))
         if label(right) not in left.categories:
             raise ValueError(f"has no level '{label(right)}'. {suggestion(right, left.categories)}")
         left, right = left.codes, left.categories.get_loc(label(right))
         return _OPERATORS[type(operator)](left, right).astype(float)
-    result = np.asarray(_OPERATORS[type(operator)](_number(left), _number(right)), dtype=float)
+    left, right = _number(left), _number(right)
+    result = np.asarray(_OPERATORS[type(operator)](left, right), dtype=float)
     return np.where(np.isnan(left) | np.isnan(right), np.nan, result)
 
 
 def _number(value: Any) -> Any:
+    if isinstance(value, pd.Categorical) and is_true_or_false(value.categories):
+        return np.array([*map(yes_or_no, value.categories)])[value.codes]
     if isinstance(value, str | pd.Categorical | Levels) or np.ndim(value) > 1:
         raise TypeError
     return value
+
+
+def _truth(value: Any) -> Any:
+    return yes_or_no(value) if isinstance(value, str) and is_true_or_false([value]) else value
 
 
 def _as_levels(values: Any, ref: Any = None) -> Levels:

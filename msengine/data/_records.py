@@ -115,9 +115,10 @@ class Records(Table):
             labels = self.labels(status.column, coded=True)
         if status.values is not None:
             meanings = [float(code(level) in wanted) for level in labels.categories]
-            if not any(meanings):
+            present = set(map(code, labels.categories))
+            if absent := [value for value in status.values if code(value) not in present]:
                 self.remark(
-                    f"No row has {listing(status.values)} in '{status.column}', whose values are "
+                    f"No row has {listing(absent)} in '{status.column}', whose values are "
                     f"{listing(labels.categories)}. Check `values`.",
                     warning=True,
                 )

@@ -103,9 +103,9 @@ class Table:
         )
 
     def covariate(self, column: str, categorical: bool = False) -> Covariate:
-        """Numbers if the column holds numbers, levels if it holds text."""
+        """Numbers if the column holds numbers, levels if it holds text or true and false."""
         cells = self._cells(column)
-        if isinstance(cells.dtype, pd.CategoricalDtype):
+        if pd.api.types.infer_dtype(cells) in ("categorical", "boolean"):
             return self.levels(column)
         values, unread = self._try_numbers(column)
         if not unread.any():
@@ -121,17 +121,18 @@ class Table:
             )
         return self.levels(column)
 
-    def where(self, conditions: Mapping[str, Sequence[str]]) -> RawTable:
+    def where(self, conditions: Mapping[str, Sequence[str | None]]) -> RawTable:
         """The rows that have one of the listed values in each column."""
         raw, keep = self._raw, np.ones(len(self), dtype=bool)
         for column, values in conditions.items():
             labels = self.labels(column)
             found = [code(level) for level in labels.categories]
-            for value in values:
+            named = [value for value in values if value is not None]
+            for value in named:
                 if code(value) not in found:
                     hint = suggestion(value, labels.categories)
                     raise DataError(f"{raw.name}: `data.where`: no '{value}' in '{column}'. {hint}")
-            keep &= np.r_[np.isin(found, [code(value) for value in values]), False][labels.codes]
+            keep &= np.r_[np.isin(found, [*map(code, named)]), None in values][labels.codes]
         if keep.all():
             return raw
         if not keep.any():

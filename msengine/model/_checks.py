@@ -12,7 +12,7 @@ from msengine._types import Floats
 from msengine.data._aalen_johansen import occupation_with_errors
 from msengine.data._transition_data import TransitionData, rows_at_risk, transition_data
 from msengine.model._curves import endpoint_curves, state_curves
-from msengine.model._kaplan_meier import kaplan_meier
+from msengine.model._kaplan_meier import KaplanMeier
 from msengine.model._model import Model
 from msengine.model._question import Question, read_question
 from msengine.numerics import RiskSets, fit_cox
@@ -131,7 +131,7 @@ def endpoint_distances(model: Model) -> Iterator[Row]:
         for (name, states), curve in zip(
             model.endpoints.items(), endpoint_curves(question).values[0].T, strict=True
         ):
-            observed = kaplan_meier(model.cohort, states)
+            observed = KaplanMeier(model.cohort, states)
             yield _largest(
                 "endpoint",
                 name,

@@ -93,7 +93,8 @@ def _try(original: Plan, candidate: TransitionSpec, data: Any) -> Iterator[Row]:
             row["distance"] = hazard_distance(alone, at)["distance"]
             if "parameters" in fitted.details and rows.events:
                 row |= {key: float(fitted.details[key]) for key in ("loglik", "parameters", "aic")}
-                row["bic"] = row["parameters"] * np.log(rows.events) - 2 * row["loglik"]
+                events = rows.events if rows.needs_sandwich else rows.weights @ rows.event
+                row["bic"] = row["parameters"] * np.log(events) - 2 * row["loglik"]
             else:
                 row["problem"] = "no full likelihood" if rows.events else "no events"
             yield row

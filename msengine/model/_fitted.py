@@ -1,5 +1,6 @@
 """The fitted model that users hold."""
 
+import inspect
 import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -21,7 +22,7 @@ from msengine.data._history import History, by_group, with_interval
 from msengine.model._bootstrap import Bootstrap, run_bootstrap
 from msengine.model._checks import Row, distances, markov_tests
 from msengine.model._coefficients import coefficient_table
-from msengine.model._kaplan_meier import kaplan_meier
+from msengine.model._kaplan_meier import KaplanMeier
 from msengine.model._model import FittedTransition, Model
 from msengine.model._plan import make_plan
 from msengine.model._predictions import Predictions
@@ -182,13 +183,15 @@ class Fit(Predictions):
         """Differences (or ratios) of a statistic from a reference, with intervals if bootstrapped.
 
         `between` lists groups (by default all), or is ``{covariate: [values]}`` to give everyone
-        each treatment in turn. The first is the reference.
+        each treatment in turn. The first is the reference. A function gets the treatment as the
+        keyword `changes`, as in ``lambda fit, **given: fit.survival([12], **given)``.
         """
         function = _function(statistic)
         if isinstance(between, Mapping):
             if len(between) != 1:
                 raise MsengineError("`between` takes one covariate, as in {'arm': ['A', 'B']}.")
             ((dimension, values),) = between.items()
+            _require_changes(function)
         else:
             dimension, values = "group", self.groups if between is None else between
         if isinstance(values, str) or len(values) < 2:
@@ -216,13 +219,15 @@ class Fit(Predictions):
         )
 
     def kaplan_meier(self, times: ArrayLike, level: float = 0.95) -> xr.Dataset:
-        """Each endpoint straight from the data, with Greenwood errors and the number `at_risk`."""
+        """Each endpoint straight from the data, with its standard error and the number `at_risk`.
+
+        The error is Greenwood's or, with clusters or sampling weights, the infinitesimal jackknife.
+        """
         asked, parts = read_times(times), {}
         for group, cohort in self.history._cohorts.items():
-            curves = [kaplan_meier(cohort, states) for states in self._any.endpoints.values()]
+            curves = [KaplanMeier(cohort, states) for states in self._any.endpoints.values()]
             rows = [
-                [c.survival[c.index(asked)], c.variance[c.index(asked)], c.at_risk(asked)]
-                for c in curves
+                [c.survival[c.index(asked)], c.variance(asked), c.at_risk(asked)] for c in curves
             ]
             survival, variance, at_risk = np.reshape(rows, (-1, 3, asked.size)).transpose(1, 2, 0)
             found = with_interval(
@@ -299,6 +304,16 @@ def _function(statistic: Statistic) -> Callable[..., Any]:
             f"there is no statistic '{statistic}'. {suggestion(statistic, _STATISTICS)}"
         )
     return getattr(Fit, statistic)
+
+
+def _require_changes(function: Callable[..., Any]) -> None:
+    try:
+        inspect.signature(function).bind_partial(changes=None)
+    except TypeError:
+        raise MsengineError(
+            "to compare treatments, the function must pass on the keyword `changes`, as in "
+            "`lambda fit, **given: fit.survival([12], **given)`."
+        ) from None
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

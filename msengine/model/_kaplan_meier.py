@@ -4,66 +4,91 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from msengine._types import Floats, Integers
+from msengine._types import Booleans, Floats, Integers
 from msengine.data._cohort import Cohort
 from msengine.numerics import RiskSets
 from msengine.numerics._times import snap
 
 
 @dataclass(frozen=True)
-class KaplanMeier:
-    """`survival` and its Greenwood `variance` hold from each of `times`, the first being 0."""
+class _Observed:
+    """Per row: at risk on (start, stop]. Per subject: `at_zero`, and its weight in that share."""
 
-    times: Floats
-    survival: Floats
-    variance: Floats
     start: Floats
     stop: Floats
-    copies: Integers
+    event: Booleans
+    weights: Floats
+    subject: Integers
+    at_zero: Booleans
+    weights_at_zero: Floats
+
+
+class KaplanMeier:
+    """`survival` holds from each of `times`, the first being 0."""
+
+    def __init__(self, cohort: Cohort, endpoint: tuple[int, ...]) -> None:
+        self._cohort, self._rows = cohort, (rows := _observe(cohort, endpoint))
+        self._sets = RiskSets(rows.start, rows.stop, rows.event)
+        at_risk, events = self._sets.at_risk(rows.weights), self._sets.at_event(rows.weights)
+        # Time 0 is one more step, at which every subject who counts there is at risk.
+        at_risk = np.r_[rows.weights_at_zero.sum(), at_risk]
+        self._steps = np.minimum(np.r_[rows.weights_at_zero @ rows.at_zero, events] / at_risk, 1)
+        self._per_survivor = 1 / (at_risk * np.where(self._steps < 1, 1 - self._steps, np.inf))
+        self.times, self.survival = np.r_[0.0, self._sets.times], np.cumprod(1 - self._steps)
 
     def index(self, times: Floats) -> Integers:
         return np.searchsorted(self.times, snap(times, self.times), side="right") - 1
 
+    def variance(self, times: Floats) -> Floats:
+        """Greenwood's for independent subjects, and otherwise the infinitesimal jackknife."""
+        index, drift = self.index(times), np.cumsum(self._steps * self._per_survivor)
+        if self._cohort.has_whole_weights and self._cohort.cluster_in_table is None:
+            return self.survival[index] ** 2 * drift[index]
+        distinct, back = np.unique(index, return_inverse=True)
+        of_logs = np.array([self._jackknife(at, drift) for at in distinct])
+        return self.survival[index] ** 2 * of_logs[back]
+
     def at_risk(self, times: Floats) -> Integers:
         """How many are under observation at each time, those who enter or leave then included."""
-        begun = np.where(times > 0, np.nextafter(times, 0), 0)
-        return self._count(self.start, begun) - self._count(self.stop, np.nextafter(times, -1))
+        begun, rows = np.where(times > 0, np.nextafter(times, 0), 0), self._rows
+        return self._count(rows.start, begun) - self._count(rows.stop, np.nextafter(times, -1))
+
+    def _jackknife(self, step: int, drift: Floats) -> float:
+        """The sum over clusters of their squared influence on the log of the curve."""
+        rows, first, last = self._rows, self._sets.first, self._sets.last
+        influence = rows.event * (last <= step) * self._per_survivor[last]
+        influence -= drift[np.minimum(last, step)] - drift[np.minimum(first, step)]
+        by_subject = rows.weights_at_zero * (rows.at_zero - self._steps[0]) * self._per_survivor[0]
+        by_subject += np.bincount(rows.subject, rows.weights * influence, by_subject.size)
+        return float(np.square(np.bincount(self._cohort.cluster, by_subject)).sum())
 
     def _count(self, values: Floats, up_to: Floats) -> Integers:
         order = np.argsort(values)
-        return np.r_[0, np.cumsum(self.copies[order])][
-            np.searchsorted(values[order], up_to, "right")
-        ]
+        copies = self._rows.weights if self._cohort.has_whole_weights else np.ones(values.size)
+        totals = np.r_[0, np.cumsum(copies[order].astype(np.int64))]
+        return totals[np.searchsorted(values[order], up_to, "right")]
 
 
-def kaplan_meier(cohort: Cohort, endpoint: tuple[int, ...]) -> KaplanMeier:
+def _observe(cohort: Cohort, endpoint: tuple[int, ...]) -> _Observed:
     """Uses an endpoint's own follow-up where that goes on after the state became unknown."""
+    weights = cohort.weights[cohort.first_row]
     if endpoint in cohort.follow_up:
         stop, event = (values[cohort.first_row] for values in cohort.follow_up[endpoint])
-        weights = cohort.weights[cohort.first_row]
-        at_zero = weights @ (event & (stop == 0)) / weights.sum()
-        stop, event, weights = stop[stop > 0], event[stop > 0], weights[stop > 0]
-        start = np.zeros_like(stop)
-    else:
-        rows = cohort.rows
-        inside = np.isin(rows.origin, endpoint)
-        reached_at = np.where(np.isin(cohort.first_state, endpoint), -np.inf, np.inf)
-        arrives = np.isin(rows.ends_in, endpoint)
-        np.minimum.at(
-            reached_at, rows.subject[arrives], np.where(inside, rows.start, rows.stop)[arrives]
-        )
-        rows = rows.take(rows.start < reached_at[rows.subject])
-        start, stop, event = rows.start, rows.stop, np.isin(rows.target, endpoint)
-        weights, at_zero = cohort.weights[rows.row], cohort.initial()[list(endpoint)].sum()
-    sets = RiskSets(start, stop, event)
-    at_risk, events = sets.at_risk(weights), sets.at_event(weights)
-    survival = np.cumprod(np.r_[1 - at_zero, np.maximum(1 - events / at_risk, 0)])
-    # Greenwood's terms, with the effective number at risk where weights are not counts.
-    effective = at_risk if cohort.has_whole_weights else at_risk**2 / sets.at_risk(weights**2)
-    terms = events / (effective * np.maximum(at_risk - events, 1e-300))
-    whole = cohort.has_whole_weights
-    copies = (weights if whole else np.ones(weights.size)).astype(np.int64)
-    size = cohort.weights[cohort.first_row].sum() if whole else cohort.size
-    first_term = at_zero / (size * max(1 - at_zero, 1e-300))
-    variance = survival**2 * np.cumsum(np.r_[first_term, np.minimum(terms, 1e100)])
-    return KaplanMeier(np.r_[0.0, sets.times], survival, variance, start, stop, copies)
+        at = np.flatnonzero(stop > 0)
+        followed = np.zeros(at.size), stop[at], event[at], weights[at], at
+        return _Observed(*followed, event & (stop == 0), weights)
+    rows, at_zero = cohort.rows, np.isin(cohort.first_state, endpoint)
+    inside, arrives = np.isin(rows.origin, endpoint), np.isin(rows.ends_in, endpoint)
+    reached_at = np.where(at_zero, -np.inf, np.inf)
+    np.minimum.at(
+        reached_at, rows.subject[arrives], np.where(inside, rows.start, rows.stop)[arrives]
+    )
+    rows = rows.take(rows.start < reached_at[rows.subject])
+    followed = (
+        rows.start,
+        rows.stop,
+        np.isin(rows.target, endpoint),
+        cohort.weights[rows.row],
+        rows.subject,
+    )
+    return _Observed(*followed, at_zero, weights * cohort.starters())

@@ -1,6 +1,6 @@
 """Reading the covariates that a user gives for a prediction."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -17,24 +17,30 @@ from msengine.model._model import Model
 from msengine.spec._data import FileSpec
 
 
-def read_profiles(given: Any, model: Model, file: FileSpec) -> Profiles:
-    """From a dict (one profile), a frame, or a file, whose rows are named by id or number."""
+def read_profiles(
+    given: Any, model: Model, file: FileSpec, settled: Collection[str] = ()
+) -> Profiles:
+    """From a dict (one profile), a frame, or a file, whose rows are named by id or number.
+
+    The `settled` covariates will be set for everyone, so they are not read.
+    """
+    columns = [column for column in model.columns if column not in settled]
     if isinstance(given, pd.Series):
         given = given.to_dict()
     if isinstance(given, Mapping):
-        if lacking := [column for column in model.columns if column not in given]:
+        if lacking := [column for column in columns if column not in given]:
             raise DataError(f"covariates: no value for {listing(lacking)}. Give one for each.")
         if given and not model.columns:
             raise DataError("covariates: this model has none. Add a `formula`, or leave them out.")
-        needed = {column: given[column] for column in model.columns}
+        needed = {column: given[column] for column in columns}
         return replace(NOBODY_IN_PARTICULAR, covariates=read_values(needed, model, "covariates"))
     identifier = None if isinstance(given, pd.DataFrame) else getattr(file, "id", None)
     file = file.model_copy(update={"sheet": None})  # that was the fitted data's
-    raw = read_raw(given, file, [*model.columns, *filter(None, [identifier])])
+    raw = read_raw(given, file, [*columns, *filter(None, [identifier])])
     table, labels = Table(raw, file), pd.Index(raw.row_labels)
     if identifier and table.has(identifier):
         labels = pd.Index(table._cells(identifier).map(label))
-    covariates = _read_columns(table, model.columns, model.designs)
+    covariates = _read_columns(table, columns, model.designs)
     return Profiles(covariates, np.arange(len(table)), labels=labels)
 
 

@@ -67,14 +67,14 @@ def read_question(
         and not conditions.get("changes")
     ):
         model = model.stand_in
-    profiles = _read_whom(model, file, covariates, population)
-    if conditions.get("from_state") is not None:
-        profiles = replace(profiles, states=None)
     changes = conditions.get("changes") or {}
     if not isinstance(changes, Mapping) or not all(
         isinstance(v, Mapping) for v in changes.values()
     ):
         raise MsengineError("changes maps a time to new values, as in {12: {'dose': 0}}.")
+    profiles = _read_whom(model, file, covariates, population, changes.get(0, ()))
+    if conditions.get("from_state") is not None:
+        profiles = replace(profiles, states=None)
     phases = {0.0: profiles}
     for time in sorted(changes, key=lambda time: read_time(time, "each key of changes")):
         values = {column: value for column, value in changes[time].items() if column not in unused}
@@ -82,13 +82,15 @@ def read_question(
     return Question(model, asked, start, phases)
 
 
-def _read_whom(model: Model, file: FileSpec, covariates: Any, population: Any) -> Profiles:
+def _read_whom(
+    model: Model, file: FileSpec, covariates: Any, population: Any, settled: Collection[str]
+) -> Profiles:
     if covariates is not None and population is not None:
         raise MsengineError("give `covariates` for a curve each, or `population` for their mean.")
     if covariates is not None:
-        return read_profiles(covariates, model, file)
+        return read_profiles(covariates, model, file, settled)
     if population is not None:
-        profiles = read_profiles(population, model, file)
+        profiles = read_profiles(population, model, file, settled)
         return replace(profiles, weights=np.ones(profiles.rows.size), labels=None).merged()
     if model.population is None:
         raise MsengineError(

@@ -10,7 +10,7 @@ import numpy as np
 from msengine._errors import DataError
 from msengine._notes import Note
 from msengine._text import counted
-from msengine.data._build import build_history
+from msengine.data._build import build_history, written_out
 from msengine.data._cohort import Cohort
 from msengine.data._design import Design
 from msengine.data._formula import Formula, has_dot
@@ -23,6 +23,9 @@ from msengine.data._transition_data import TransitionData, rows_at_risk, transit
 from msengine.model._plan import Job, Plan, blame, require
 from msengine.spec._section import columns_named
 from msengine.spec._source import KeyPath
+
+_MOST_COPIES = 2_000_000
+_MOST_COPIED_VALUES = 100_000_000
 
 
 @dataclass(frozen=True)
@@ -62,7 +65,9 @@ def read_study(plan: Plan, data: Any) -> Study:
         study.designs[group] = [design for design, _ in prepared]
         study.inputs[group] = [rows for _, rows in prepared]
         doubts = chain(
-            _late_starters(plan, cohort), _unseen_levels(plan, study.designs[group], cohort)
+            _late_starters(plan, cohort),
+            _unseen_levels(plan, study.designs[group], cohort),
+            _uncounted_copies(plan, study.designs[group], cohort),
         )
         notes.extend(replace(note, group=group) for note in doubts)
     return study
@@ -92,6 +97,16 @@ def _unseen_levels(plan: Plan, designs: list[Design], cohort: Cohort) -> Iterato
                 yield Note(
                     text, warning=True, transition=plan.graph.transitions[job.transitions[0]]
                 )
+
+
+def _uncounted_copies(plan: Plan, designs: list[Design], cohort: Cohort) -> Iterator[Note]:
+    for job, design in zip(plan.jobs, designs, strict=True):
+        if _wants_copies(job, cohort) and not _copies_fit(design, cohort):
+            text = (
+                "the weights stand for too many subjects to write out, so the tuning takes each row "
+                "as one and may smooth too much. Set the penalty, or use another estimator."
+            )
+            yield Note(text, warning=True, transition=plan.graph.transitions[job.transitions[0]])
 
 
 def _read_records(plan: Plan, data: Any) -> tuple[Records, list[Formula]]:
@@ -136,14 +151,14 @@ def _prepare(
         design = Design()
         if positions.size:
             design = Design.learn(formula, job.strata, cohort.covariates, rows, entered)
-        data = estimator_input(plan, job, design, cohort, join=False)
+        data = _rows_for(plan, job, design, cohort)
     if not (finite := np.isfinite(data.x)).all():
         term = int(np.argmin(finite.all(axis=0)))
         raise DataError(
             f"{records._raw.name}, {records.name_rows(np.unique(rows[~finite[:, term]]))}: "
             f"'{data.terms[term]}' is not a finite number. Correct the values or the formula."
         )
-    data = _as_declared(job, data)
+    data = estimator_input(plan, job, design, cohort, data)
     if data.terms:
         require(job, "covariates", "a formula", plan.source)
     if data.time_varying:
@@ -154,16 +169,26 @@ def _prepare(
 
 
 def estimator_input(
-    plan: Plan, job: Job, design: Design, cohort: Cohort, join: bool = True
+    plan: Plan, job: Job, design: Design, cohort: Cohort, rows: TransitionData | None = None
 ) -> TransitionData:
+    """The rows in the form that the estimator declares. `rows` spares making them again."""
+    if _wants_copies(job, cohort) and _copies_fit(design, cohort):
+        rows = _rows_for(plan, job, design, written_out(cohort))
+    data = rows or _rows_for(plan, job, design, cohort)
+    # An estimator without delayed entry needs each stay as one row from time 0.
+    return data.joined() if job.estimator and not job.estimator.capabilities.delayed_entry else data
+
+
+def _rows_for(plan: Plan, job: Job, design: Design, cohort: Cohort) -> TransitionData:
     assert plan.spec.data is not None
     reset = job.spec.clock == "reset" and job.estimator is not None
-    data = transition_data(cohort, job.transitions, design, reset, plan.spec.data.time_tolerance)
-    return _as_declared(job, data) if join else data
+    return transition_data(cohort, job.transitions, design, reset, plan.spec.data.time_tolerance)
 
 
-def _as_declared(job: Job, data: TransitionData) -> TransitionData:
-    """An estimator without delayed entry needs each stay as one row from time 0."""
-    if job.estimator and not job.estimator.capabilities.delayed_entry:
-        return data.joined()
-    return data
+def _wants_copies(job: Job, cohort: Cohort) -> bool:
+    return bool(job.estimator and job.estimator.counts_subjects and cohort.copies() is not None)
+
+
+def _copies_fit(design: Design, cohort: Cohort) -> bool:
+    rows = cohort.weights[cohort.rows.row].sum()
+    return bool(rows <= _MOST_COPIES and rows * len(design.terms) <= _MOST_COPIED_VALUES)

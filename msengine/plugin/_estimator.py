@@ -74,6 +74,8 @@ class Estimator(ABC):
     Options: ClassVar[type[Options]] = Options
     capabilities: ClassVar[Capabilities] = Capabilities()
     is_candidate: ClassVar[bool] = False  # whether `compare` tries it without being asked
+    # Set where `fit` counts subjects or deals them into folds: whole weights then come as copies.
+    counts_subjects: ClassVar[bool] = False
 
     @abstractmethod
     def fit(

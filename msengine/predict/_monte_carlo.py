@@ -33,8 +33,10 @@ def solve_by_sampling(
         # A value between 0 and `most` has at most this variance; for a state's chance, exactly.
         most = (times - start.time)[:, None] if integrated else 1.0
         error = float(np.sqrt(np.maximum(mean * (most - mean), 0).max() / PATHS))
-        profiles = everyone if weights is not None else everyone[at : at + 1]
-        yield Chunk(profiles, np.broadcast_to(mean, (profiles.size, *mean.shape)), error)
+        if weights is None:
+            yield Chunk(everyone[at : at + 1], mean[None], error)
+        else:
+            yield Chunk.for_all(process.profiles, mean, error)
 
 
 def _block_mean(

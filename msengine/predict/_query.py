@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from msengine._types import Floats, Integers
 
 
@@ -24,3 +26,8 @@ class Chunk:
     profiles: Integers
     values: Floats
     error: float = 0.0
+
+    @classmethod
+    def for_all(cls, profiles: int, mean: Floats, error: float) -> "Chunk":
+        """A population's mean, standing for each of its profiles."""
+        return cls(np.arange(profiles), np.broadcast_to(mean, (profiles, *mean.shape)), error)

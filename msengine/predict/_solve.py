@@ -31,6 +31,5 @@ def solve(
         forward = solve_forward(replace(process, moves=moves), start, times, integrated)
         return "forward equations", forward
     with suppress(NotSolvable):
-        renewal = solve_renewal(process, start, times, integrated, weights is not None)
-        return "renewal equations", renewal
+        return "renewal equations", solve_renewal(process, start, times, integrated, weights)
     return "sampled paths", solve_by_sampling(process, start, times, integrated, weights, seed)

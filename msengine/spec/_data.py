@@ -2,12 +2,12 @@
 
 import codecs
 from collections.abc import Mapping
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import ConfigDict, Field, field_validator, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 from msengine.numerics._times import TIME_TOLERANCE
-from msengine.spec._section import Column, KeyProblem, Name, Names, Section
+from msengine.spec._section import Column, KeyProblem, Name, Names, Section, as_list
 
 
 class Status(Section):
@@ -79,14 +79,16 @@ class DataSpec(FileSpec):
     """The data file, relative to the spec."""
     id: Column | None = None
     """The subject. Optional where a row is a subject."""
-    where: dict[Name, Names] = {}
-    """Use only the rows with one of these values in each of these columns, as in `{ITTFL: Y}`."""
+    where: dict[Name, Annotated[list[Name | None], BeforeValidator(as_list)]] = {}
+    """Use only the rows with one of these values in each of these columns, as in `{ITTFL: Y}`.
+    `null` in a list stands for a missing value."""
     weights: Column | None = None
     """Case weights, above 0."""
     cluster: Column | None = None
     """Subjects that are not independent, such as a centre: for robust variances and resampling."""
     origin: Column | None = None
-    """The date that time counts from. With it, every time column holds dates."""
+    """The date that time counts from. With it, every time column holds dates. A time is the plain
+    difference, without the extra day that ADaM's `AVAL` usually has."""
     unit: Literal["days", "weeks", "months", "years"] | None = None
     """The unit that dates are turned into. A month is 30.4375 days and a year 365.25."""
     date_format: str | None = None

@@ -62,6 +62,7 @@ class FusedLasso(Estimator):
     name = "fused_lasso"
     Options = FusedLassoOptions
     is_candidate = True
+    counts_subjects = True
     capabilities = Capabilities(
         covariates=True, time_varying_covariates=True, delayed_entry=True, weights=True
     )

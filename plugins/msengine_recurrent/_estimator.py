@@ -44,6 +44,7 @@ class EventSpecificCoxOptions(EventSpecificOptions):
 
 
 class _EventSpecific(Estimator):
+    counts_subjects = True
     capabilities = Capabilities(
         covariates=True,
         time_varying_covariates=True,

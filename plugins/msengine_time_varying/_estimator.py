@@ -56,6 +56,7 @@ class TimeVaryingOptions(Options):
 
 class _TimeVarying(Estimator):
     Options = TimeVaryingOptions
+    counts_subjects = True
     capabilities = Capabilities(
         covariates=True, time_varying_covariates=True, delayed_entry=True, weights=True
     )

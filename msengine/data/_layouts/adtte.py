@@ -4,7 +4,7 @@ import numpy as np
 from pydantic import ConfigDict
 
 from msengine._text import suggestion
-from msengine._types import Booleans
+from msengine._types import Booleans, Integers
 from msengine.data._cells import code
 from msengine.data._layout import Layout, Stays
 from msengine.data._layouts.endpoints import ENDPOINTS, UnknownState, illness_death
@@ -13,6 +13,7 @@ from msengine.spec._graph import Graph
 from msengine.spec._section import Column, KeyProblem, Name
 
 _UNIT = "AVALU"
+_ORIGINS = ("STARTDT", "STARTDTM")
 
 
 class AdtteKeys(UnknownState):
@@ -37,7 +38,7 @@ class AdtteLayout(Layout):
     Keys = AdtteKeys
     needs_id = True
     default_id = "USUBJID"
-    optional_columns = (_UNIT,)
+    optional_columns = (_UNIT, *_ORIGINS)
 
     def read(self, records: Records, keys: AdtteKeys, graph: Graph) -> Stays:
         is_pfs, is_os = (_rows_of(records, keys, key) for key in ("pfs", "os"))
@@ -58,6 +59,7 @@ class AdtteLayout(Layout):
             row_of.append(np.full(subject.max() + 1, -1))
             row_of[-1][subject[rows]] = np.flatnonzero(rows)
         pfs, os = np.array(row_of)[:, np.min(row_of, axis=0) >= 0]
+        _require_one_origin(records, pfs, os)
         outcomes = (time[pfs], reason[pfs] == 0), (time[os], reason[os] == 0)
         stays = illness_death(records, keys, graph, pfs, *outcomes)
         stays.read_with = np.arange(len(records))
@@ -75,6 +77,15 @@ def _rows_of(records: Records, keys: AdtteKeys, key: str) -> Booleans:
         hint = suggestion(wanted, labels.categories)
         raise KeyProblem((key,), f"no row has '{wanted}' in '{keys.parameter}'. {hint}")
     return np.array([*matches, False])[labels.codes]
+
+
+def _require_one_origin(records: Records, pfs: Integers, os: Integers) -> None:
+    """ADaM lets each parameter count from a date of its own; one history needs one origin."""
+    for column in filter(records.has, _ORIGINS):
+        dates = records.labels(column).codes
+        differs = (dates[pfs] != dates[os]) & (dates[pfs] >= 0) & (dates[os] >= 0)
+        problem = f"PFS and OS that count from different dates in '{column}'"
+        records.reject(np.r_[pfs[differs], os[differs]], problem, "Count both from one date")
 
 
 def _require_one_unit(records: Records, used: Booleans) -> None:
