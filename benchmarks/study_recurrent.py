@@ -91,9 +91,9 @@ def replicate(estimator, clock, size, ending_rate, rng):
 
 
 def main():
-    options = arguments(__doc__, 200)
+    options = arguments(__doc__, 100, list(PUBLISHED))
     rng = np.random.default_rng(options.seed)
-    for (estimator, table), clock in product(PUBLISHED.items(), ("forward", "reset")):
+    for estimator, clock in product(options.only, ("forward", "reset")):
         last = event_times(estimator, clock, 200_000, np.random.default_rng(0))[1][:, -1]
         rate = brentq(
             lambda rate, last=last: np.exp(-rate * last).mean() - WITH_ALL_EVENTS, 1e-6, 1e3
@@ -104,7 +104,7 @@ def main():
             "Specificity",
             "Sensitivity",
         )
-        for size, published in table.items():
+        for size, published in PUBLISHED[estimator].items():
             means = repeat(
                 partial(replicate, estimator, clock, size, rate), options.runs, rng
             ).mean()

@@ -145,6 +145,12 @@ def test_sorting_and_selecting_equal_numpy(kind):
     assert_array_equal(keys, expected)
 
 
+def test_selection_from_rows_that_are_alike():
+    values = np.random.default_rng(1).exponential(size=(300, 200)).round(2)
+    ranks = np.array([1, 2, 100, 199])
+    assert_array_equal(order_statistics(values, ranks), np.sort(values)[:, ranks - 1])
+
+
 def test_bulk_random_numbers():
     u, e = (
         uniforms(np.random.default_rng(1), 1_000_000),

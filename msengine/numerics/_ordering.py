@@ -9,6 +9,7 @@ ABSENT = np.int64(np.iinfo(np.int64).max)
 
 _FULLEST_BUCKET = 40
 _SELECTION_BUCKETS = 256
+_NEAR = 2**49  # in a float's bits, about a tenth of its value
 
 
 def sort_rows(keys: Integers) -> None:
@@ -72,8 +73,13 @@ def order_statistics(values: Floats, ranks: Integers) -> Floats:
     pool, counts = np.empty(width + 1, dtype=np.int64), np.empty(_SELECTION_BUCKETS, dtype=np.int64)
     for row in range(len(values)):
         for which in range(ranks.size):
-            # Such floats sort like their bits: keep the bucket that holds the rank, and repeat.
             source, size, rank = bits[row], width, ranks[which]
+            if row:
+                # Rows are alike, so the answer is usually near the last one.
+                below, near = _gather_near(source, found[row - 1, which], pool)
+                if below < rank <= below + near:
+                    source, size, rank = pool, near, rank - below
+            # Such floats sort like their bits: keep the bucket that holds the rank, and repeat.
             while True:
                 low = high = source[0]
                 for at in range(size):
@@ -97,3 +103,15 @@ def order_statistics(values: Floats, ranks: Integers) -> Floats:
                 source, size = pool, kept
             found[row, which] = low
     return found.view(np.float64)
+
+
+@compiled
+def _gather_near(bits: Integers, centre: int, pool: Integers) -> tuple[int, int]:
+    """Put the values near `centre` into `pool`; count those below them, and those."""
+    low, below, near = centre - _NEAR, 0, 0
+    for at in range(bits.size):
+        below += bits[at] < low
+    for at in range(bits.size):
+        pool[np.uint64(near)] = bits[at]
+        near += np.uint64(bits[at] - low) <= np.uint64(2 * _NEAR)
+    return below, near

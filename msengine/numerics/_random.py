@@ -10,6 +10,7 @@ from msengine._types import Floats
 from msengine.numerics._compile import compiled
 
 _ROOT_HALF = np.float64(0.5**0.5).view(np.int64)
+_ONE = np.float64(1).view(np.uint64)
 _LOG_2 = np.log(2)
 
 
@@ -38,9 +39,9 @@ def _fill_uniform(seed: np.uint64, position: int, scale: float, values: Floats) 
         z = seed + np.uint64(position + at) * np.uint64(0x9E3779B97F4A7C15)
         z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
         z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-        values[at] = (
-            (np.int64((z ^ (z >> np.uint64(31))) >> np.uint64(12)) + 0.5) * 2.0**-52 * scale
-        )
+        # As the digits of a float from 1 to 2: few processors convert 64-bit integers in bulk.
+        digits = ((z ^ (z >> np.uint64(31))) >> np.uint64(12)) | _ONE
+        values[at] = (np.uint64(digits).view(np.float64) - (1 - 2.0**-53)) * scale
 
 
 @compiled
@@ -56,4 +57,6 @@ def fill_exponential(seed: np.uint64, position: int, mean: float, values: Floats
         q = s * s
         low = 1 + q * (1 / 3 + q * (1 / 5 + q * (1 / 7 + q * (1 / 9))))
         high = 1 / 11 + q * (1 / 13 + q * (1 / 15 + q * (1 / 17 + q * (1 / 19))))
-        values[at] = -mean * (k * _LOG_2 + 2 * s * (low + (q * q) * (q * q) * q * high))
+        values[at] = -mean * (
+            np.float64(np.int32(k)) * _LOG_2 + 2 * s * (low + (q * q) * (q * q) * q * high)
+        )
