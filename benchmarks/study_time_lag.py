@@ -124,10 +124,10 @@ def main():
                         ]
                     )
     if "size" in options.only:
-        print_header("n", "Rejections of a true null")
-        for size in (100, 500):
-            runs = run(scenario((1, 1.5, 0.5, 0), size, 0.2), 40 * options.runs, permutations=99)
-            print_row([size, f"{runs['rejects'].mean():.1%}"])
+        print_header("n", "Runs", "Rejections of a true null")
+        for size, count in ((100, 40 * options.runs), (500, 20 * options.runs)):
+            runs = run(scenario((1, 1.5, 0.5, 0), size, 0.2), count, permutations=99)
+            print_row([size, f"{count:,}", f"{runs['rejects'].mean():.1%}"])
     if "bias" in options.only:
         print_header("Log ratio", "n", *names)
         for effect in (1, -0.5):

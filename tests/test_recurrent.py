@@ -218,3 +218,9 @@ def test_counts_of_a_poisson_process_that_death_stops(clock):
     assert mean_events(model(0.3), [2]).item() == pytest.approx(
         0.4 * (1 - np.exp(-0.6)) / 0.3, abs=1e-5
     )
+
+
+def test_effects_that_change_on_few_events_are_flagged():
+    with pytest.warns(ms.MsengineWarning, match="effects change at event number .* only"):
+        bladder("event_specific_aalen", method="unconstrained")
+    assert "effects change" not in str(bladder("event_specific_aalen", method="constant").notes)

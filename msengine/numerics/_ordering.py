@@ -113,5 +113,5 @@ def _gather_near(bits: Integers, centre: int, pool: Integers) -> tuple[int, int]
         below += bits[at] < low
     for at in range(bits.size):
         pool[np.uint64(near)] = bits[at]
-        near += np.uint64(bits[at] - low) <= np.uint64(2 * _NEAR)
+        near += int(np.uint64(bits[at] - low) <= np.uint64(2 * _NEAR))
     return below, near

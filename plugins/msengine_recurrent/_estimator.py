@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 
 Loss = StratifiedLoss | LinYingLoss
 
+_EVENTS_PER_EFFECT = 15
+
 
 class EventSpecificOptions(Options):
     method: Literal["penalised", "two_step", "constant", "unconstrained"] = "penalised"
@@ -94,6 +96,7 @@ class _EventSpecific(Estimator):
             data.terms,
             exempt=range(len(slopes)) if isinstance(loss, LinYingLoss) else (),
         )
+        notes += _thin_evidence(data, found)
         return [
             Estimate(
                 hazard,
@@ -156,6 +159,20 @@ def _fit(
             {"strength": strengths, "held_out_loss": ("strength", scores)},
         )
     return path.fit(loss, strength)[0], details | {"penalty": strength}
+
+
+def _thin_evidence(data: TransitionData, found: Penalised) -> list[Note]:
+    """Effects that change where few events are left can be off by orders of magnitude."""
+    events = np.bincount(data.transition[data.event], minlength=len(data.transitions))
+    left = np.cumsum(events[::-1])[::-1]
+    needed = _EVENTS_PER_EFFECT * np.count_nonzero(found.changes, axis=0)
+    if not (thin := np.flatnonzero(left[1:] < needed[1:]) + 1).size:
+        return []
+    text = (
+        f"effects change at event number {thin[0] + 1}, on the evidence of only {left[thin[0]]} "
+        "events. Compare with `method: constant`, or lower `max_events`."
+    )
+    return [Note(text, warning=True)]
 
 
 def _standard_errors(loss: Loss, beta: Floats, constant: bool) -> Floats:
