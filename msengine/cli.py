@@ -57,6 +57,17 @@ def _plain_messages() -> Iterator[list[warnings.WarningMessage]]:
         typer.echo(f"Warning: {text}", err=True)
 
 
+def _settings(flag: str, given: list[str]) -> dict[str, str]:
+    settings: dict[str, str] = {}
+    for key, equals, value in (setting.partition("=") for setting in given):
+        if not equals:
+            raise MsengineError(f"{flag} {key}: give a value too, as in {flag} {key}=1.")
+        if key in settings:
+            raise MsengineError(f"{flag} has '{key}' twice. Keep one.")
+        settings[key] = value
+    return settings
+
+
 def _print_version(asked: bool) -> None:
     if asked:
         typer.echo(f"msengine {__version__}")
@@ -107,12 +118,13 @@ def check(spec: Spec, data: Data = None) -> None:
     from msengine.spec._model import ModelSpec
     from msengine.spec._yaml import is_trial_spec
     from msengine.trial._design import make_design
+    from msengine.trial._doubts import doubts
     from msengine.trial._simulate import open_spec
 
     with _plain_messages():
         if is_trial_spec(spec):
-            design = make_design(open_spec(spec, None, None))
-            show_notes(design.notes)
+            design = make_design(opened := open_spec(spec, None, None))
+            show_notes(list(doubts(opened, design)))
             say(
                 f"{spec} is ready to simulate: {design.patients:,} patients in {len(design.arms)} arms."
             )
@@ -165,7 +177,7 @@ def predict(
     ] = None,
     start: Annotated[float, typer.Option(help="Begin at this time.")] = 0.0,
     time_in_state: Annotated[
-        float | None, typer.Option(help="Time already spent in the state.")
+        float | None, typer.Option(help="Time already spent in the state; by default none.")
     ] = None,
     out: Out = Path("predictions"),
 ) -> None:
@@ -177,17 +189,13 @@ def predict(
     from msengine.report._results import write_predictions
 
     with _plain_messages():
-        if (
-            (data and covariate)
-            or (average and not data)
-            or any("=" not in c for c in covariate or ())
-        ):
+        if (data and covariate) or (average and not data):
             raise MsengineError(
                 "give --data FILE (with or without --average) or --set COLUMN=VALUE."
             )
         fitted = load(model)
         grid = read_times(times.split(",")) if times else start + table_times(fitted)
-        whom = data or dict(setting.split("=", 1) for setting in covariate or ()) or None
+        whom = data or _settings("--set", covariate or []) or None
         conditions = Conditions(
             from_state=from_state,
             start=start,
@@ -239,15 +247,16 @@ def size(
 ) -> None:
     """Search for the events or patients that reach a power, and write that design's results."""
     from msengine._cluster import cluster
-    from msengine.trial._planning import sample_size
+    from msengine.trial._sample_size import sample_size
 
     with _plain_messages() as caught, cluster(scheduler) as executor:
         found = sample_size(spec, power, endpoint, vary, replicates, seed, workers, executor)  # type: ignore[arg-type]
         _finish_trial(
             found.simulation, found.simulation._under_null(executor), out, found.trace, caught
         )
+        aim = f" for {endpoint}" if endpoint else ""
         typer.echo(
-            f"A power of {power:g} needs {found.value:,} {found.trace.columns[0]} "
+            f"A power of {power:g}{aim} needs {found.value:,} {found.unit} "
             f"(Monte Carlo error {found.standard_error:.0f})."
         )
 
@@ -297,11 +306,11 @@ def scenarios(
     from msengine.report._terminal import say, show_table
     from msengine.report._trial_summary import frame_table
     from msengine.spec._yaml import parse_yaml
-    from msengine.trial._planning import scenarios
+    from msengine.trial._scenarios import scenarios
 
     with _plain_messages(), cluster(scheduler) as executor:
-        settings = (setting.partition("=") for setting in vary)
-        grid = {key: parse_yaml(f"[{values}]", Path("--vary"))[0] for key, _, values in settings}
+        settings = _settings("--vary", vary).items()
+        grid = {key: parse_yaml(f"[{values}]", Path("--vary"))[0] for key, values in settings}
         table = long_table(scenarios(spec, grid, replicates, seed, workers, executor))
         write_table(table, out / "scenarios.csv")
         show_table(frame_table("Power by scenario", table))

@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 
 import msengine as ms
 from msengine.cli import app
-from support import endpoints_spec, illness_death, typed
+from support import endpoints_spec, illness_death, trial_spec, typed
 
 
 def run(*arguments):
@@ -143,8 +143,15 @@ def test_plan_a_successor_trial_from_the_example(tmp_path):
     assert_allclose(table["estimate"], ms.simulate(spec, 300).power)
     assert len(pd.read_csv(tmp_path / "replicates.csv")) == 300 * 4
 
-    assert "A power of 0.8 needs" in run("size", spec, "--endpoint", "PFS", *common).output
+    assert "A power of 0.8 for PFS needs" in run("size", spec, "--endpoint", "PFS", *common).output
     assert pd.read_csv(tmp_path / "power.csv")["estimate"][0] == pytest.approx(0.81, abs=0.011)
     run("scenarios", spec, "--vary", "arms.new.lag=0,365", *common)
     early, late = pd.read_csv(tmp_path / "scenarios.csv").query("endpoint == 'PFS'")["power"]
     assert early > late + 0.3
+
+
+def test_a_key_that_is_varied_twice_is_refused(tmp_path):
+    spec = write(tmp_path, trial_spec())
+    result = run("scenarios", spec, "--vary", "seed=1", "--vary", "seed=2", "--out", tmp_path)
+    assert result.exit_code == 1
+    assert "'seed' twice" in result.stderr

@@ -4,7 +4,17 @@ import pytest
 from numpy.testing import assert_allclose
 
 import msengine as ms
-from support import MOVES, REFERENCE, from_r, gbcs_spec, intervals_spec, shared, survival_spec
+from support import (
+    MOVES,
+    REFERENCE,
+    endpoints_spec,
+    from_r,
+    gbcs_spec,
+    illness_death,
+    intervals_spec,
+    shared,
+    survival_spec,
+)
 
 STAYS = pd.read_csv(REFERENCE / "stays.csv")
 PROFILE = {"age": 65, "grade": "mid", "dose": 0.5, "site": 1}
@@ -140,3 +150,9 @@ def test_strata_over_two_columns_refuse_an_unseen_combination():
     )
     with pytest.raises(ms.DataError, match="not seen in fitting"):
         fit.survival([9], PROFILE)
+
+
+def test_a_shared_baseline_for_one_transition_is_reported():
+    spec = endpoints_spec({"estimator": "cox", "options": {"baseline": "shared"}})
+    with pytest.warns(ms.MsengineWarning, match="list them in one key"):
+        ms.fit(spec, illness_death(50, 1))

@@ -224,3 +224,23 @@ def test_effects_that_change_on_few_events_are_flagged():
     with pytest.warns(ms.MsengineWarning, match="effects change at event number .* only"):
         bladder("event_specific_aalen", method="unconstrained")
     assert "effects change" not in str(bladder("event_specific_aalen", method="constant").notes)
+
+
+def test_event_numbers_must_be_listed_in_order():
+    cox = {"estimator": "event_specific_cox", "formula": "size"}
+    spec = {"data": KEYS | {"max_events": 3}, "transitions": {"1 -> 2, 2 -> 3, 0 -> 1": cox}}
+    with pytest.raises(ms.MsengineError, match="'0 -> 1' before '1 -> 2'"):
+        ms.fit(spec, BLADDER)
+
+
+def test_a_limit_takes_no_penalty():
+    with pytest.raises(ms.SpecError, match="takes no `penalty`"):
+        bladder("event_specific_cox", method="constant", penalty=0.1)
+
+
+def test_gap_times_of_a_late_entrant_name_a_layout_that_can_give_them():
+    late = BLADDER.assign(start=BLADDER["start"].where(BLADDER["start"] != 3, 3.5))
+    spec = {"estimator": "cox", "clock": "reset"}
+    spec = {"data": KEYS | {"max_events": 5}, "transitions": {"recurrences": spec}}
+    with pytest.raises(ms.DataError, match="the `intervals` layout"):
+        ms.fit(spec, late)

@@ -160,3 +160,8 @@ def test_an_optimum_that_is_not_reached_is_reported(monkeypatch):
 def test_the_examples_find_that_bilirubin_is_a_risk(name):
     details = ms.fit(ROOT / "specs" / f"{name}.yaml")[MOVE].details
     assert (details["coefficient"].sel(term="log(bili)") > 0.3).all()
+
+
+def test_a_cut_beyond_the_data_is_reported():
+    with pytest.warns(ms.MsengineWarning, match="both sides of 500, so time is not cut"):
+        on_stays("tv_cox", intervals=[4, 500], penalty=0.1)

@@ -312,7 +312,7 @@ def test_the_search_for_patients():
     assert 0.9 <= found.simulation.power.item() < 0.93
     scaled = ms.sample_size(trial_spec(analyses=BOTH), 0.7, "all", "both", replicates=500)
     assert scaled.simulation.looks["events"][1, 2] == round(240 * scaled.value / 400)
-    with pytest.raises(ms.MsengineError, match="out of reach.*400 events"):
+    with pytest.raises(ms.MsengineError, match="out of reach.* PFS events. Add patients"):
         ms.sample_size(trial_spec(0.95), replicates=200)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from msengine._errors import FitError, MsengineError
 from msengine._notes import Note
+from msengine._text import counted
 from msengine._types import Integers
 from msengine.data._cohort import Cohort, spans
 from msengine.model._dispatch import fit_model
@@ -22,6 +23,8 @@ from msengine.spec._model import MOST_RESAMPLES
 Models = Mapping[str | None, Model]
 
 _BLOCK = 4
+# With fewer, the ends of a 95% interval lie beyond the most extreme replicates.
+FEW_REPLICATES = 39
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,18 @@ class Bootstrap:
         return replace(self, replicates=tuple({None: models[group]} for models in self.replicates))
 
     def notes(self) -> list[Note]:
+        return self._too_few() + self._failed()
+
+    def _too_few(self) -> list[Note]:
+        if not 0 < (count := len(self.replicates)) < FEW_REPLICATES:
+            return []
+        text = (
+            f"95% intervals from only {counted(count, 'bootstrap replicate')} are too narrow. "
+            "Use 200 or more."
+        )
+        return [Note(text, warning=True, rule="few_replicates", count=count)]
+
+    def _failed(self) -> list[Note]:
         if not self.failures:
             return []
         failed, reason = len(self.failures), Counter(self.failures).most_common(1)[0][0]

@@ -1,7 +1,7 @@
 """Handing each transition to its estimator, and holding the estimator to its contract."""
 
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +10,8 @@ import xarray as xr
 
 from msengine._errors import FitError, MsengineError, PluginError
 from msengine._notes import Note
-from msengine._text import counted
+from msengine._text import counted, listing
+from msengine._types import Floats
 from msengine.data._cohort import Cohort
 from msengine.data._design import Design
 from msengine.data._transition_data import TransitionData
@@ -18,8 +19,11 @@ from msengine.hazards import Hazard
 from msengine.model._model import FittedTransition, Model
 from msengine.model._plan import Job, Plan
 from msengine.plugin._estimator import Estimate
+from msengine.spec._graph import Graph
 
 FEW_EVENTS = 5
+BEFORE_FIRST_ENTRY = "before_first_entry"
+_NEGLIGIBLE_HAZARD = 0.02
 
 
 def fit_model(
@@ -31,6 +35,9 @@ def fit_model(
     seed: int,
 ) -> Model:
     events: list[Any] = cohort.events().tolist() if cohort else [None] * len(plan.graph.edges)
+    initial = plan.initial
+    if initial is None:
+        initial = cohort.initial() if cohort else np.eye(len(plan.graph.states))[0]
     fitted = []
     for job, design, data in zip(plan.jobs, designs, inputs, strict=True):
         for at, estimate in zip(job.transitions, run_job(job, data, group, seed), strict=True):
@@ -38,6 +45,9 @@ def fit_model(
             notes = [Note(note) if isinstance(note, str) else note for note in estimate.notes]
             if data and job.estimator and (data.events < FEW_EVENTS or events[at] == 0):
                 notes.insert(0, _few_events(events[at], alone=data.events == events[at]))
+            from_zero = job.spec.clock == "reset" or initial[plan.graph.edges[at][0]] > 0
+            if data and job.estimator and data.events and from_zero and not data.is_replicate:
+                notes += _before_first_entry(data, job.transitions.index(at), estimate.hazard)
             transition = FittedTransition(
                 name,
                 job.spec.estimator,
@@ -50,9 +60,6 @@ def fit_model(
                 design,
             )
             fitted.append(transition)
-    initial = plan.initial
-    if initial is None:
-        initial = cohort.initial() if cohort else np.eye(len(plan.graph.states))[0]
     model = Model(plan.graph, plan.endpoints, initial, tuple(fitted), plan.spec.seed)
     if cohort is None:
         return model
@@ -110,3 +117,28 @@ def _few_events(events: int, alone: bool) -> Note:
     if events == 0:
         return Note("nobody made this move" + (", so its hazard is 0." if alone else "."), True)
     return Note(f"only {counted(events, 'event')}, so the hazard is very uncertain.", True)
+
+
+def _before_first_entry(data: TransitionData, position: int, hazard: Hazard) -> Iterator[Note]:
+    """Curves begin at time 0, but under delayed entry the data may begin much later."""
+    first = float(data.start[data.transition == position].min(initial=np.inf))
+    if _NEGLIGIBLE_HAZARD < first * data.crude_rate < np.inf:
+        then = "taken as 0" if hazard.jump_times().size else "a guess"
+        text = (
+            f"nobody is at risk before time {first:g}, so until then the hazard is {then}. Only "
+            "curves from a `start` at or after that time rest on the data."
+        )
+        yield Note(text, True, BEFORE_FIRST_ENTRY)
+
+
+def unreachable(graph: Graph, initial: Floats) -> Iterator[Note]:
+    """The sign of typed hazards whose states are not listed with the initial one first."""
+    begun = initial > 0
+    missed = ~(begun | graph.reaches[begun].any(axis=0) | graph.absorbing)
+    if missed.any():
+        names = np.array(graph.states)
+        text = (
+            f"everyone starts in {listing(names[begun].tolist())}, so nobody is ever in "
+            f"{listing(names[missed].tolist())}. If that is not meant, set `initial`."
+        )
+        yield Note(text, warning=True)

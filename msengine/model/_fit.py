@@ -9,7 +9,7 @@ from msengine._errors import MsengineWarning
 from msengine._notes import Note
 from msengine.data._design import Design
 from msengine.model._bootstrap import Bootstrap, Models
-from msengine.model._dispatch import fit_model
+from msengine.model._dispatch import fit_model, unreachable
 from msengine.model._fitted import Fit
 from msengine.model._plan import Plan, make_plan
 from msengine.model._storage import Contents, current_versions
@@ -47,7 +47,9 @@ def fit(spec: str | os.PathLike[str] | Mapping[str, Any] | ModelSpec, data: Any 
 
 def _fit_typed(plan: Plan) -> tuple[Models, tuple[Note, ...]]:
     jobs = len(plan.jobs)
-    return {None: fit_model(plan, None, None, [Design()] * jobs, [None] * jobs, plan.spec.seed)}, ()
+    model = fit_model(plan, None, None, [Design()] * jobs, [None] * jobs, plan.spec.seed)
+    notes = unreachable(model.graph, model.initial) if plan.initial is None else ()
+    return {None: model}, tuple(notes)
 
 
 def _fit_data(plan: Plan, data: Any) -> tuple[Models, tuple[Note, ...]]:

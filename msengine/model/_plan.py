@@ -99,6 +99,11 @@ def make_plan(spec: ModelSpec) -> Plan:
     return plan
 
 
+def transition_groups(spec: ModelSpec) -> Mapping[str, Sequence[Edge]]:
+    """The keys that the spec's layout offers for several transitions at once."""
+    return _states(spec, *_layout(spec.data, spec._source))[1] if spec.data else {}
+
+
 def require(job: Job, capability: str, need: str, source: Source) -> None:
     """Refuse a job whose estimator has not declared a capability."""
     if job.estimator and not getattr(job.estimator.capabilities, capability):

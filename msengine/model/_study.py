@@ -142,10 +142,13 @@ def _prepare(
     rows, entered = cohort.rows.row[positions], cohort.rows.entered[positions]
     timed = job.spec.clock == "reset" or formula.uses_entry_time
     if job.estimator and timed and np.isnan(entered).any():
+        remedy = "Use the forward clock, or the `intervals` layout with `data.entered`"
+        if "entered" in type(plan.keys).model_fields:
+            remedy = "Give it in `data.entered`"
         raise DataError(
             f"{plan.source.locate(job.at)}: this needs the time of entry into the state, which is "
             f"unknown for {records.name_rows(np.unique(rows[np.isnan(entered)]))} of "
-            f"{records._raw.name}: the stay began before observation. Give it in `data.entered`."
+            f"{records._raw.name}: the stay began before observation. {remedy}."
         )
     with blame(plan.source, (*job.at, "formula")):
         design = Design()

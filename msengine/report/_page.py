@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import jinja2
 import matplotlib
@@ -51,9 +52,17 @@ def sentences(notes: Iterable[Note], warning: bool) -> list[str]:
     return [str(replace(note, cases=None)) for note in notes if note.warning == warning]
 
 
+class _AsTyped(yaml.SafeDumper):
+    """A plugin's options hold `true` as text until the plugin reads them; show it without quotes."""
+
+    def represent_data(self, data: Any) -> yaml.Node:
+        return super().represent_data(data == "true" if data in ("true", "false") else data)
+
+
 def provenance(spec: Document, seed: int, versions: Mapping[str, str]) -> Part:
-    text = yaml.safe_dump(
+    text = yaml.dump(
         as_plain(spec, other=lambda value: f"({type(value).__name__})"),
+        Dumper=_AsTyped,
         sort_keys=False,
         allow_unicode=True,
         default_flow_style=None,

@@ -112,6 +112,11 @@ def arm_table(result: Simulation) -> TextTable:
         ]
         rows.append([name, f"{size:,}", *medians])
     header = ["Arm", "Patients", *(f"Median {name}" for name in design.endpoints)]
+    lost = {cell.arm: cell.dropout for cell in design.cells}
+    if any(lost.values()):
+        header.append(f"Dropout by {number(end)}")
+        for row, rate in zip(rows, lost.values(), strict=True):
+            row.append(f"{-np.expm1(-rate * end):.1%}")
     if len(design.endpoints) > 1:
         # A fitted model says nothing of the far tail, on which a correlation would depend.
         fitted = any(arm.model is not None for arm in result.spec.arms.values())

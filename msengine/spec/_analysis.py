@@ -99,7 +99,7 @@ class AnalysisSpec(Section):
     information: Annotated[list[Annotated[float, Field(gt=0, le=1)]], *PerLook] | None = None
     """The fractions at which alpha is spent, ending with 1. By default, of the mean events."""
     futility: Futility | None = None
-    """When to give up at an interim look."""
+    """When to give up this analysis at an interim look. A bare list holds bounds on z."""
     hazard_ratio: bool = False
     """Also estimate the hazard ratio at each look, by Cox regression."""
 
@@ -117,6 +117,8 @@ class AnalysisSpec(Section):
                 raise KeyProblem((key,), "must be ascending: each look comes after the last.")
         if self.events and self.times and len(self.events) != len(self.times):
             raise KeyProblem(("times",), "give one per count in `events`.")
+        if self.times and self.max_time is not None and self.times[-1] > self.max_time:
+            raise KeyProblem(("times",), "go past `max_time`. Lower them, or raise that.")
         if self.information and self.information[-1] != 1:
             raise KeyProblem(("information",), "must end with 1.")
         return self

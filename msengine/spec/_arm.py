@@ -106,7 +106,7 @@ class ArmSpec(Section):
     hazards: dict[Name, ArmHazard] | None = Field(None, min_length=1)
     """A typed hazard per transition."""
     medians: Medians | None = None
-    """Constant illness-death rates, solved from medians."""
+    """Constant rates solved from medians, for states in the order [stable, progressed, dead]."""
     model: Any = None
     """A model file, a model spec (.yaml) to fit first, or a fitted model."""
     group: Name | None = None
@@ -122,7 +122,7 @@ class ArmSpec(Section):
     lag: NonNegativeFloat = 0.0
     """The time after randomisation from which `hazard_ratio` acts."""
     dropout: Dropout | None = None
-    """In place of the trial's."""
+    """In place of the trial's. Where the trial has none, that of the arm this one is `like`."""
     switch: Switch | None = None
     """Switching to another arm's hazards at progression."""
 

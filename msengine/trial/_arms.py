@@ -15,7 +15,7 @@ from msengine.hazards import PiecewiseConstant
 from msengine.model._curves import by_initial_state, moves_of
 from msengine.model._fit import fit
 from msengine.model._fitted import Fit, load
-from msengine.model._plan import blame
+from msengine.model._plan import blame, transition_groups
 from msengine.model._question import Conditions, read_question
 from msengine.predict._express import Express
 from msengine.predict._process import Move, Process, as_intensities
@@ -23,7 +23,7 @@ from msengine.spec._arm import EVERY_TRANSITION, ArmSpec
 from msengine.spec._graph import Graph, find_state, read_initial, read_transitions
 from msengine.spec._source import KeyPath, Source
 from msengine.spec._trial import TrialSpec
-from msengine.trial._medians import solve_rates
+from msengine.trial._medians import ILLNESS_DEATH_EDGES, solve_rates
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,7 @@ class Kind:
     profiles: Profiles = NOBODY_IN_PARTICULAR
     identity: Profiles = NOBODY_IN_PARTICULAR
     switches: bool = False
+    gains_by_switching: bool = False
 
     @cached_property
     def express(self) -> Express | None:
@@ -125,19 +126,23 @@ def arm_kinds(
     for link in reversed(chain):
         arm = spec.arms[link]
         ratios = read_ratios(
-            arm.hazard_ratio, graph_of(kinds, states), source, ("arms", link, "hazard_ratio")
+            spec, arm.hazard_ratio, graph_of(kinds, states), ("arms", link, "hazard_ratio")
         )
         kinds = [kind.scaled(ratios, arm.lag) for kind in kinds]
     return kinds
 
 
 def read_ratios(
-    given: Mapping[str, float], graph: Graph, source: Source, at: KeyPath
+    spec: TrialSpec, given: Mapping[str, float], graph: Graph, at: KeyPath
 ) -> dict[str, float]:
     """By transition. `all` is for those that are not named."""
     ratios = dict.fromkeys(graph.transitions, given.get(EVERY_TRANSITION, 1.0))
     named = [key for key in given if key != EVERY_TRANSITION]
-    for key, edges in read_transitions(named, graph.states, source, at).items():
+    source, groups = spec._source, None
+    if any("->" not in key for key in named):
+        model = next(filter(None, (model_of(spec, arm) for arm in spec.arms)), None)
+        groups = transition_groups(model.spec) if model else None
+    for key, edges in read_transitions(named, graph.states, source, at, groups).items():
         for name in map(graph.name, edges):
             if name not in ratios:
                 raise source.error(
@@ -160,7 +165,7 @@ def _typed(arm: ArmSpec, states: tuple[str, ...], source: Source, at: KeyPath) -
     with blame(source, (*at, "medians")):
         if len(states) != 3:
             raise ValueError("medians need three states, in the order [stable, progressed, dead].")
-        rates = zip(((0, 1), (0, 2), (1, 2)), solve_rates(arm.medians), strict=True)
+        rates = zip(ILLNESS_DEATH_EDGES, solve_rates(arm.medians), strict=True)
     return tuple(
         Move(name(edge), *edge, PiecewiseConstant(np.array([rate]))) for edge, rate in rates
     )
@@ -202,6 +207,8 @@ def with_switching(
     if to not in others:
         raise source.error((*at, "to"), f"must be another arm. {suggestion(to, others)}")
     gates = in_between(switch.at, graph, source, (*at, "at"))
+    for state in (graph.states[gate] for gate in gates if graph.absorbing[gate]):
+        raise source.error((*at, "at"), f"nothing follows '{state}'. Name an earlier state.")
     after = graph.reaches[gates].any(axis=0) | np.isin(np.arange(len(graph.states)), gates)
     kinds = []
     for position, kind in enumerate(arms[name]):
@@ -216,16 +223,36 @@ def with_switching(
             )
         moves = [move for move in kind.process.moves if not after[move.origin]]
         moves += [move for move in other.process.moves if after[move.origin]]
-        switcher = replace(kind, process=replace(kind.process, moves=tuple(moves)), switches=True)
+        switcher = replace(
+            kind,
+            process=replace(kind.process, moves=tuple(moves)),
+            switches=True,
+            gains_by_switching=not _same_later_hazards(spec, (name, str(to)), kind, moves),
+        )
         for who, chance in ((kind, 1 - switch.probability), (switcher, switch.probability)):
             kinds += [replace(who, share=kind.share * chance)] if chance else []
     return kinds
 
 
+def _same_later_hazards(
+    spec: TrialSpec, arms: tuple[str, str], kind: Kind, moves: Sequence[Move]
+) -> bool:
+    """Told only for arms of one ancestry, whose hazards can differ in their ratios alone."""
+
+    def ratios(moves: Sequence[Move]) -> dict[str, list[tuple[float, float]]]:
+        return {move.name: [(phase.start, phase.ratio) for phase in move.phases] for move in moves}
+
+    roots = {ancestry(spec, arm)[-1] for arm in arms}
+    return len(roots) == 1 and ratios(moves) == ratios(kind.process.moves)
+
+
 def in_between(named: Sequence[str] | None, graph: Graph, source: Source, at: KeyPath) -> list[int]:
     """The named states; by default those, other than the first, that can be entered and left."""
     if named is not None:
-        return [find_state(state, graph.states, source, at) for state in named]
+        states = [find_state(state, graph.states, source, at) for state in named]
+        for state in (graph.states[state] for state in states if graph.sources[state]):
+            raise source.error(at, f"no transition leads to '{state}'. Name a later state.")
+        return states
     found = [state for state in np.flatnonzero(~graph.sources & ~graph.absorbing).tolist() if state]
     if not found:
         raise source.error(at, "is required: no state lies between the first and an absorbing one.")

@@ -109,6 +109,9 @@ def cautions(spec: TrialSpec, design: TrialDesign, raw: Raw) -> Iterator[Note]:
                     f"{raw['events'][short, at, look].mean():,.0f} on average."
                 )
                 yield Note(text, True, "events_not_reached", int(short.sum()))
+            if look and (merged := raw["time"][:, at, look] <= raw["time"][:, at, look - 1]).any():
+                text = f"{place} fell at the same time as the look before in {of_trials(merged)}."
+                yield Note(text, True, "looks_coincide", int(merged.sum()))
             if (untested := np.isnan(raw["z"][:, :, at, look]).any(axis=1)).any():
                 text = (
                     f"{place}: the test could not be computed in {of_trials(untested)}, "

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from msengine._notes import Note
 from msengine._text import listing, suggestion
 from msengine._types import Floats, Integers
 from msengine.data._layout import default_endpoints
@@ -29,6 +28,7 @@ from msengine.trial._arms import (
     read_ratios,
     with_switching,
 )
+from msengine.trial._medians import require_death_last
 from msengine.trial._visits import Visits
 
 _ILLNESS_DEATH = ("stable", "progressed", "dead")
@@ -70,7 +70,6 @@ class TrialDesign:
     accrual: PiecewiseConstant | None
     visits: Visits | None
     analyses: dict[str, Analysis]
-    notes: tuple[Note, ...]
 
     @property
     def patients(self) -> int:
@@ -124,6 +123,9 @@ def make_design(spec: TrialSpec, replicate: int | None = None, null: bool = Fals
             if from_medians
             else default_endpoints(graph)
         )
+    if any(arm.medians for arm in spec.arms.values()):
+        with blame(source, ("states",)):
+            require_death_last(states, endpoints)
     cells, visits = _cells(spec, kinds, graph), None
     if scans := spec.scans:
         scanned = in_between(scans.states, graph, source, ("scans", "states"))
@@ -137,7 +139,6 @@ def make_design(spec: TrialSpec, replicate: int | None = None, null: bool = Fals
         _accrual(spec, cells[-1].stop),
         visits,
         {name: _analysis(spec, name, endpoints, cells[-1].stop) for name in spec.analyses},
-        _notes(spec),
     )
     endless = ~(graph.absorbing | graph.reaches[:, graph.absorbing].any(axis=1))
     if endless.any() and design.last_time == np.inf:
@@ -184,12 +185,13 @@ def _cells(spec: TrialSpec, kinds: dict[str, list[Kind]], graph: Graph) -> tuple
     source = spec._source
     shares = np.array([stratum.share for stratum in spec.strata.values()] or [1.0])
     ratios = [
-        read_ratios(s.hazard_ratio, graph, source, ("strata", name, "hazard_ratio"))
+        read_ratios(spec, s.hazard_ratio, graph, ("strata", name, "hazard_ratio"))
         for name, s in spec.strata.items()
     ]
     cells, start = [], 0
     for arm, (name, size) in enumerate(zip(spec.arms, arm_sizes(spec), strict=True)):
-        dropout = spec.arms[name].dropout or spec.dropout
+        inherited = (spec.arms[link].dropout for link in ancestry(spec, name))
+        dropout = spec.arms[name].dropout or spec.dropout or next(filter(None, inherited), None)
         for stratum, count in enumerate(apportion(size, shares).tolist()):
             if count == 0:
                 raise source.error(
@@ -254,33 +256,3 @@ def _analysis(
     if test.is_stratified(options) and not spec.strata:
         raise source.error((*at, "test"), "is stratified, but the trial has no `strata`. Add them.")
     return Analysis(own, endpoint, test, options, clock, looks)
-
-
-def _notes(spec: TrialSpec) -> tuple[Note, ...]:
-    notes, alphas = [], [analysis.alpha for analysis in spec.analyses.values()]
-    if len(spec.arms) > 2 and spec.comparisons is None:
-        text = (
-            "each arm is compared with the control at the full alpha, "
-            "so the family-wise error over arms is higher."
-        )
-        notes.append(
-            Note(
-                f"{text} Set `comparisons` to bonferroni, or to unadjusted to confirm.",
-                warning=True,
-            )
-        )
-    if len(alphas) > 1:
-        total = max(alphas) if spec.multiplicity == "hierarchy" else sum(alphas)
-        defaulted = any(
-            "alpha" not in analysis.model_fields_set for analysis in spec.analyses.values()
-        )
-        text = (
-            f"with `multiplicity: {spec.multiplicity}`, "
-            f"the one-sided family-wise level over the analyses is {total:g}."
-        )
-        notes.append(Note(text, warning=defaulted and total > 0.025 + 1e-12))
-        if total >= 0.5:
-            raise spec._source.error(
-                ("analyses",), f"the alphas sum to {total:g}. They are one-sided: lower them."
-            )
-    return tuple(notes)

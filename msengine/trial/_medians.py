@@ -1,10 +1,31 @@
 """Constant illness-death rates from median PFS, median OS and one more quantity."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import exprel
 
 from msengine.spec._arm import Medians
+
+ILLNESS_DEATH_EDGES = (0, 1), (0, 2), (1, 2)
+_DEATH = {"dead", "death", "died", "deceased"}
+
+
+def require_death_last(states: tuple[str, ...], endpoints: Mapping[str, tuple[int, ...]]) -> None:
+    """The rates go to the states by position, so refuse any sign that they are in another order."""
+    members = set(endpoints.values())
+    named_last = states[-1].lower() in _DEATH
+    if (
+        any(state.lower() in _DEATH for state in states[:2])
+        or any(0 in each for each in members)
+        or ({(1,), (1, 2)} <= members and (2,) not in members and not named_last)
+        or any(name.upper() == "OS" and each != (2,) for name, each in endpoints.items())
+    ):
+        raise ValueError(
+            "with `medians`, list the states in the order [stable, progressed, dead], "
+            "so that the last alone ends OS."
+        )
 
 
 def solve_rates(medians: Medians) -> tuple[float, float, float]:

@@ -12,15 +12,17 @@ from numpy.typing import ArrayLike
 
 from msengine._errors import MsengineError, NotFoundError
 from msengine._notes import Note, notebook_html
-from msengine._text import suggestion
+from msengine._text import counted, suggestion
 from msengine._types import Floats
 from msengine.data._arguments import read_times
+from msengine.model._bootstrap import FEW_REPLICATES
 from msengine.model._storage import current_versions
 from msengine.numerics._runner import block_generator
 from msengine.spec._trial import TrialSpec
 from msengine.trial._characteristics import cautions, look_table, share_table
 from msengine.trial._decisions import decide
 from msengine.trial._design import TrialDesign, make_design
+from msengine.trial._doubts import doubts
 from msengine.trial._engine import batches, block_size, run_trials
 from msengine.trial._export import trial_table
 from msengine.trial._truth import endpoint_correlation, true_hazard_ratio, true_survival
@@ -109,7 +111,14 @@ class Simulation:
     @cached_property
     def notes(self) -> tuple[Note, ...]:
         """What to keep in mind, such as an event count that was not reached."""
-        return (*self._design.notes, *cautions(self.spec, self._design, self._raw))
+        notes = [*doubts(self.spec, self._design), *cautions(self.spec, self._design, self._raw)]
+        if self._design is not self._designs[0] and len(self._designs) < FEW_REPLICATES:
+            text = (
+                f"the assurance rests on only {counted(len(self._designs), 'bootstrap fit')}, too few "
+                "to show the model's uncertainty. Use 200 or more."
+            )
+            notes.append(Note(text, warning=True))
+        return tuple(notes)
 
     @cached_property
     def versions(self) -> dict[str, str]:

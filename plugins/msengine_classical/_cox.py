@@ -90,6 +90,12 @@ class Cox(Estimator):
                 for level, step in zip(data.strata, steps, strict=False)
                 if not step.jump_times().size
             ]
+            if len(data.transitions) == 1 and (options.baseline != "separate" or options.specific):
+                text = (
+                    "`baseline` and `specific` do nothing for one transition. To fit several "
+                    "together, list them in one key, as in 'a -> c, b -> c'."
+                )
+                notes.append(Note(text, warning=True))
             estimates.append(
                 Estimate(Proportional(baseline, slopes, centre), details, [table], notes)
             )

@@ -2,11 +2,12 @@
 
 from abc import abstractmethod
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, ClassVar, Literal
+from itertools import combinations, pairwise
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
 import numpy as np
 import xarray as xr
-from pydantic import Field, NonNegativeFloat
+from pydantic import Field, NonNegativeFloat, model_validator
 
 from msengine.numerics import Penalised, PenaltyPath, require_full_rank, standardise
 from msengine.plugin import (
@@ -14,6 +15,7 @@ from msengine.plugin import (
     Coefficients,
     Estimate,
     Estimator,
+    FitError,
     Floats,
     Integers,
     Note,
@@ -39,6 +41,12 @@ class EventSpecificOptions(Options):
     folds: int = Field(5, ge=2, le=100)
     """For the cross-validation over subjects."""
 
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.penalty != "cv" and self.method in ("constant", "unconstrained"):
+            raise ValueError(f"`method: {self.method}` takes no `penalty`. Remove one of them.")
+        return self
+
 
 class EventSpecificCoxOptions(EventSpecificOptions):
     ties: Literal["breslow", "efron"] = "breslow"
@@ -62,6 +70,7 @@ class _EventSpecific(Estimator):
     def fit(
         self, data: TransitionData, options: EventSpecificOptions, rng: np.random.Generator
     ) -> list[Estimate]:
+        _require_order(data.transitions)
         z, centre, spread = standardise(data.x, data.weights)
         require_full_rank(z, data.terms)
         loss = self._loss(replace(data, x=z), options)
@@ -142,6 +151,20 @@ class EventSpecificAalen(_EventSpecific):
 
     def _loss(self, data: TransitionData, options: EventSpecificOptions) -> Loss:
         return LinYingLoss(data, 1 / data.crude_rate)
+
+
+def _require_order(transitions: tuple[str, ...]) -> None:
+    """The penalty joins neighbours in the list, and the event numbers count along it."""
+    moves = [name.split(" -> ") for name in transitions]
+    if all(first[1] == second[0] for first, second in pairwise(moves)):
+        return
+    for first, second in combinations(moves, 2):
+        counted = first[0].isdecimal() and second[0].isdecimal()
+        if second[1] == first[0] or (counted and int(second[0]) < int(first[0])):
+            raise FitError(
+                f"list the transitions in the order in which they happen, with "
+                f"'{' -> '.join(second)}' before '{' -> '.join(first)}'."
+            )
 
 
 def _fit(

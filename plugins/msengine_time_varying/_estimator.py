@@ -82,6 +82,13 @@ class _TimeVarying(Estimator):
         )
 
         strength, details, notes = options.penalty, dict[str, Any](), list[Note]()
+        if isinstance(options.intervals, list) and (
+            unused := [f"{cut:g}" for cut in options.intervals if cut and cut not in cuts]
+        ):
+            text = (
+                f"nobody is at risk on both sides of {', '.join(unused)}, so time is not cut there."
+            )
+            notes.append(Note(text, warning=True))
         if strength == "cv" and data.events < _LEAST_EVENTS_TO_VALIDATE:
             strength = np.inf
             notes.append(

@@ -1,0 +1,114 @@
+"""What to keep in mind about a design, as far as can be told without simulating it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from msengine._notes import Note
+from msengine._text import listing
+from msengine.model._dispatch import BEFORE_FIRST_ENTRY, unreachable
+from msengine.spec._trial import TrialSpec
+from msengine.trial._arms import model_of
+from msengine.trial._cuts import is_censored_at_visits
+from msengine.trial._design import TrialDesign
+from msengine.trial._medians import ILLNESS_DEATH_EDGES, solve_rates
+
+
+def doubts(spec: TrialSpec, design: TrialDesign) -> Iterator[Note]:
+    yield from _levels(spec)
+    yield from _beginnings(spec, design)
+    yield from _arms(spec, design)
+    yield from _accrual(spec, design)
+    yield from _dropout(design)
+
+
+def _levels(spec: TrialSpec) -> Iterator[Note]:
+    if len(spec.arms) > 2 and spec.comparisons is None:
+        text = (
+            "each arm is compared with the control at the full alpha, so the family-wise error "
+            "over arms is higher. Set `comparisons` to bonferroni, or to unadjusted to confirm."
+        )
+        yield Note(text, warning=True)
+    if len(spec.analyses) > 1:
+        level = spec._family_level
+        defaulted = any("alpha" not in each.model_fields_set for each in spec.analyses.values())
+        text = (
+            f"with `multiplicity: {spec.multiplicity}`, "
+            f"the one-sided family-wise level over the analyses is {level:g}."
+        )
+        yield Note(text, warning=defaulted and level > 0.025 + 1e-12)
+    if futile := [name for name, analysis in spec.analyses.items() if analysis.futility]:
+        others = " Stopping one analysis leaves the others running." * (len(spec.analyses) > 1)
+        yield Note(
+            f"power and type I error assume that the futility bounds of {listing(futile)} are "
+            f"obeyed; the boundaries hold their level even if they are not.{others}"
+        )
+
+
+def _beginnings(spec: TrialSpec, design: TrialDesign) -> Iterator[Note]:
+    """Where patients start, unless the spec says so itself."""
+    if spec.initial is not None:
+        return
+    analysed = dict.fromkeys(analysis.endpoint for analysis in design.analyses.values())
+    starts = {
+        design.arms[cell.arm]: sum((kind.share * kind.initial for kind in cell.kinds), np.zeros(1))
+        for cell in design.cells
+    }
+    yield from unreachable(design.graph, np.sum(list(starts.values()), axis=0))
+    for arm, initial in starts.items():
+        shares = {name: initial[list(design.endpoints[name])].sum() for name in analysed}
+        if ended := [f"{name} ({share:.1%})" for name, share in shares.items() if share > 0]:
+            text = (
+                f"{arm}: as in the model, some patients have their event at time 0: "
+                f"{listing(ended)}. Set `initial` to enrol them all in one state."
+            )
+            yield Note(text, True, "event_at_zero")
+
+
+def _arms(spec: TrialSpec, design: TrialDesign) -> Iterator[Note]:
+    for name, arm in spec.arms.items():
+        if arm.medians:
+            rates = zip(ILLNESS_DEATH_EDGES, solve_rates(arm.medians), strict=True)
+            found = ", ".join(f"{design.graph.name(edge)} {rate:.4g}" for edge, rate in rates)
+            yield Note(f"{name}: the medians give the constant rates {found}.")
+        if arm.model is not None and (model := model_of(spec, name)):
+            for fitted in model._any.transitions:
+                for note in (note for note in fitted.notes if note.rule == BEFORE_FIRST_ENTRY):
+                    yield Note(f"{name}, {fitted.name}: {note.text}", True, note.rule)
+        if arm.switch and arm.switch.probability and _switches_in_vain(design, name):
+            text = (
+                f"{name}: `switch` changes nothing, as both arms have the same hazards after "
+                "progression. Give a later transition a `hazard_ratio`."
+            )
+            yield Note(text, warning=True)
+
+
+def _switches_in_vain(design: TrialDesign, arm: str) -> bool:
+    kinds = [kind for cell in design.cells if design.arms[cell.arm] == arm for kind in cell.kinds]
+    switchers = [kind for kind in kinds if kind.switches]
+    return bool(switchers) and not any(kind.gains_by_switching for kind in switchers)
+
+
+def _accrual(spec: TrialSpec, design: TrialDesign) -> Iterator[Note]:
+    given = spec.accrual
+    if design.accrual is None or given.duration is None or "rates" not in given.model_fields_set:
+        return
+    rates = design.accrual.rates * design.patients
+    if abs((scale := rates[-1] / given.rates[-1]) - 1) > 0.005:
+        text = (
+            f"to enrol {design.patients:,} patients within `accrual.duration`, the rates become "
+            f"{', '.join(f'{rate:.4g}' for rate in rates)}. Remove it to keep your own."
+        )
+        # Rates such as [1, 2], far below the real ones, are plainly meant as relative.
+        yield Note(text, warning=bool(rates.size == 1 or scale < 4))
+
+
+def _dropout(design: TrialDesign) -> Iterator[Note]:
+    analysed = dict.fromkeys(analysis.endpoint for analysis in design.analyses.values())
+    scanned = [name for name in analysed if is_censored_at_visits(design, name)]
+    if scanned and len({cell.dropout for cell in design.cells}) > 1:
+        text = (
+            f"{listing(scanned)} is censored at the last scan while deaths after it count, so unequal "
+            "dropout biases the test. Check the type I error, or set `censor_at_last_visit: false`."
+        )
+        yield Note(text, warning=True)

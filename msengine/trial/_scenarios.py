@@ -1,0 +1,88 @@
+"""Simulating a grid of variations of a design."""
+
+import math
+import warnings
+from collections.abc import Collection, Mapping, Sequence
+from concurrent.futures import Executor
+from itertools import product
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from msengine._errors import MsengineError, MsengineWarning
+from msengine._text import suggestion
+from msengine.spec._section import as_plain, validate
+from msengine.spec._trial import TrialSpec
+from msengine.trial._arms import with_models
+from msengine.trial._design import make_design
+from msengine.trial._result import Simulation
+from msengine.trial._simulate import TrialInput, open_spec
+
+MOST_SCENARIOS = 1_000
+
+
+def changed(spec: TrialSpec, changes: Mapping[tuple[str, ...], Any]) -> TrialSpec:
+    """The spec with other values at these keys, checked again."""
+    content = as_plain(spec)
+    for path, value in changes.items():
+        section = content
+        for depth, key in enumerate(path[:-1]):
+            if depth == 1 and key not in section and path[0] in ("arms", "analyses", "strata"):
+                raise spec._source.error(
+                    path[:2], f"there is none of this name. {suggestion(key, section)}"
+                )
+            if not isinstance(section := section.setdefault(key, {}), dict):
+                raise spec._source.error(path[: depth + 1], "has no keys below it to vary.")
+        section[path[-1]] = value
+    varied = validate(TrialSpec, content, spec._source)
+    varied._source = spec._source
+    return with_models(varied)
+
+
+def scenarios(
+    spec: TrialInput,
+    vary: Mapping[str, Sequence[Any]],
+    replicates: int | None = None,
+    seed: int | None = None,
+    workers: int | None = None,
+    executor: Executor | None = None,
+) -> xr.Dataset:
+    """Power over a grid. `vary` maps keys such as "arms.treated.hazard_ratio" to their values.
+
+    Each key becomes a dimension. All scenarios share the seed, which steadies their differences.
+    """
+    for key, values in vary.items():
+        if isinstance(values, str | Mapping) or not isinstance(values, Collection):
+            raise MsengineError(f"vary: '{key}' takes a list of values, such as [{values!r}].")
+    vary = {
+        key: [v.item() if isinstance(v, np.generic) else v for v in values]
+        for key, values in vary.items()
+    }
+    opened, sizes = open_spec(spec, replicates, seed), [len(values) for values in vary.values()]
+    if not vary or not 1 <= math.prod(sizes) <= MOST_SCENARIOS:
+        raise MsengineError(f"give lists of values that make 1 to {MOST_SCENARIOS:,} scenarios.")
+    grid = [dict(zip(vary, values, strict=True)) for values in product(*vary.values())]
+    specs = [
+        changed(opened, {tuple(key.split(".")): value for key, value in point.items()})
+        for point in grid
+    ]
+    designs, tables = [make_design(varied) for varied in specs], []
+    for point, varied, design in zip(grid, specs, designs, strict=True):
+        result = Simulation(varied, [design], workers, executor)
+        for note in (note for note in result.notes if note.warning):
+            warnings.warn(f"{point}: {note}", MsengineWarning, stacklevel=2)
+        power = result.power_table.rename(estimate="power")[
+            ["power", "standard_error", "decision_time"]
+        ]
+        tables.append(power.assign(power_any=result.power_any, power_all=result.power_all))
+    joined = xr.concat(tables, "scenario", join="outer", data_vars="all")
+    variables = {
+        name: ((*vary, *item.dims[1:]), item.to_numpy().reshape(*sizes, *item.shape[1:]))
+        for name, item in joined.data_vars.items()
+    }
+    labels = {
+        key: [v if isinstance(v, int | float | str) else str(v) for v in values]
+        for key, values in vary.items()
+    }
+    return xr.Dataset(variables, labels | dict(joined.coords))
