@@ -156,3 +156,25 @@ def test_a_shared_baseline_for_one_transition_is_reported():
     spec = endpoints_spec({"estimator": "cox", "options": {"baseline": "shared"}})
     with pytest.warns(ms.MsengineWarning, match="list them in one key"):
         ms.fit(spec, illness_death(50, 1))
+
+
+@pytest.mark.parametrize("rare", [0.3, 0.0002])
+def test_a_large_fit_that_starts_from_a_sample_solves_the_score_equation(rare):
+    rng, size = np.random.default_rng(1), 50_000
+    x = np.c_[rng.normal(size=size), rng.random(size) < rare]
+    site, entry = rng.integers(2, size=size), rng.uniform(0, 0.2, size)
+    time = entry + rng.exponential(size=size) / np.exp(x @ [0.8, 0.5] + site)
+    data = pd.DataFrame(x, columns=["a", "b"]).assign(entry=entry, time=time, event=1, site=site)
+    spec = {"estimator": "cox", "formula": "a + b", "options": {"strata": "site"}}
+    beta = ms.fit(
+        survival_spec(spec, {"entry": "entry", "time_tolerance": 0}), data
+    ).coefficients()["estimate"]
+    weighted, score = np.c_[np.ones(size), x] * np.exp(x @ beta)[:, None], x.sum(axis=0)
+    for own in (site == 0, site == 1):
+        sums = 0
+        for sign, ends in ((1, time[own]), (-1, entry[own])):
+            order = np.argsort(ends)
+            later = np.r_[np.cumsum(weighted[own][order][::-1], axis=0)[::-1], np.zeros((1, 3))]
+            sums = sums + sign * later[np.searchsorted(ends[order], time[own])]
+        score -= (sums[:, 1:] / sums[:, :1]).sum(axis=0)
+    assert_allclose(score, 0, atol=1e-5)

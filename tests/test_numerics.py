@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from msengine.numerics import RiskSets, lasso_cox_path, run_blocks, total_variation_prox
+from msengine.numerics._times import count_up_to
 
 
 @pytest.mark.parametrize("seed", range(30))
@@ -90,3 +91,11 @@ def test_a_failing_block_stops_the_rest():
     with pytest.raises(KeyboardInterrupt):
         run_blocks(task, 1000, 1, workers=2)
     assert len(started) <= 4
+
+
+@pytest.mark.parametrize("spread", [1e-300, 1e-9, 1, 30])
+def test_counting_up_to_many_times_equals_a_binary_search(spread):
+    rng = np.random.default_rng(1)
+    ascending = np.sort(np.exp(spread * rng.normal(size=3000).round(2)))
+    times = np.r_[0, np.inf, ascending, np.nextafter(ascending, 0), rng.exponential(size=3000)]
+    assert (count_up_to(ascending, times) == np.searchsorted(ascending, times, "right")).all()

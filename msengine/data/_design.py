@@ -63,7 +63,7 @@ class Design:
                 design.text_levels[column] = _present(values[rows], column)
         if strata:
             design.strata_levels = _present(design._stratum(covariates, rows), ", ".join(strata))
-        factors = design._factors(covariates, rows, entered)
+        factors = design._factors(covariates, rows, entered, learning=True)
         for factor, values in factors.items():
             if isinstance(values, Levels):
                 design.levels[factor] = _reference_first(values, formula.spell(factor))
@@ -122,12 +122,16 @@ class Design:
         names = pd.Index([", ".join(map(repr, each)) for each in labels], dtype=object)
         return pd.Categorical.from_codes(codes.ravel(), names)
 
-    def _factors(self, covariates: Covariates, rows: Integers, entered: Floats) -> dict[str, Any]:
+    def _factors(
+        self, covariates: Covariates, rows: Integers, entered: Floats, learning: bool = False
+    ) -> dict[str, Any]:
         values: dict[str, Any] = {ENTRY_TIME: entered}
-        used = set(self.columns)
+        used, only_names = set(self.columns), all(map(str.isidentifier, self.formula.factors))
         for position, column in enumerate(self.formula.columns):
             if column in used:
-                given = covariates[column][rows]
+                # There is nothing to learn from numbers that enter as they are.
+                idle = learning and only_names and column not in self.text_levels
+                given = covariates[column][rows[:1] if idle else rows]
                 if (levels := self.text_levels.get(column)) is not None:
                     codes = _recode(as_labels(given), levels, column)
                     given = pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object))

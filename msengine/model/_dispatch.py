@@ -122,7 +122,7 @@ def _few_events(events: int, alone: bool) -> Note:
 def _before_first_entry(data: TransitionData, position: int, hazard: Hazard) -> Iterator[Note]:
     """Curves begin at time 0, but under delayed entry the data may begin much later."""
     first = float(data.start[data.transition == position].min(initial=np.inf))
-    if _NEGLIGIBLE_HAZARD < first * data.crude_rate < np.inf:
+    if 0 < first < np.inf and first * data.crude_rate > _NEGLIGIBLE_HAZARD:
         then = "taken as 0" if hazard.jump_times().size else "a guess"
         text = (
             f"nobody is at risk before time {first:g}, so until then the hazard is {then}. Only "

@@ -1,6 +1,7 @@
 """Maximising the partial likelihood."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Literal
 
@@ -11,6 +12,9 @@ from msengine._types import Floats, Integers
 from msengine.numerics._newton import maximise, sandwich, standardise
 from msengine.numerics._partial_likelihood import PartialLikelihood
 from msengine.numerics._risk_sets import RiskSets
+
+_ROWS_PER_SAMPLED = 16
+_LEAST_SAMPLED_EVENTS = 2000
 
 
 @dataclass(frozen=True)
@@ -52,7 +56,8 @@ def fit_cox(
         return likelihood.loglik, likelihood.martingale_residuals() @ z, likelihood.information(z)
 
     events = float(weights @ risk_sets.event)
-    best = maximise(objective, np.zeros(x.shape[1]), terms, typical_information=events)
+    start = _from_a_sample(risk_sets, z, weights, terms, ties)
+    best = maximise(objective, start, terms, typical_information=events)
     return CoxFit(
         best.estimate / scale,
         best.covariance / np.outer(scale, scale),
@@ -62,3 +67,23 @@ def fit_cox(
         PartialLikelihood(risk_sets, z @ best.estimate, weights, ties),
         null.loglik,
     )
+
+
+def _from_a_sample(
+    sets: RiskSets,
+    z: Floats,
+    weights: Floats,
+    terms: Sequence[str],
+    ties: Literal["efron", "breslow"],
+) -> Floats:
+    """Where Newton's method starts. With many events, a fit to a few of the rows halves its steps."""
+    some, start = slice(None, None, _ROWS_PER_SAMPLED), np.zeros(z.shape[1])
+    if sets.event[some].sum() < max(_LEAST_SAMPLED_EVENTS, 50 * start.size):
+        return start
+    # Positions among the event times serve as times, and keep the strata apart.
+    sampled = RiskSets(1.0 * sets.first[some], 1.0 * sets.last[some], sets.event[some])
+    with suppress(FitError):  # the full data may bear what the sample cannot
+        found = fit_cox(sampled, np.ascontiguousarray(z[some]), weights[some], terms, ties)
+        if np.diag(found.covariance).max(initial=0) < 0.01:
+            return found.coefficients
+    return start

@@ -12,6 +12,13 @@ _SELECTION_BUCKETS = 256
 _NEAR = 2**49  # in a float's bits, about a tenth of its value
 
 
+@compiled
+def lower_to(values: Floats, limits: Floats) -> None:
+    """The minimum, in place. Adding 0 keeps the compiler from masked stores, which are slow on AMD."""
+    for at in range(values.size):
+        values[at] = min(values[at], limits[at]) + 0.0
+
+
 def sort_rows(keys: Integers) -> None:
     """Sort each row in place. Keys are the bits of floats of 0 or more, or `ABSENT`."""
     if (done := _bucket_sort(keys)) < len(keys):

@@ -3,6 +3,7 @@
 import numpy as np
 
 from msengine._types import Floats, Integers
+from msengine.numerics._compile import compiled
 
 # About the square root of machine precision: covers times exported with ten digits.
 TIME_TOLERANCE = 1.5e-8
@@ -38,11 +39,26 @@ def snap(times: Floats, anchors: Floats, magnitude: Floats | None = None) -> Flo
 
 def count_up_to(ascending: Floats, times: Floats) -> Integers:
     """How many of `ascending` are at or before each time."""
-    if min(ascending.size, times.size) < 2000:
+    if min(ascending.size, times.size) < 2000 or not 1e-290 < ascending[-1] - ascending[0] < 1e290:
         return np.searchsorted(ascending, times, side="right")
-    # Searching in order keeps to the cache. Entry times are mostly before all, and need no search.
-    later, counts = np.flatnonzero(times >= ascending[0]), np.zeros(times.size, dtype=np.int64)
-    if (np.diff(times[later]) < 0).sum() > later.size // 10:
-        later = later[np.argsort(times[later])]
-    counts[later] = np.searchsorted(ascending, times[later], side="right")
+    return _count_by_buckets(*(np.require(each, float, ["C", "W"]) for each in (ascending, times)))
+
+
+@compiled
+def _count_by_buckets(ascending: Floats, times: Floats) -> Integers:
+    """Equal buckets leave each search a step or two, where one over all would miss the cache."""
+    size, least, counts = ascending.size, ascending[0], np.zeros(times.size, dtype=np.int64)
+    scale, before = size / (ascending[-1] - least), np.zeros(size + 2, dtype=np.int64)
+    for value in ascending:
+        before[int((value - least) * scale) + 1] += 1
+    for bucket in range(size + 1):
+        before[bucket + 1] += before[bucket]
+    for at, time in enumerate(times):
+        if time >= least:
+            bucket = int((min(time, ascending[-1]) - least) * scale)
+            low, high = before[bucket], before[bucket + 1]
+            while low < high:
+                middle = (low + high) // 2
+                low, high = (middle + 1, high) if ascending[middle] <= time else (low, middle)
+            counts[at] = low
     return counts

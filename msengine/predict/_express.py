@@ -9,6 +9,7 @@ import numpy as np
 
 from msengine._types import Floats, Integers
 from msengine.numerics import compiled
+from msengine.numerics._ordering import lower_to
 from msengine.numerics._random import fill_exponential, new_seed
 from msengine.predict._process import Move, Process
 from msengine.predict._sampler import draw
@@ -91,12 +92,13 @@ def _race(
     levels, drawn = np.empty(_PATHS_PER_PASS), 0
     for begin in range(0, entered.shape[1], _PATHS_PER_PASS):
         end, first = min(begin + _PATHS_PER_PASS, entered.shape[1]), 0
-        entered[:, begin:end] = np.inf
-        if states.size == 1:
-            entered[states[0], begin:end] = 0.0
-        else:
-            for path in range(begin, end):
-                entered[states[path], path] = 0.0
+        for state in range(len(entered)):
+            _fill(
+                entered[state, begin:end],
+                0.0 if states.size == 1 and state == states[0] else np.inf,
+            )
+        for path in range(begin, end if states.size > 1 else 0):
+            entered[states[path], path] = 0.0
         for k in range(len(moves)):
             fill_exponential(seed, drawn, 1.0 if profiles.size else 1 / risk[k, 0], levels)
             drawn += levels.size
@@ -105,21 +107,36 @@ def _race(
             since, own = entered[moves[k, 0], begin:end], pieces[moves[k, 3] : moves[k, 4]]
             _reach(own, moves[k, 2] > 0, since, levels, times[k])
             if k == first:
-                earliest[:] = np.inf
-            for path in range(end - begin):
-                earliest[path] = min(earliest[path], times[k, path])
+                _fill(earliest, np.inf)
+            lower_to(earliest[: end - begin], times[k])
             if k + 1 == len(moves) or moves[k + 1, 0] != moves[k, 0]:
                 for rival in range(first, k + 1):
-                    arrival, time = entered[moves[rival, 1], begin:end], times[rival]
-                    for path in range(end - begin):
-                        wins = (time[path] == earliest[path]) & (time[path] < _NEVER / 2)
-                        arrival[path] = min(arrival[path], time[path] if wins else np.inf)
+                    _arrive(entered[moves[rival, 1], begin:end], times[rival], earliest)
                 first = k + 1
+
+
+@compiled
+def _fill(values: Floats, value: float) -> None:
+    for path in range(values.size):
+        values[path] = value
+
+
+@compiled
+def _arrive(arrival: Floats, time: Floats, earliest: Floats) -> None:
+    for path in range(arrival.size):
+        own, before = time[path], arrival[path]
+        wins = (own == earliest[path]) & (own < _NEVER / 2) & (own < before)
+        arrival[path] = (own if wins else before) + 0.0  # see `lower_to`
 
 
 @compiled
 def _reach(pieces: Floats, reset: bool, since: Floats, level: Floats, time: Floats) -> None:
     """Spend each level on the pieces in turn, from the time of entry. Overwrites `level`."""
+    if len(pieces) == 1 and pieces[0, 2] > 0:
+        slowness = 1 / pieces[0, 2]
+        for path in range(since.size):
+            time[path] = since[path] + level[path] * slowness
+        return
     for path in range(since.size):
         time[path] = since[path]
     offset = 0.0 if reset else 1.0

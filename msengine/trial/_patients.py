@@ -6,6 +6,7 @@ import numpy as np
 
 from msengine._types import Floats, Integers
 from msengine.numerics import compiled
+from msengine.numerics._ordering import lower_to
 from msengine.numerics._random import exponentials, uniforms
 from msengine.predict._query import Start
 from msengine.predict._sampler import Paths, draw, sample_paths
@@ -165,8 +166,7 @@ def _record(
                     reached if roles[state] == _IS_EVENT else ended,
                     seen[state, trial * size : (trial + 1) * size],
                 )
-                for at in range(size):
-                    first[at] = min(first[at], entered[at])
+                lower_to(first, entered)
         own_entry, own_time, own_calendar = (
             entry[trial, start:stop],
             time[trial, start:stop],
