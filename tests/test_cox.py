@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import msengine as ms
+from msengine.numerics import PartialLikelihood, RiskSets
 from support import (
     MOVES,
     REFERENCE,
@@ -178,3 +179,15 @@ def test_a_large_fit_that_starts_from_a_sample_solves_the_score_equation(rare):
             sums = sums + sign * later[np.searchsorted(ends[order], time[own])]
         score -= (sums[:, 1:] / sums[:, :1]).sum(axis=0)
     assert_allclose(score, 0, atol=1e-5)
+
+
+def test_a_huge_predictor_in_one_stratum_leaves_the_others_alone():
+    rng = np.random.default_rng(1)
+    stratum, x = np.arange(60) % 3, rng.normal(size=(60, 2))
+    sets = RiskSets(np.zeros(60), rng.exponential(size=60), rng.random(60) < 0.7, stratum)
+    plain, huge = (
+        PartialLikelihood(sets, x[:, 0] + offset * (stratum == 1), np.ones(60))
+        for offset in (0, 2000)
+    )
+    assert huge.loglik == pytest.approx(plain.loglik, abs=1e-8)
+    assert_allclose(huge.information(x), plain.information(x), rtol=1e-9)

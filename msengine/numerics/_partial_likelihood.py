@@ -27,8 +27,8 @@ class PartialLikelihood:
         ties: Literal["efron", "breslow"] = "efron",
     ) -> None:
         self._sets, self._weights = risk_sets, weights
-        self._shift = float(predictor.max(initial=-np.inf))
-        self._risk = weights * np.exp(predictor - self._shift)
+        shifted, self._shift = _shifted(predictor, risk_sets)
+        self._risk = weights * np.exp(shifted)
         event = risk_sets.event
         self._tied = np.bincount(risk_sets.last[event] - 1, minlength=risk_sets.times.size)
         self._time = np.repeat(np.arange(self._tied.size), self._tied)
@@ -41,7 +41,7 @@ class PartialLikelihood:
         if self._gone is not None:
             self._total -= risk_sets.at_event(self._risk)[self._time] * self._gone
         with np.errstate(divide="ignore", invalid="ignore"):
-            denominator = self._share @ (np.log(self._total) + self._shift)
+            denominator = self._share @ (np.log(self._total) + self._shift[self._time])
         self.loglik = float(weights[event] @ predictor[event] - denominator)
 
     def baseline_increments(self) -> Floats:
@@ -114,6 +114,20 @@ class PartialLikelihood:
             event = self._sets.event
             totals[event] -= self._per_time((steps.T * self._gone).T)[self._sets.last[event] - 1]
         return (totals.T * self._risk).T
+
+
+def _shifted(predictor: Floats, sets: RiskSets) -> tuple[Floats, Floats]:
+    """The predictor less its stratum's largest, and that largest per event time.
+
+    With one shift for all, an effect that runs off in one stratum would underflow the others.
+    """
+    if not sets.strata.size or sets.strata[0] == sets.strata[-1]:
+        shift = predictor.max(initial=-np.inf)
+        return predictor - shift, np.full(sets.times.size, shift)
+    stratum, seen = sets.strata[sets.last - 1], sets.first < sets.last
+    shifts = np.full(sets.strata[-1] + 1, -np.inf)
+    np.maximum.at(shifts, stratum[seen], predictor[seen])
+    return np.where(seen, predictor - shifts[stratum], 0.0), shifts[sets.strata]
 
 
 def _gram(x: Floats, weights: Floats) -> Floats:

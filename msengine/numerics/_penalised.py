@@ -89,7 +89,8 @@ def minimise_penalised(
             with np.errstate(all="ignore"):
                 trial_value, trial_gradient = loss.evaluate(trial)
             lowered = trial_value + _penalty(trial, weights)
-            if np.isfinite(lowered) and lowered <= objective + 1e-14 * (1 + abs(objective)):
+            usable = np.isfinite(lowered) and np.isfinite(trial_gradient).all()
+            if usable and lowered <= objective + 1e-14 * (1 + abs(objective)):
                 break
             length /= 2
         else:

@@ -204,6 +204,7 @@ def _standard_errors(loss: Loss, beta: Floats, constant: bool) -> Floats:
     if constant:
         bread, meat = bread.sum(axis=0, keepdims=True), meat.sum(axis=0, keepdims=True)
     errors = np.full(bread.shape[:2], np.nan)
+    bread[~np.isfinite(bread).all(axis=(1, 2))] = 0.0
     if beta.size:
         known = np.linalg.eigvalsh(bread)[:, 0] > 1e-10
         inverse = np.linalg.inv(bread[known])
