@@ -145,6 +145,7 @@ def test_plan_a_successor_trial_from_the_example(tmp_path):
 
     assert "A power of 0.8 for PFS needs" in run("size", spec, "--endpoint", "PFS", *common).output
     assert pd.read_csv(tmp_path / "power.csv")["estimate"][0] == pytest.approx(0.81, abs=0.011)
+    assert "model: colon.yaml" in (tmp_path / "report.html").read_text("utf-8")
     run("scenarios", spec, "--vary", "arms.new.lag=0,365", *common)
     early, late = pd.read_csv(tmp_path / "scenarios.csv").query("endpoint == 'PFS'")["power"]
     assert early > late + 0.3

@@ -57,6 +57,7 @@ class Fit(Predictions):
     def __init__(self, contents: Contents) -> None:
         super().__init__(contents.models, contents.spec.data or FileSpec())
         self._contents = contents
+        self._shown_as = "(a fitted model)"  # in the spec that a trial's report repeats
 
     @property
     def spec(self) -> ModelSpec:

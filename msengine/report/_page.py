@@ -61,7 +61,9 @@ class _AsTyped(yaml.SafeDumper):
 
 def provenance(spec: Document, seed: int, versions: Mapping[str, str]) -> Part:
     text = yaml.dump(
-        as_plain(spec, other=lambda value: f"({type(value).__name__})"),
+        as_plain(
+            spec, other=lambda value: getattr(value, "_shown_as", f"({type(value).__name__})")
+        ),
         Dumper=_AsTyped,
         sort_keys=False,
         allow_unicode=True,

@@ -62,6 +62,7 @@ def with_models(spec: TrialSpec) -> TrialSpec:
         path = spec._source.resolve(os.fspath(arm.model))
         if path not in opened:
             opened[path] = fit(path) if path.suffix.lower() in (".yaml", ".yml") else load(path)
+            opened[path]._shown_as = path.name
         arms[name] = arm.model_copy(update={"model": opened[path]})
     return spec.model_copy(update={"arms": arms})
 
