@@ -314,6 +314,9 @@ def test_the_search_for_patients():
     assert scaled.simulation.looks["events"][1, 2] == round(240 * scaled.value / 400)
     with pytest.raises(ms.MsengineError, match="out of reach.* PFS events. Add patients"):
         ms.sample_size(trial_spec(0.95), replicates=200)
+    # Here power rises clearly above the noise, so the best is with an event for every patient.
+    with pytest.raises(ms.MsengineError, match="out of reach.* 400 PFS events"):
+        ms.sample_size(trial_spec(0.85))
 
 
 def test_a_grid_of_scenarios():
