@@ -215,7 +215,7 @@ class Records(Table):
         )
 
     def _who(self, positions: Integers, most: int = 8) -> tuple[int, str]:
-        positions = np.flatnonzero(np.bincount(positions))
+        positions = np.flatnonzero(np.bincount(positions))  # `np.unique`, without its sort
         firsts = np.sort(positions[np.unique(self.subject[positions], return_index=True)[1]])
         rows = self.name_rows(positions, most)
         if self._spec.id is None:

@@ -117,6 +117,7 @@ def _race(
 
 @compiled
 def _fill(values: Floats, value: float) -> None:
+    """A plain loop, which is quicker than numba's assignment to a slice."""
     for path in range(values.size):
         values[path] = value
 

@@ -1,7 +1,7 @@
 """From the arms of a spec to processes that can be sampled."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -39,7 +39,7 @@ class Kind:
     profiles: Profiles = NOBODY_IN_PARTICULAR
     identity: Profiles = NOBODY_IN_PARTICULAR
     switches: bool = False
-    gains_by_switching: bool = False
+    switches_in_vain: bool = False
 
     @cached_property
     def express(self) -> Express | None:
@@ -79,6 +79,11 @@ def model_of(spec: TrialSpec, name: str) -> Fit | None:
         )
     with blame(spec._source, ("arms", name, "group"), MsengineError):
         return arm.model.group(arm.group)
+
+
+def models_of(spec: TrialSpec) -> Iterator[Fit]:
+    """Those of the arms that rest on one, in order."""
+    return filter(None, (model_of(spec, name) for name in spec.arms))
 
 
 def ancestry(spec: TrialSpec, name: str) -> list[str]:
@@ -140,9 +145,8 @@ def read_ratios(
     ratios = dict.fromkeys(graph.transitions, given.get(EVERY_TRANSITION, 1.0))
     named = [key for key in given if key != EVERY_TRANSITION]
     source, groups = spec._source, None
-    if any("->" not in key for key in named):
-        model = next(filter(None, (model_of(spec, arm) for arm in spec.arms)), None)
-        groups = transition_groups(model.spec) if model else None
+    if any("->" not in key for key in named) and (model := next(models_of(spec), None)):
+        groups = transition_groups(model.spec)
     for key, edges in read_transitions(named, graph.states, source, at, groups).items():
         for name in map(graph.name, edges):
             if name not in ratios:
@@ -208,8 +212,8 @@ def with_switching(
     if to not in others:
         raise source.error((*at, "to"), f"must be another arm. {suggestion(to, others)}")
     gates = in_between(switch.at, graph, source, (*at, "at"))
-    for state in (graph.states[gate] for gate in gates if graph.absorbing[gate]):
-        raise source.error((*at, "at"), f"nothing follows '{state}'. Name an earlier state.")
+    if final := [graph.states[gate] for gate in gates if graph.absorbing[gate]]:
+        raise source.error((*at, "at"), f"nothing follows '{final[0]}'. Name an earlier state.")
     after = graph.reaches[gates].any(axis=0) | np.isin(np.arange(len(graph.states)), gates)
     kinds = []
     for position, kind in enumerate(arms[name]):
@@ -228,7 +232,7 @@ def with_switching(
             kind,
             process=replace(kind.process, moves=tuple(moves)),
             switches=True,
-            gains_by_switching=not _same_later_hazards(spec, (name, str(to)), kind, moves),
+            switches_in_vain=_same_later_hazards(spec, (name, str(to)), kind, moves),
         )
         for who, chance in ((kind, 1 - switch.probability), (switcher, switch.probability)):
             kinds += [replace(who, share=kind.share * chance)] if chance else []
@@ -251,8 +255,8 @@ def in_between(named: Sequence[str] | None, graph: Graph, source: Source, at: Ke
     """The named states; by default those, other than the first, that can be entered and left."""
     if named is not None:
         states = [find_state(state, graph.states, source, at) for state in named]
-        for state in (graph.states[state] for state in states if graph.sources[state]):
-            raise source.error(at, f"no transition leads to '{state}'. Name a later state.")
+        if early := [graph.states[state] for state in states if graph.sources[state]]:
+            raise source.error(at, f"no transition leads to '{early[0]}'. Name a later state.")
         return states
     found = [state for state in np.flatnonzero(~graph.sources & ~graph.absorbing).tolist() if state]
     if not found:

@@ -24,7 +24,7 @@ from msengine.trial._arms import (
     arm_kinds,
     graph_of,
     in_between,
-    model_of,
+    models_of,
     read_ratios,
     with_switching,
 )
@@ -76,6 +76,11 @@ class TrialDesign:
         return self.cells[-1].stop
 
     @property
+    def analysed(self) -> list[str]:
+        """The endpoints that some analysis tests."""
+        return list(dict.fromkeys(analysis.endpoint for analysis in self.analyses.values()))
+
+    @property
     def most_looks(self) -> int:
         return max(len(analysis.looks) for analysis in self.analyses.values())
 
@@ -95,7 +100,7 @@ class TrialDesign:
 def make_design(spec: TrialSpec, replicate: int | None = None, null: bool = False) -> TrialDesign:
     """`spec` has its models open. Under the `null`, all arms have the control's own hazards."""
     source, first = spec._source, next(iter(spec.arms))
-    model = next(filter(None, (model_of(spec, name) for name in spec.arms)), None)
+    model = next(models_of(spec), None)
     from_medians = spec.arms[ancestry(spec, first)[-1]].medians is not None
     states = read_states(
         spec.states or (model.states if model else _ILLNESS_DEATH * from_medians), source

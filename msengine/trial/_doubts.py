@@ -49,14 +49,13 @@ def _beginnings(spec: TrialSpec, design: TrialDesign) -> Iterator[Note]:
     """Where patients start, unless the spec says so itself."""
     if spec.initial is not None:
         return
-    analysed = dict.fromkeys(analysis.endpoint for analysis in design.analyses.values())
     starts = {
         design.arms[cell.arm]: sum((kind.share * kind.initial for kind in cell.kinds), np.zeros(1))
         for cell in design.cells
     }
     yield from unreachable(design.graph, np.sum(list(starts.values()), axis=0))
     for arm, initial in starts.items():
-        shares = {name: initial[list(design.endpoints[name])].sum() for name in analysed}
+        shares = {name: initial[list(design.endpoints[name])].sum() for name in design.analysed}
         if ended := [f"{name} ({share:.1%})" for name, share in shares.items() if share > 0]:
             text = (
                 f"{arm}: as in the model, some patients have their event at time 0: "
@@ -75,18 +74,14 @@ def _arms(spec: TrialSpec, design: TrialDesign) -> Iterator[Note]:
             for fitted in model._any.transitions:
                 for note in (note for note in fitted.notes if note.rule == BEFORE_FIRST_ENTRY):
                     yield Note(f"{name}, {fitted.name}: {note.text}", True, note.rule)
-        if arm.switch and arm.switch.probability and _switches_in_vain(design, name):
+        cells = (cell for cell in design.cells if design.arms[cell.arm] == name)
+        switchers = [kind for cell in cells for kind in cell.kinds if kind.switches]
+        if switchers and all(kind.switches_in_vain for kind in switchers):
             text = (
                 f"{name}: `switch` changes nothing, as both arms have the same hazards after "
                 "progression. Give a later transition a `hazard_ratio`."
             )
             yield Note(text, warning=True)
-
-
-def _switches_in_vain(design: TrialDesign, arm: str) -> bool:
-    kinds = [kind for cell in design.cells if design.arms[cell.arm] == arm for kind in cell.kinds]
-    switchers = [kind for kind in kinds if kind.switches]
-    return bool(switchers) and not any(kind.gains_by_switching for kind in switchers)
 
 
 def _accrual(spec: TrialSpec, design: TrialDesign) -> Iterator[Note]:
@@ -104,8 +99,7 @@ def _accrual(spec: TrialSpec, design: TrialDesign) -> Iterator[Note]:
 
 
 def _dropout(design: TrialDesign) -> Iterator[Note]:
-    analysed = dict.fromkeys(analysis.endpoint for analysis in design.analyses.values())
-    scanned = [name for name in analysed if is_censored_at_visits(design, name)]
+    scanned = [name for name in design.analysed if is_censored_at_visits(design, name)]
     if scanned and len({cell.dropout for cell in design.cells}) > 1:
         text = (
             f"{listing(scanned)} is censored at the last scan while deaths after it count, so unequal "

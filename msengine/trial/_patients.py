@@ -94,8 +94,9 @@ def sample_batch(design: TrialDesign, trials: int, rng: np.random.Generator) -> 
         entry = uniforms(rng, shape, 1 / design.accrual.rates[0])
     else:
         entry = design.accrual.inverse(uniforms(rng, shape), np.empty((1, 0)))
-    names = dict.fromkeys(analysis.endpoint for analysis in design.analyses.values())
-    batch = Batch(entry, {name: Endpoint(np.empty(shape), np.empty(shape)) for name in names}, [])
+    batch = Batch(
+        entry, {name: Endpoint(np.empty(shape), np.empty(shape)) for name in design.analysed}, []
+    )
     for cell in design.cells:
         patients = sample_cell(cell, trials * (cell.stop - cell.start), design.last_time, rng)
         batch.cells.append(patients)

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, Literal
 
 import numpy as np
@@ -72,6 +73,7 @@ def sample_size(
         varied = resize(size)
         return Simulation(varied, [make_design(varied)], workers, executor)
 
+    @cache
     def power_at(size: int) -> float:
         result = run(size)
         table = (
@@ -87,7 +89,7 @@ def sample_size(
     if value is None:
         raise MsengineError(_not_found(opened, str(target), vary, power, tried, unit))
     wider = {
-        size: tried[size][0] if size in tried else power_at(size)
+        size: power_at(size)
         for size in (max(int(0.85 * value), bounds[0]), min(int(1.15 * value) + 1, bounds[1]))
     }
     slope = np.ptp(list(wider.values())) / max(np.ptp(list(wider)), 1)

@@ -10,7 +10,7 @@ from msengine._errors import MsengineWarning
 from msengine.spec._section import validate
 from msengine.spec._source import Source
 from msengine.spec._trial import TrialSpec
-from msengine.trial._arms import model_of, with_models
+from msengine.trial._arms import models_of, with_models
 from msengine.trial._design import make_design
 from msengine.trial._result import Simulation
 
@@ -52,7 +52,7 @@ def assurance(
     `power` is then averaged over the uncertainty of the fitted hazards.
     """
     opened = open_spec(spec, replicates, seed)
-    models = filter(None, (model_of(opened, arm) for arm in opened.arms))
+    models = models_of(opened)
     if not (
         count := min((len(model._contents.bootstrap.replicates) for model in models), default=0)
     ):
