@@ -1,5 +1,7 @@
 """Errors and warnings meant for users: their message is complete without a traceback."""
 
+from collections.abc import Sequence
+
 
 class MsengineError(Exception):
     """Something the user can put right. The message says what, where and how."""
@@ -14,7 +16,15 @@ class DataError(MsengineError):
 
 
 class FitError(MsengineError):
-    """An estimator has no answer for these data."""
+    """An estimator has no answer for these data.
+
+    `terms` names those that cannot be estimated, if that is the cause, the most to blame first.
+    The engine may then leave one out, with a warning, and fit again.
+    """
+
+    def __init__(self, *args: object, terms: Sequence[str] = ()) -> None:
+        super().__init__(*args)
+        self.terms = tuple(terms)
 
 
 class PluginError(MsengineError):

@@ -64,6 +64,7 @@ def build_history(
         first.row,
         first.time,
         first.state,
+        first.origin,
         cluster,
         covariates,
         weights,

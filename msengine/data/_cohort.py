@@ -20,6 +20,7 @@ class Cohort:
 
     `covariates`, `weights`, `follow_up` and `cluster_in_table` have an entry per table row;
     `rows.row` and `first_row` point into them. `common_origin` is that of `Stays`.
+    `first_origin` differs from `first_state` for those who moved at time 0.
     """
 
     graph: Graph
@@ -27,6 +28,7 @@ class Cohort:
     first_row: Integers
     first_time: Floats
     first_state: Integers
+    first_origin: Integers
     cluster: Integers
     covariates: Mapping[str, Covariate]
     weights: Floats
@@ -37,6 +39,11 @@ class Cohort:
     @property
     def size(self) -> int:
         return self.first_row.size
+
+    @property
+    def table_rows(self) -> Integers:
+        """The rows of the table that these subjects use."""
+        return np.flatnonzero(np.bincount(np.r_[self.first_row, self.rows.row]))
 
     @property
     def has_whole_weights(self) -> bool:
@@ -63,6 +70,7 @@ class Cohort:
             first_row=self.first_row[subjects],
             first_time=self.first_time[subjects],
             first_state=self.first_state[subjects],
+            first_origin=self.first_origin[subjects],
             cluster=(np.cumsum(np.bincount(clusters) > 0) - 1)[clusters],
         )
 
@@ -80,6 +88,7 @@ class Cohort:
             first_row=rows.row[there],
             first_time=np.full(chosen.size, time),
             first_state=np.full(chosen.size, state),
+            first_origin=np.full(chosen.size, state),
             follow_up={},
             common_origin=None,
         )
@@ -96,9 +105,18 @@ class Cohort:
         present[rows.subject[(rows.start < moves.min()) & (rows.stop >= moves.min())]] = True
         return present
 
-    def initial(self) -> Floats:
+    def initial(self, before_moves: bool = False) -> Floats:
+        """The share of each state at time 0, after the moves at that time or before them."""
         weights = self.weights[self.first_row] * self.starters()
-        return np.bincount(self.first_state, weights, len(self.graph.states)) / weights.sum()
+        states = self.first_origin if before_moves else self.first_state
+        return np.bincount(states, weights, len(self.graph.states)) / weights.sum()
+
+    def at_time_zero(self) -> Rows:
+        """The risk sets of time 0, as rows on (0, 1] that end in the moves made then."""
+        subject = np.flatnonzero(self.first_time == 0)
+        origin, state = self.first_origin[subject], self.first_state[subject]
+        zeros, target = np.zeros(subject.size), np.where(state == origin, NO_MOVE, state)
+        return Rows(subject, self.first_row[subject], zeros, zeros + 1, origin, target, zeros)
 
     def move_times(self) -> Floats:
         return np.unique(self.rows.stop[self.rows.target != NO_MOVE])

@@ -1,7 +1,7 @@
 """A formula fitted to data: it turns covariates into the columns that a hazard takes."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
 from typing import Any
@@ -31,7 +31,7 @@ class Design:
     """Everything learnt from the data is plain values, so that a model file can hold it.
 
     The matrix has a column per entry of `terms`, then, with `strata`, the position of their
-    values among `strata_levels`.
+    values among `strata_levels`. `left_out` names the terms that could not be estimated.
     """
 
     formula: Formula = field(default_factory=Formula)
@@ -42,6 +42,7 @@ class Design:
     terms: list[str] = field(default_factory=list)
     strata: list[str] = field(default_factory=list)
     strata_levels: list[str] = field(default_factory=list)
+    left_out: list[str] = field(default_factory=list)
 
     @cached_property
     def columns(self) -> list[str]:
@@ -55,26 +56,61 @@ class Design:
         covariates: Covariates,
         rows: Integers,
         entered: Floats,
+        in_group: Integers,
+        in_study: Integers,
     ) -> "Design":
-        """Fix levels, knots and scales on these `rows`. `ValueError` blames the formula."""
+        """Fix knots and scales on the `rows` at risk. `ValueError` blames the formula.
+
+        The strata are those of all the rows `in_group`. A level that only others `in_study` have
+        gets no column, so it counts as the reference.
+        """
         design = cls(formula, strata=[str(column) for column in strata])
         for column in design.formula.used_columns():
             if isinstance(values := covariates[column], pd.Categorical):
-                design.text_levels[column] = _present(values[rows], column)
+                design.text_levels[column] = _present(values[in_study], column)
         if strata:
-            design.strata_levels = _present(design._stratum(covariates, rows), ", ".join(strata))
-        factors = design._factors(covariates, rows, entered, learning=True)
+            found = design._stratum(covariates, in_group)
+            design.strata_levels = _present(found, ", ".join(strata))
+        factors, absent = design._factors(covariates, rows, entered, learning=True), set[Part]()
         for factor, values in factors.items():
             if isinstance(values, Levels):
-                design.levels[factor] = _reference_first(values, formula.spell(factor))
+                name = formula.spell(factor)
+                here = _present(values.values, name)
+                others = [
+                    x for x in design._levels_among(factor, covariates, in_study) if x not in here
+                ]
+                design.levels[factor] = _reference_first(here, others, values.reference, name)
+                absent |= {(factor, len(here) + at) for at in range(len(others))}
         for term in _coded_terms(formula.terms, set(design.levels)):
             choices = [design._choices(factor, full, factors[factor]) for factor, full in term]
             if len(design.terms) + np.prod([len(c) for c in choices], dtype=float) > MOST_COLUMNS:
                 raise ValueError(f"this makes more than {MOST_COLUMNS:,} columns. Simplify it.")
             for parts in product(*choices):
-                design.products.append([part for part, _ in parts])
-                design.terms.append(":".join(name for _, name in parts))
+                name = ":".join(name for _, name in parts)
+                if any(part in absent for part, _ in parts):
+                    design.left_out.append(name)
+                else:
+                    design.products.append([part for part, _ in parts])
+                    design.terms.append(name)
         return design
+
+    def without(self, terms: Collection[str]) -> "Design":
+        kept = [at for at, term in enumerate(self.terms) if term not in terms]
+        return replace(
+            self,
+            products=[self.products[at] for at in kept],
+            terms=[self.terms[at] for at in kept],
+            left_out=[*self.left_out, *terms],
+        )
+
+    def is_level(self, term: str) -> bool:
+        """Whether a term holds a named level of a factor."""
+        parts = self.products[self.terms.index(term)]
+        return "[" in term and any(factor in self.levels for factor, _ in parts)
+
+    def strata_of(self, covariates: Covariates, rows: Integers) -> Integers:
+        """Each row's position among `strata_levels`."""
+        return _recode(self._stratum(covariates, rows), self.strata_levels, ", ".join(self.strata))
 
     def matrix(self, covariates: Covariates, rows: Integers, entered: Floats) -> Floats:
         """The columns for these `rows` of the covariates. May hold values that are not finite."""
@@ -88,8 +124,7 @@ class Design:
             block = slice(at, at + _ROWS_IN_CACHE)
             matrix[block, : len(self.terms)] = self._products(values, block, len(matrix[block])).T
         if self.strata:
-            stratum = self._stratum(covariates, rows)
-            matrix[:, -1] = _recode(stratum, self.strata_levels, ", ".join(self.strata))
+            matrix[:, -1] = self.strata_of(covariates, rows)
         return matrix
 
     def _products(self, values: Mapping[str, Any], block: slice, size: int) -> Floats:
@@ -104,12 +139,14 @@ class Design:
                         column *= own if which is None else own[:, which]
         return columns
 
-    def check_levels(self, covariates: Covariates, rows: Integers) -> None:
-        """Raises `DataError` if these rows have a level that was not learnt."""
-        for column, levels in self.text_levels.items():
-            _recode(as_labels(covariates[column][rows]), levels, column)
-        if self.strata:
-            _recode(self._stratum(covariates, rows), self.strata_levels, ", ".join(self.strata))
+    def _levels_among(self, factor: str, covariates: Covariates, rows: Integers) -> list[str]:
+        name = self.formula.spell(factor)
+        if factor.isidentifier():
+            return self.text_levels[name]
+        if ENTRY_TIME in factor:
+            return []
+        alone = replace(self, formula=replace(self.formula, terms=((factor,),)))
+        return _present(alone._factors(covariates, rows, np.zeros(rows.size))[factor].values, name)
 
     def _stratum(self, covariates: Covariates, rows: Integers) -> pd.Categorical:
         parts = [as_labels(covariates[column][rows]) for column in self.strata]
@@ -167,13 +204,12 @@ def _present(values: pd.Categorical, name: str) -> list[str]:
     return levels
 
 
-def _reference_first(factor: Levels, name: str) -> list[str]:
-    levels = _present(factor.values, name)
-    if factor.reference is None:
-        return levels
-    if factor.reference not in levels:
-        raise ValueError(f"'{name}' has no such level. {suggestion(factor.reference, levels)}")
-    return sorted(levels, key=lambda level: level != factor.reference)
+def _reference_first(
+    here: list[str], others: list[str], reference: str | None, name: str
+) -> list[str]:
+    if reference is not None and reference not in here + others:
+        raise ValueError(f"'{name}' has no such level. {suggestion(reference, here + others)}")
+    return sorted(here, key=lambda level: level != reference) + others
 
 
 def _recode(values: pd.Categorical, levels: list[str], name: str) -> Integers:

@@ -44,12 +44,16 @@ class Rows:
 
 @dataclass
 class Beginnings:
-    """When and in which state each subject is first seen, and the table row that says so."""
+    """When and in which state each subject is first seen, and the table row that says so.
+
+    `origin` is the state before any move at time 0, and `state` the one after it.
+    """
 
     subject: Integers
     row: Integers
     time: Floats
     state: Integers
+    origin: Integers
 
 
 def apply_rules(
@@ -191,8 +195,9 @@ def _collapse(rows: Rows, records: Records, graph: Graph) -> tuple[Rows, Beginni
 
     first = merged.first
     state = np.where(lasts, merged.origin, merged.ends_in)
+    origin = np.where(at_origin, merged.origin, state)
     beginnings = Beginnings(
-        merged.subject[first], merged.row[first], merged.start[first], state[first]
+        merged.subject[first], merged.row[first], merged.start[first], state[first], origin[first]
     )
     just_moved = merged.follows & (np.roll(merged.target, 1) != NO_MOVE)
     returned = (merged.target == NO_MOVE) & (np.add.reduceat(moved, heads) > 0 if heads.size else 0)

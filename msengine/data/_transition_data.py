@@ -1,6 +1,6 @@
 """What an estimator is given."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,8 +12,10 @@ from msengine._text import suggestion
 from msengine._types import Booleans, Floats, Integers
 from msengine.data._cohort import Cohort
 from msengine.data._design import Design
+from msengine.data._rules import Rows
 from msengine.hazards import Hazard
 from msengine.numerics import RiskSets
+from msengine.numerics._time_zero import loglik_gain
 from msengine.numerics._times import merge_close
 
 _PER_ROW = ("start", "stop", "event", "x", "weights", "subject", "cluster", "transition", "stratum")
@@ -42,6 +44,10 @@ class TransitionData:
         How many subjects are in a target state already at time 0, and so have no event here.
     is_replicate
         Whether this is a bootstrap resample, where tests and intervals may be skipped.
+    at_zero
+        None, unless there are covariates and some subjects made the move at time 0. Then it is the
+        risk set of time 0, as rows on (0, 1]. Use it for the effects only: the hazard describes the
+        time after 0, and the engine adds the share who move at 0.
     """
 
     transitions: tuple[str, ...]
@@ -58,6 +64,8 @@ class TransitionData:
     strata: tuple[str, ...]
     events_at_zero: int = 0
     is_replicate: bool = False
+    at_zero: "TransitionData | None" = None
+    _left_out: tuple[str, ...] = ()
 
     @property
     def events(self) -> int:
@@ -120,12 +128,32 @@ class TransitionData:
         )
 
     def loglik(self, hazard: Hazard) -> float:
-        """The full log-likelihood of a hazard without jumps."""
+        """The full log-likelihood of a hazard without jumps, with what its effects gain at time 0."""
         x = self.hazard_x
         gathered = np.diff(hazard.cumulative(np.c_[self.start, self.stop], x))[:, 0]
         with np.errstate(divide="ignore"):
             log_rates = np.log(hazard.rate(self.stop[self.event, None], x[self.event]))[:, 0]
-        return float(self.weights[self.event] @ log_rates - self.weights @ gathered)
+        loglik = float(self.weights[self.event] @ log_rates - self.weights @ gathered)
+        if (zero := self.at_zero) is None or not self.events:
+            return loglik
+        risk = hazard.cumulative(np.median(self.stop[self.event]).reshape(1, 1), zero.hazard_x)
+        return loglik + loglik_gain(zero.event, zero.weights, risk[:, 0])
+
+    def with_time_zero(self) -> "TransitionData":
+        """These rows and those of `at_zero`, for a partial likelihood.
+
+        Time 0 becomes an instant just after it, which is the least `stop` of the result.
+        """
+        if (zero := self.at_zero) is None:
+            return self
+        instant = 1e-9 * np.r_[self.stop, self.start[self.start > 0], 1.0].min()
+        parts = (
+            replace(zero, stop=zero.stop * instant),
+            replace(self, start=self.start.clip(instant)),
+        )
+        both = {name: np.concatenate([getattr(part, name) for part in parts]) for name in _PER_ROW}
+        order = np.lexsort((both["subject"], both["transition"]))
+        return replace(self, **both, at_zero=None).take(order)
 
     def find_terms(self, names: Sequence[str], option: str) -> list[int]:
         """The positions of the terms that an option names; a factor's name stands for its levels."""
@@ -134,7 +162,8 @@ class TransitionData:
             matches = {
                 at for at, term in enumerate(self.terms) if name in (term, term.partition("[")[0])
             }
-            if not matches:
+            left_out = any(name in (term, term.partition("[")[0]) for term in self._left_out)
+            if not matches and not left_out:
                 raise FitError(
                     f"`{option}` names '{name}', which is no term. {suggestion(name, self.terms)}"
                 )
@@ -142,16 +171,22 @@ class TransitionData:
         return sorted(found)
 
     def take(self, rows: Booleans | Integers) -> "TransitionData":
-        """Some of the rows."""
+        """Some of the rows. `at_zero` stays whole, so make folds after `with_time_zero`."""
         return replace(self, **{name: getattr(self, name)[rows] for name in _PER_ROW})
 
     def split(self) -> list["TransitionData"]:
         """The rows of each transition."""
-        parts = [self.take(self.transition == at) for at in range(len(self.transitions))]
-        return [
-            replace(part, transitions=(name,), transition=np.zeros_like(part.transition))
-            for name, part in zip(self.transitions, parts, strict=True)
-        ]
+        return [self._only(at) for at in range(len(self.transitions))]
+
+    def _only(self, position: int) -> "TransitionData":
+        part, zero = self.take(self.transition == position), self.at_zero
+        zero = zero and zero._only(position)
+        return replace(
+            part,
+            transitions=(self.transitions[position],),
+            transition=np.zeros_like(part.transition),
+            at_zero=zero if zero and zero.events else None,
+        )
 
     def folds(self, count: int, rng: np.random.Generator) -> Integers:
         """A fold per row for cross-validation: clusters stay whole and events are spread evenly."""
@@ -181,27 +216,61 @@ class TransitionData:
         return replace(self.take(~joins), stop=self.stop[last], event=self.event[last])
 
 
-def rows_at_risk(cohort: Cohort, transitions: Sequence[int]) -> tuple[Integers, Integers]:
-    """Positions among the cohort's rows, stacked over transitions, and which transition each is."""
-    parts = [np.flatnonzero(cohort.rows.origin == cohort.graph.edges[at][0]) for at in transitions]
-    return np.concatenate(parts), np.repeat(np.arange(len(parts)), [part.size for part in parts])
+def rows_at_risk(
+    cohort: Cohort, transitions: Sequence[int], rows: Rows | None = None
+) -> tuple[Rows, Integers]:
+    """Those of the cohort's rows (or of these), stacked over transitions, and which each is for."""
+    rows = cohort.rows if rows is None else rows
+    parts = [np.flatnonzero(rows.origin == cohort.graph.edges[at][0]) for at in transitions]
+    transition = np.repeat(np.arange(len(parts)), [part.size for part in parts])
+    return rows.take(np.concatenate(parts)), transition
+
+
+def moves_at_zero(cohort: Cohort, transitions: Sequence[int]) -> int:
+    """How many subjects made one of these moves at time 0."""
+    made = cohort.graph.index[cohort.first_origin, cohort.first_state]
+    return int(np.isin(made[made >= 0], transitions).sum())
+
+
+def time_zero_data(cohort: Cohort, transitions: Sequence[int], design: Design) -> TransitionData:
+    """The risk set of time 0."""
+    stacked = rows_at_risk(cohort, transitions, cohort.at_time_zero())
+    return _labelled(cohort, transitions, design, *stacked)
 
 
 def transition_data(
     cohort: Cohort, transitions: Sequence[int], design: Design, reset: bool, tolerance: float
 ) -> TransitionData:
-    positions, transition = rows_at_risk(cohort, transitions)
-    rows = cohort.rows.take(positions)
-    start, stop = rows.start, rows.stop
+    rows, transition = rows_at_risk(cohort, transitions)
     if reset:
-        start, stop = _durations(start, stop, rows.entered, tolerance)
+        rows.start, rows.stop = _durations(rows.start, rows.stop, rows.entered, tolerance)
+    data = _labelled(cohort, transitions, design, rows, transition)
+    if design.columns and moves_at_zero(cohort, transitions):
+        return replace(data, at_zero=time_zero_data(cohort, transitions, design))
+    return data
+
+
+def without_terms(data: TransitionData, terms: Collection[str]) -> TransitionData:
+    kept = [at for at, term in enumerate(data.terms) if term not in terms]
+    return replace(
+        data,
+        x=np.ascontiguousarray(data.x[:, kept]),
+        terms=tuple(data.terms[at] for at in kept),
+        at_zero=data.at_zero and without_terms(data.at_zero, terms),
+        _left_out=(*data._left_out, *terms),
+    )
+
+
+def _labelled(
+    cohort: Cohort, transitions: Sequence[int], design: Design, rows: Rows, transition: Integers
+) -> TransitionData:
     targets = np.array([cohort.graph.edges[at][1] for at in transitions])
     matrix = design.matrix(cohort.covariates, rows.row, rows.entered)
     width = len(design.terms)
     return TransitionData(
         transitions=tuple(cohort.graph.transitions[at] for at in transitions),
-        start=start,
-        stop=stop,
+        start=rows.start,
+        stop=rows.stop,
         event=rows.target == targets[transition],
         x=np.ascontiguousarray(matrix[:, :width]),
         terms=tuple(design.terms),
@@ -212,6 +281,7 @@ def transition_data(
         stratum=matrix[:, width:].sum(axis=1).astype(np.int64),
         strata=tuple(design.strata_levels),
         events_at_zero=int((np.isin(cohort.first_state, targets) & (cohort.first_time == 0)).sum()),
+        _left_out=tuple(design.left_out),
     )
 
 

@@ -39,7 +39,7 @@ def markov_tests(model: Model) -> Iterator[Row]:
     assert model.cohort is not None
     statistics = []
     for at, fitted in enumerate(model.transitions):
-        entered = model.cohort.rows.entered[rows_at_risk(model.cohort, [at])[0]]
+        entered = rows_at_risk(model.cohort, [at])[0].entered
         known = ~np.isnan(entered)
         if np.unique(entered[known]).size < 2 or fitted._design.formula.uses_entry_time:
             continue

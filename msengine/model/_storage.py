@@ -37,7 +37,7 @@ Stored = dict[str, Any]
 _NOTE_KEYS = ("text", "warning", "rule", "count", "group", "transition")
 _DESIGN_KEYS = ("text_levels", "memory", "levels", "products", "terms", "strata", "strata_levels")
 _ROW_KEYS = ("subject", "row", "start", "stop", "origin", "target", "entered")
-_SUBJECT_KEYS = ("first_time", "first_state", "cluster")
+_SUBJECT_KEYS = ("first_time", "first_state", "first_origin", "cluster")
 
 
 @dataclass(frozen=True)
@@ -262,6 +262,7 @@ def _store_cohort(cohort: Cohort) -> Stored:
 
 
 def _load_cohort(stored: Stored, graph: Graph) -> Cohort:
+    stored = {"first_origin": stored["first_state"]} | stored  # version 1 lacks it
     return Cohort(
         graph=graph,
         rows=Rows(**stored["rows"]),

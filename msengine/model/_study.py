@@ -9,7 +9,8 @@ import numpy as np
 
 from msengine._errors import DataError
 from msengine._notes import Note
-from msengine._text import counted
+from msengine._text import counted, listing
+from msengine._types import Integers
 from msengine.data._build import build_history, written_out
 from msengine.data._cohort import Cohort
 from msengine.data._design import Design
@@ -19,11 +20,17 @@ from msengine.data._history import History
 from msengine.data._readers import read_raw
 from msengine.data._records import Records
 from msengine.data._table import Table
-from msengine.data._transition_data import TransitionData, rows_at_risk, transition_data
+from msengine.data._transition_data import (
+    TransitionData,
+    moves_at_zero,
+    rows_at_risk,
+    transition_data,
+)
 from msengine.model._plan import Job, Plan, blame, require
 from msengine.spec._section import columns_named
 from msengine.spec._source import KeyPath
 
+LEFT_OUT = "left_out"
 _MOST_COPIES = 2_000_000
 _MOST_COPIED_VALUES = 100_000_000
 
@@ -59,14 +66,15 @@ def read_study(plan: Plan, data: Any) -> Study:
     covariates = {str(c): records.covariate(c, levels) for c, levels in as_levels.items()}
     history, notes = build_history(records, stays, plan.graph, spec.data, spec.by, covariates)
     study = Study(history, notes, {}, {})
+    in_study = np.concatenate([cohort.table_rows for cohort in history._cohorts.values()])
     for group, cohort in history._cohorts.items():
         jobs = zip(plan.jobs, formulas, strict=True)
-        prepared = [_prepare(plan, job, formula, cohort, records) for job, formula in jobs]
+        prepared = [_prepare(plan, *job, cohort, in_study, records) for job in jobs]
         study.designs[group] = [design for design, _ in prepared]
         study.inputs[group] = [rows for _, rows in prepared]
         doubts = chain(
             _late_starters(plan, cohort),
-            _unseen_levels(plan, study.designs[group], cohort),
+            _empty_levels(plan, study.designs[group]),
             _uncounted_copies(plan, study.designs[group], cohort),
         )
         notes.extend(replace(note, group=group) for note in doubts)
@@ -84,19 +92,15 @@ def _late_starters(plan: Plan, cohort: Cohort) -> Iterator[Note]:
             yield Note(text, warning=True)
 
 
-def _unseen_levels(plan: Plan, designs: list[Design], cohort: Cohort) -> Iterator[Note]:
+def _empty_levels(plan: Plan, designs: list[Design]) -> Iterator[Note]:
     for job, design in zip(plan.jobs, designs, strict=True):
-        if design.text_levels or design.strata:
-            try:
-                design.check_levels(cohort.covariates, cohort.first_row)
-            except DataError as problem:
-                text = (
-                    f"{problem} Nobody with that level was at risk of this move, so curves cannot be "
-                    "averaged over the subjects. Merge the level with another, or give `covariates`."
-                )
-                yield Note(
-                    text, warning=True, transition=plan.graph.transitions[job.transitions[0]]
-                )
+        if design.left_out:
+            references = (f"{design.formula.spell(f)} = {v[0]}" for f, v in design.levels.items())
+            text = (
+                f"left out {listing(map(repr, design.left_out))}: nobody with that level was at "
+                f"risk here, so predictions take it as the reference ({listing(references)})."
+            )
+            yield Note(text, True, LEFT_OUT, transition=plan.graph.transitions[job.transitions[0]])
 
 
 def _uncounted_copies(plan: Plan, designs: list[Design], cohort: Cohort) -> Iterator[Note]:
@@ -136,10 +140,13 @@ def _read_records(plan: Plan, data: Any) -> tuple[Records, list[Formula]]:
 
 
 def _prepare(
-    plan: Plan, job: Job, formula: Formula, cohort: Cohort, records: Records
+    plan: Plan, job: Job, formula: Formula, cohort: Cohort, in_study: Integers, records: Records
 ) -> tuple[Design, TransitionData]:
-    positions, _ = rows_at_risk(cohort, job.transitions)
-    rows, entered = cohort.rows.row[positions], cohort.rows.entered[positions]
+    at_risk = [rows_at_risk(cohort, job.transitions)[0]]
+    if moves_at_zero(cohort, job.transitions):
+        at_risk.append(rows_at_risk(cohort, job.transitions, cohort.at_time_zero())[0])
+    rows = np.concatenate([part.row for part in at_risk])
+    entered = np.concatenate([part.entered for part in at_risk])
     timed = job.spec.clock == "reset" or formula.uses_entry_time
     if job.estimator and timed and np.isnan(entered).any():
         remedy = "Use the forward clock, or the `intervals` layout with `data.entered`"
@@ -152,10 +159,13 @@ def _prepare(
         )
     with blame(plan.source, (*job.at, "formula")):
         design = Design()
-        if positions.size:
-            design = Design.learn(formula, job.strata, cohort.covariates, rows, entered)
+        if rows.size:
+            design = Design.learn(
+                formula, job.strata, cohort.covariates, rows, entered, cohort.table_rows, in_study
+            )
         data = _rows_for(plan, job, design, cohort)
-    if not (finite := np.isfinite(data.x)).all():
+    x = data.x if data.at_zero is None else np.r_[data.x, data.at_zero.x]
+    if not (finite := np.isfinite(x)).all():
         term = int(np.argmin(finite.all(axis=0)))
         raise DataError(
             f"{records._raw.name}, {records.name_rows(np.unique(rows[~finite[:, term]]))}: "

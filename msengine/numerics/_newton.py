@@ -110,18 +110,25 @@ def _refuse_collinear(information: Floats, size: float, names: Sequence[str]) ->
     if flat.any():
         raise FitError(
             f"{_named(axes[:, flat], names)} cannot be estimated: constant or collinear among "
-            "those at risk. Remove a term from the formula, or merge rare levels."
+            "those at risk. Remove a term from the formula, or merge rare levels.",
+            # As in R, of collinear terms the last one goes.
+            terms=[names[j] for j in _involved(axes[:, flat])[::-1]],
         )
 
 
 def _infinite(directions: Floats, names: Sequence[str]) -> FitError:
+    loading = np.abs(directions).max(axis=1)
     return FitError(
         f"the estimate for {_named(directions, names)} is infinite (separation, as when a level "
-        "has no events). Remove the term, merge rare levels, or use a simpler estimator."
+        "has no events). Remove the term, merge rare levels, or use a simpler estimator.",
+        terms=[names[j] for j in sorted(_involved(directions), key=lambda j: -loading[j])],
     )
 
 
-def _named(directions: Floats, names: Sequence[str]) -> str:
+def _involved(directions: Floats) -> list[int]:
     loading = np.abs(directions).max(axis=1)
-    involved = np.flatnonzero(loading >= 0.05 * loading.max()).tolist()
-    return listing(dict.fromkeys(f"'{names[j]}'" for j in involved))
+    return np.flatnonzero(loading >= 0.05 * loading.max()).tolist()
+
+
+def _named(directions: Floats, names: Sequence[str]) -> str:
+    return listing(dict.fromkeys(f"'{names[j]}'" for j in _involved(directions)))

@@ -26,13 +26,18 @@ class Options(Section):
 
 @dataclass(frozen=True, kw_only=True)
 class Capabilities:
-    """What an estimator handles. The engine refuses, before fitting, a spec that needs more."""
+    """What an estimator handles. The engine refuses, before fitting, a spec that needs more.
+
+    `events_at_zero` says that the effects take `TransitionData.at_zero` into account. Without it,
+    data that have such events get a warning.
+    """
 
     covariates: bool = False
     time_varying_covariates: bool = False
     delayed_entry: bool = False
     weights: bool = False
     several_transitions: bool = False
+    events_at_zero: bool = False
 
 
 @dataclass(frozen=True)
