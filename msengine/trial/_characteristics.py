@@ -13,6 +13,7 @@ from msengine.trial._arms import model_of
 from msengine.trial._decisions import Decisions
 from msengine.trial._design import TrialDesign
 from msengine.trial._engine import Raw
+from msengine.trial._visits import with_noise
 
 Variables = dict[str, Any]
 
@@ -109,7 +110,8 @@ def cautions(spec: TrialSpec, design: TrialDesign, raw: Raw) -> Iterator[Note]:
                     f"{raw['events'][short, at, look].mean():,.0f} on average."
                 )
                 yield Note(text, True, "events_not_reached", int(short.sum()))
-            if look and (merged := raw["time"][:, at, look] <= raw["time"][:, at, look - 1]).any():
+            times = raw["time"][:, at]
+            if look and (merged := times[:, look] <= with_noise(times[:, look - 1])).any():
                 text = f"{place} fell at the same time as the look before in {of_trials(merged)}."
                 yield Note(text, True, "looks_coincide", int(merged.sum()))
             if (untested := np.isnan(raw["z"][:, :, at, look]).any(axis=1)).any():
@@ -123,7 +125,7 @@ def cautions(spec: TrialSpec, design: TrialDesign, raw: Raw) -> Iterator[Note]:
         if (
             (model := model_of(spec, arm))
             and (end := model._any.follow_up)
-            and (beyond := longest > end).any()
+            and (beyond := longest > with_noise(end)).any()
         ):
             steps = any(fitted.hazard.jump_times().size for fitted in model._any.transitions)
             then = (

@@ -9,6 +9,7 @@ from msengine.numerics._risk_tables import tabulate
 from msengine.spec._analysis import AnalysisSpec
 from msengine.trial._design import TrialDesign
 from msengine.trial._patients import Endpoint
+from msengine.trial._visits import with_noise
 
 
 def look_times(spec: AnalysisSpec, endpoint: Endpoint, entry: Floats) -> tuple[Floats, Booleans]:
@@ -21,7 +22,7 @@ def look_times(spec: AnalysisSpec, endpoint: Endpoint, entry: Floats) -> tuple[F
     times = np.zeros((len(entry), len(spec.events or spec.times or ())))
     if spec.events:
         times = order_statistics(endpoint.calendar, np.array(spec.events))
-    reached = np.isfinite(times) & (times <= latest)
+    reached = np.isfinite(times) & (times <= with_noise(latest))
     if spec.max_time is None and not reached.all():
         last = np.where(np.isfinite(endpoint.calendar), endpoint.calendar, entry).max(axis=1)
         times = np.where(reached, times, last[:, None])
@@ -54,7 +55,7 @@ class Cut:
             endpoint.time,
             endpoint.calendar,
             entry,
-            np.ascontiguousarray(when),
+            with_noise(when),
             control,
             self._keys,
             self._keys.view(np.float64),

@@ -9,6 +9,7 @@ from msengine.spec._trial import TrialSpec
 from msengine.trial._boundaries import alpha_spent, critical_values
 from msengine.trial._design import Analysis, TrialDesign
 from msengine.trial._engine import Raw
+from msengine.trial._visits import with_noise
 
 
 @dataclass
@@ -124,10 +125,8 @@ def _decide_arm(
         winner = when[won].argmin(axis=1)
         now[won] = decided[won, winner] = when[won, winner]
         # A rejection that had to wait for alpha counts at the latest look held by then.
-        held = np.minimum(
-            (times[won, winner] < now[won, None]).sum(axis=1)
-            + (times[won, winner] == now[won, None]).any(axis=1),
-            last_look[won, winner],
-        )
+        before = with_noise(times[won, winner]) < now[won, None]
+        just_then = ~before & (times[won, winner] <= with_noise(now[won, None]))
+        held = np.minimum(before.sum(axis=1) + just_then.any(axis=1), last_look[won, winner])
         rejected_at[won, winner] = np.maximum(first[won, winner], held)
     return rejected_at, np.where(rejected_at > 0, 0, futile), decided

@@ -9,6 +9,7 @@ from msengine.predict._sampler import Paths
 from msengine.trial._cuts import is_censored_at_visits
 from msengine.trial._design import TrialDesign
 from msengine.trial._patients import Batch, CellPatients, Sample, one_endpoint
+from msengine.trial._visits import with_noise
 
 LAYOUTS = ("endpoints", "intervals", "adtte")
 _OWN_COLUMNS = ("id", "arm", "stratum", "entry", "start", "stop", "from", "to")
@@ -45,7 +46,8 @@ def trial_table(
         else:
             frame = frame.assign(**_endpoints(design, patients, places, entry, cut))
         people.append(frame)
-    table = pd.concat(people).query("entry <= @cut").sort_values("entry", kind="stable")
+    table = pd.concat(people)
+    table = table[table["entry"] <= with_noise(cut)].sort_values("entry", kind="stable")
     table.insert(0, "id", np.arange(1, len(table) + 1))
     if layout == "intervals":
         table = table.join(pd.concat(stays).set_index("at"), how="inner")
@@ -95,9 +97,9 @@ def _endpoints(
         found = one_endpoint(
             design, name, patients.entered[:, places], patients.lost[places], entry
         )
-        event, censored = found.calendar <= cut, np.clip(cut - entry, 0, found.time)
+        event, censored = found.calendar <= with_noise(cut), np.clip(cut - entry, 0, found.time)
         if design.visits and is_censored_at_visits(design, name):
-            censored = np.minimum(design.visits.last(censored), censored)
+            censored = design.visits.last(np.clip(with_noise(cut) - entry, 0, found.time))
         columns |= {name: np.where(event, found.time, censored), f"{name}_event": event.astype(int)}
     return columns
 
@@ -133,7 +135,7 @@ def _stays(
         )
         table["time"] = table[::-1].groupby("at")["time"].cummin()
     lost, at = patients.lost[places], table["at"].to_numpy()
-    table = table[(table["time"] <= lost[at]) & (entry[at] + table["time"] <= cut)]
+    table = table[(table["time"] <= lost[at]) & (entry[at] + table["time"] <= with_noise(cut))]
     following, at = table.groupby("at")[["time", "state"]].shift(-1), table["at"].to_numpy()
     names, final = (
         np.array([*design.graph.states, "censored"]),
@@ -147,7 +149,7 @@ def _stays(
     if design.visits and design.visits.censor_at_last_visit:
         awaits_scan = (design.graph.index >= 0)[:, design.visits.scanned].any(axis=1)
         unseen = following["time"].isna() & np.take(awaits_scan, table["state"])
-        last_visit = np.minimum(design.visits.last(stop.to_numpy()), stop)
+        last_visit = design.visits.last(np.clip(with_noise(cut) - entry, 0, lost)[at])
         stop = stop.mask(unseen, last_visit).clip(lower=table["time"])
     stays = pd.DataFrame(
         {

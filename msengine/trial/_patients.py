@@ -12,6 +12,7 @@ from msengine.predict._query import Start
 from msengine.predict._sampler import Paths, draw, sample_paths
 from msengine.trial._arms import Kind
 from msengine.trial._design import Cell, TrialDesign
+from msengine.trial._visits import with_noise
 
 _IS_EVENT, _COMPETES = 1, 2
 
@@ -98,7 +99,8 @@ def sample_batch(design: TrialDesign, trials: int, rng: np.random.Generator) -> 
         entry, {name: Endpoint(np.empty(shape), np.empty(shape)) for name in design.analysed}, []
     )
     for cell in design.cells:
-        patients = sample_cell(cell, trials * (cell.stop - cell.start), design.last_time, rng)
+        count = trials * (cell.stop - cell.start)
+        patients = sample_cell(cell, count, with_noise(design.last_time), rng)
         batch.cells.append(patients)
         seen = as_seen(design, patients.entered)
         for name, endpoint in batch.endpoints.items():

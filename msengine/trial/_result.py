@@ -26,6 +26,7 @@ from msengine.trial._doubts import doubts
 from msengine.trial._engine import batches, block_size, run_trials
 from msengine.trial._export import trial_table
 from msengine.trial._truth import endpoint_correlation, true_hazard_ratio, true_survival
+from msengine.trial._visits import with_noise
 
 
 class Simulation:
@@ -181,7 +182,7 @@ class Simulation:
         cut = (
             np.nanmax(self._raw["time"][replicate]) if time is None else read_times(time, "time")[0]
         )
-        if cut > self._design.last_time:
+        if cut > with_noise(self._design.last_time):
             raise MsengineError(
                 f"the patients were followed only to time {self._design.last_time:g}."
             )

@@ -1,6 +1,7 @@
 """A schedule of scans."""
 
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
@@ -8,6 +9,14 @@ from msengine._types import Booleans, Floats
 from msengine.spec._trial import Scans
 
 _NOISE = 1e-9
+_ROUNDING = 1e-13
+
+Time = TypeVar("Time", float, Floats)
+
+
+def with_noise(time: Time) -> Time:
+    """The latest time that still counts as `time`: in floating point, 3 * 0.1 is above 0.3."""
+    return time * (1 + _NOISE)
 
 
 @dataclass(frozen=True)
@@ -36,8 +45,10 @@ class Visits:
 
     def last(self, t: Floats) -> Floats:
         """The last visit at or before each time of 0 or more."""
-        later = self.times[-1] + self.every * np.floor((t - self.times[-1]) / self.every + _NOISE)
+        # Less slack than a cut has, or patients would be censored at a scan whose events are not in.
+        t = t * (1 + _ROUNDING)
+        later = self.times[-1] + self.every * np.floor((t - self.times[-1]) / self.every)
         if self.times.size == 1:
             return later
-        listed = np.searchsorted(self.times, t * (1 + _NOISE), side="right") - 1
+        listed = np.searchsorted(self.times, t, side="right") - 1
         return np.where(t > self.times[-1], later, self.times[listed])
