@@ -15,7 +15,7 @@ def trial_report(result: Simulation, null: Simulation | None) -> str:
     power += " Here it is averaged over the uncertainty of the fitted hazards (assurance)." * (
         len(result._designs) > 1
     )
-    power += " The type I error is the same share when all arms are alike." * bool(null)
+    power += " The type I error is the same share when all arms are alike and the boundaries are the same." * bool(null)
     parts = [
         Part(
             "Power",

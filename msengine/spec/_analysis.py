@@ -97,7 +97,8 @@ class AnalysisSpec(Section):
     spending: Spending = Spending(function="obrien_fleming")
     """How alpha is spent over several looks."""
     information: Annotated[list[Annotated[float, Field(gt=0, le=1)]], *PerLook] | None = None
-    """The fractions at which alpha is spent, ending with 1. By default, of the mean events."""
+    """The fractions at which alpha is spent, ending with 1. By default those of the planned
+    `events`; where none are planned for the endpoint, of its mean events."""
     futility: Futility | None = None
     """When to give up this analysis at an interim look. A bare list holds bounds on z."""
     hazard_ratio: bool = False

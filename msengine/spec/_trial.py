@@ -107,6 +107,9 @@ class TrialSpec(Document):
     multiplicity: Literal["split", "hierarchy", "pass_on"] = "split"
     """Each at its own alpha; each only once those above it are rejected; or with the alpha of a
     rejected one shared equally among the rest."""
+    look_back: bool = True
+    """Whether a hypothesis that gains alpha has its earlier looks read again, even once its analysis
+    has finished. If false, the alpha serves only looks at that time or later."""
     comparisons: Literal["unadjusted", "bonferroni"] | None = None
     """With three or more arms: each comparison at the full alphas (the default, with a warning),
     or at an equal share of them."""

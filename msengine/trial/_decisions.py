@@ -48,29 +48,48 @@ class Decisions:
     alphas: Floats
 
 
-def decide(spec: TrialSpec, design: TrialDesign, raw: Raw) -> Decisions:
-    arms = len(design.arms) - 1
-    alphas = np.array([analysis.spec.alpha for analysis in design.analyses.values()])
-    alphas = alphas / arms if spec.comparisons == "bonferroni" else alphas
-    rules = [
-        [_rule(a, raw, arm, at) for at, a in enumerate(design.analyses.values())]
-        for arm in range(arms)
+def plan_rules(design: TrialDesign, raw: Raw) -> list[list[Rule]]:
+    """By arm and analysis."""
+    return [
+        [
+            _rule(design, analysis, raw, arm, at)
+            for at, analysis in enumerate(design.analyses.values())
+        ]
+        for arm in range(len(design.arms) - 1)
     ]
-    per_arm = [_decide_arm(spec.multiplicity, alphas, rules[arm], raw, arm) for arm in range(arms)]
+
+
+def decide(spec: TrialSpec, rules: list[list[Rule]], raw: Raw) -> Decisions:
+    alphas = np.array([analysis.alpha for analysis in spec.analyses.values()])
+    alphas = alphas / len(rules) if spec.comparisons == "bonferroni" else alphas
+    per_arm = [_decide_arm(spec, alphas, own, raw, arm) for arm, own in enumerate(rules)]
     rejected_at, futile_at, decided = (
         np.stack(part, axis=1) for part in zip(*per_arm, strict=True)
     )
     return Decisions(rejected_at, futile_at, decided, rules, alphas)
 
 
-def _rule(analysis: Analysis, raw: Raw, arm: int, position: int) -> Rule:
-    """Boundaries are the same in every replicate: set at the mean events and information."""
+def rejects_alone(rule: Rule, alpha: float, z: Floats, hazard_ratio: Floats) -> Booleans:
+    """Whether each trial would reject one hypothesis at this level, were there no others."""
+    looks, futile = len(rule.analysis.looks), _futility(rule.analysis, z, hazard_ratio)
+    held = np.arange(looks) < np.where(futile > 0, futile, looks)[:, None]
+    return np.asarray((held & (z[:, :looks] >= rule.critical(alpha))).any(axis=1))
+
+
+def _rule(design: TrialDesign, analysis: Analysis, raw: Raw, arm: int, position: int) -> Rule:
+    """Boundaries are the same in every replicate.
+
+    Alpha is spent at the planned events, since an interim look cannot know how many will come in
+    the end. The correlation between looks is that of the mean information.
+    """
     looks = len(analysis.looks)
     events = np.maximum(raw["events"][:, position, :looks].mean(axis=0), 1e-9)
     given = raw["information"][:, arm, position, :looks]
     known = np.isfinite(given)
     information = np.where(known, given, 0).sum(axis=0) / np.maximum(known.sum(axis=0), 1)
-    fractions = np.array(analysis.spec.information or events / events[-1])
+    if (planned := design.planned_events(analysis)) is None:
+        planned = events
+    fractions = np.array(analysis.spec.information or planned / planned[-1])
     return Rule(analysis, fractions, information if information[-1] > 0 else events)
 
 
@@ -94,9 +113,9 @@ def _levels(multiplicity: str, alphas: Floats, rejected: Booleans, position: int
 
 
 def _decide_arm(
-    multiplicity: str, alphas: Floats, rules: list[Rule], raw: Raw, arm: int
+    spec: TrialSpec, alphas: Floats, rules: list[Rule], raw: Raw, arm: int
 ) -> tuple[Integers, Integers, Floats]:
-    """Rejections are made in calendar order. Earlier looks are read again when a level rises."""
+    """Rejections are made in calendar order. With `look_back`, earlier looks count again."""
     z, times = raw["z"][:, arm], raw["time"]
     everyone, count = np.arange(len(z)), len(rules)
     futile = np.column_stack(
@@ -113,10 +132,12 @@ def _decide_arm(
         for k, rule in enumerate(rules):
             looks = len(rule.analysis.looks)
             levels, which = np.unique(
-                _levels(multiplicity, alphas, rejected_at > 0, k), return_inverse=True
+                _levels(spec.multiplicity, alphas, rejected_at > 0, k), return_inverse=True
             )
             crossed = z[:, k, :looks] >= np.array([rule.critical(level) for level in levels])[which]
             crossed &= (np.arange(looks) < last_look[:, [k]]) & (rejected_at[:, [k]] == 0)
+            if not spec.look_back:
+                crossed &= with_noise(times[:, k, :looks]) >= now[:, None]
             first[:, k] = crossed.argmax(axis=1) + 1
             when[:, k] = np.where(
                 crossed.any(axis=1), np.maximum(times[everyone, k, first[:, k] - 1], now), np.inf

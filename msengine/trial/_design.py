@@ -80,6 +80,13 @@ class TrialDesign:
         """The endpoints that some analysis tests."""
         return list(dict.fromkeys(analysis.endpoint for analysis in self.analyses.values()))
 
+    def planned_events(self, analysis: Analysis) -> Floats | None:
+        """At each look, where a count of the analysis's own events times it."""
+        clock = self.analyses[analysis.clock]
+        if clock.spec.events is None or clock.endpoint != analysis.endpoint:
+            return None
+        return np.array(clock.spec.events, dtype=float)[list(analysis.looks)]
+
     @property
     def most_looks(self) -> int:
         return max(len(analysis.looks) for analysis in self.analyses.values())

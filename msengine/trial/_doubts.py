@@ -37,6 +37,11 @@ def _levels(spec: TrialSpec) -> Iterator[Note]:
             f"the one-sided family-wise level over the analyses is {level:g}."
         )
         yield Note(text, warning=defaulted and level > 0.025 + 1e-12)
+        if spec.multiplicity != "split" and spec.look_back:
+            yield Note(
+                "an analysis that gains alpha has its earlier looks read again, even if it has "
+                "finished. Set `look_back: false` if the protocol does not allow that."
+            )
     if futile := [name for name, analysis in spec.analyses.items() if analysis.futility]:
         others = " Stopping one analysis leaves the others running." * (len(spec.analyses) > 1)
         yield Note(

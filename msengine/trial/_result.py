@@ -1,5 +1,6 @@
 """The result of a trial simulation."""
 
+import warnings
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from functools import cached_property
@@ -10,7 +11,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from msengine._errors import MsengineError, NotFoundError
+from msengine._errors import MsengineError, MsengineWarning, NotFoundError
 from msengine._notes import Note, notebook_html
 from msengine._text import counted, suggestion
 from msengine._types import Floats
@@ -20,11 +21,12 @@ from msengine.model._storage import current_versions
 from msengine.numerics._runner import block_generator
 from msengine.spec._trial import TrialSpec
 from msengine.trial._characteristics import cautions, look_table, share_table
-from msengine.trial._decisions import decide
+from msengine.trial._decisions import Rule, decide, plan_rules
 from msengine.trial._design import TrialDesign, make_design
 from msengine.trial._doubts import doubts
 from msengine.trial._engine import batches, block_size, run_trials
 from msengine.trial._export import trial_table
+from msengine.trial._level import excess_type_i_error
 from msengine.trial._truth import endpoint_correlation, true_hazard_ratio, true_survival
 from msengine.trial._visits import with_noise
 
@@ -43,11 +45,16 @@ class Simulation:
         workers: int | None,
         executor: Executor | None,
         fitted: TrialDesign | None = None,
+        *,
+        _rules: list[list[Rule]] | None = None,
     ) -> None:
         self.spec = spec
         self._designs, self._design, self._workers = designs, fitted or designs[0], workers
         self._raw = run_trials(designs, spec.replicates, spec.seed, workers, executor)
-        self._decisions = decide(spec, self._design, self._raw)
+        # A null run is handed the boundaries of the design that it checks.
+        self._is_null = _rules is not None
+        self._decisions = decide(spec, _rules or plan_rules(self._design, self._raw), self._raw)
+        self._null: Simulation | None = None
         # Under assurance, the trials of one bootstrap replicate are not independent.
         self._cluster = block_size(designs, spec.replicates) if len(designs) > 1 else 1
 
@@ -109,9 +116,21 @@ class Simulation:
         }
         return self._labelled(variables | {"decision_time": (per_arm, decisions.decided)})
 
-    @cached_property
+    @property
     def notes(self) -> tuple[Note, ...]:
-        """What to keep in mind, such as an event count that was not reached."""
+        """What to keep in mind, such as an event count that was not reached.
+
+        A type I error above alpha is among them once `null` has been simulated.
+        """
+        null = self if self._is_null else self._null
+        return self._own_notes + (null._level_notes if null else ())
+
+    @cached_property
+    def _level_notes(self) -> tuple[Note, ...]:
+        return tuple(excess_type_i_error(self._design, self._raw, self._decisions))
+
+    @cached_property
+    def _own_notes(self) -> tuple[Note, ...]:
         notes = [*doubts(self.spec, self._design), *cautions(self.spec, self._design, self._raw)]
         if self._design is not self._designs[0] and len(self._designs) < FEW_REPLICATES:
             text = (
@@ -125,9 +144,12 @@ class Simulation:
     def versions(self) -> dict[str, str]:
         return current_versions()
 
-    @cached_property
+    @property
     def null(self) -> "Simulation":
-        """The same trials with the control's hazards in every arm, simulated when first asked for."""
+        """The same trials and boundaries with the control's hazards in every arm.
+
+        They are simulated when first asked for, with a warning if a test exceeds its alpha.
+        """
         return self._under_null(None)
 
     @property
@@ -219,7 +241,12 @@ class Simulation:
         )
 
     def _under_null(self, executor: Executor | None) -> "Simulation":
-        return Simulation(self.spec, [make_design(self.spec, null=True)], self._workers, executor)
+        if self._null is None:
+            designs, rules = [make_design(self.spec, null=True)], self._decisions.rules
+            self._null = Simulation(self.spec, designs, self._workers, executor, _rules=rules)
+            for note in self._null._level_notes:
+                warnings.warn(str(note), MsengineWarning, stacklevel=3)
+        return self._null
 
     def _labelled(self, variables: dict[str, Any]) -> xr.Dataset:
         design, table = self._design, xr.Dataset(variables)
