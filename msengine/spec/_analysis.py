@@ -78,6 +78,9 @@ class AnalysisSpec(Section):
 
     endpoint: Name | None = None
     """By default the analysis's own name."""
+    competing: Literal["censor", "at_risk"] | None = None
+    """For a patient absorbed in a state outside the endpoint: censored then (the default, with a
+    warning), or at risk until dropout or the data cut, as the cured are for death."""
     events: Annotated[list[PositiveInt], *PerLook] | None = None
     """Events over all arms at each look."""
     times: Annotated[list[PositiveFloat], *PerLook] | None = None

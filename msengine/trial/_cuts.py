@@ -8,11 +8,20 @@ from msengine.numerics._ordering import ABSENT, order_statistics
 from msengine.numerics._risk_tables import tabulate
 from msengine.spec._analysis import AnalysisSpec
 from msengine.trial._design import TrialDesign
-from msengine.trial._patients import Endpoint
+from msengine.trial._patients import Batch, Endpoint
 from msengine.trial._visits import with_noise
 
 
-def look_times(spec: AnalysisSpec, endpoint: Endpoint, entry: Floats) -> tuple[Floats, Booleans]:
+def cut_times(design: TrialDesign, batch: Batch) -> dict[str, tuple[Floats, Booleans]]:
+    """`_look_times` of each analysis that has cuts of its own."""
+    return {
+        name: _look_times(analysis.spec, batch.endpoints[analysis.outcome], batch.entry)
+        for name, analysis in design.analyses.items()
+        if analysis.clock == name
+    }
+
+
+def _look_times(spec: AnalysisSpec, endpoint: Endpoint, entry: Floats) -> tuple[Floats, Booleans]:
     """(trials, looks): the calendar time of each look, and whether its count of events was reached.
 
     A look whose count is out of reach is held at `max_time`, or else once the last event and the

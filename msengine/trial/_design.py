@@ -47,6 +47,14 @@ class Cell:
 
 
 @dataclass(frozen=True)
+class Outcome:
+    """An endpoint, and whether patients absorbed outside it stay at risk or are censored."""
+
+    endpoint: str
+    stays_at_risk: bool = False
+
+
+@dataclass(frozen=True)
 class Analysis:
     """`clock` names the analysis whose data cuts this one uses, and `looks` which of them."""
 
@@ -56,6 +64,10 @@ class Analysis:
     options: Any
     clock: str
     looks: tuple[int, ...]
+
+    @property
+    def outcome(self) -> Outcome:
+        return Outcome(self.endpoint, self.spec.competing == "at_risk")
 
 
 @dataclass(frozen=True)
@@ -79,6 +91,24 @@ class TrialDesign:
     def analysed(self) -> list[str]:
         """The endpoints that some analysis tests."""
         return list(dict.fromkeys(analysis.endpoint for analysis in self.analyses.values()))
+
+    @property
+    def outcomes(self) -> list[Outcome]:
+        """Those that some analysis tests."""
+        return list(dict.fromkeys(analysis.outcome for analysis in self.analyses.values()))
+
+    def outcome(self, endpoint: str) -> Outcome:
+        """The endpoint as its first analysis takes it."""
+        return next((o for o in self.outcomes if o.endpoint == endpoint), Outcome(endpoint))
+
+    def competing(self, endpoint: str) -> list[int]:
+        """The absorbing states outside an endpoint."""
+        absorbing = np.flatnonzero(self.graph.absorbing).tolist()
+        return [state for state in absorbing if state not in self.endpoints[endpoint]]
+
+    def censoring(self, outcome: Outcome) -> list[int]:
+        """The states whose entry ends follow-up without the event."""
+        return [] if outcome.stays_at_risk else self.competing(outcome.endpoint)
 
     def planned_events(self, analysis: Analysis) -> Floats | None:
         """At each look, where a count of the analysis's own events times it."""

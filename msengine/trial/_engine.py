@@ -9,7 +9,7 @@ import numpy as np
 from msengine._errors import MsengineError, PluginError
 from msengine._types import Floats
 from msengine.numerics import RiskTables, run_blocks
-from msengine.trial._cuts import Cut, look_times
+from msengine.trial._cuts import Cut, cut_times
 from msengine.trial._design import Analysis, TrialDesign
 from msengine.trial._hazard_ratio import estimate_hazard_ratio
 from msengine.trial._patients import Batch, sample_batch
@@ -92,11 +92,7 @@ def _block(
 
 
 def _analyse(design: TrialDesign, batch: Batch, raw: Raw) -> None:
-    clocks = {
-        name: look_times(analysis.spec, batch.endpoints[analysis.endpoint], batch.entry)
-        for name, analysis in design.analyses.items()
-        if analysis.clock == name
-    }
+    clocks = cut_times(design, batch)
     for position, analysis in enumerate(design.analyses.values()):
         times, reached = clocks[analysis.clock]
         spec, stratified = analysis.spec, analysis.test.is_stratified(analysis.options)
@@ -104,7 +100,7 @@ def _analyse(design: TrialDesign, batch: Batch, raw: Raw) -> None:
             cut = Cut(
                 design,
                 analysis.endpoint,
-                batch.endpoints[analysis.endpoint],
+                batch.endpoints[analysis.outcome],
                 batch.entry,
                 times[:, which],
             )

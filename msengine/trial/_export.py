@@ -7,7 +7,7 @@ from msengine._errors import MsengineError
 from msengine._types import Floats, Integers
 from msengine.predict._sampler import Paths
 from msengine.trial._cuts import is_censored_at_visits
-from msengine.trial._design import TrialDesign
+from msengine.trial._design import Outcome, TrialDesign
 from msengine.trial._patients import Batch, CellPatients, Sample, one_endpoint
 from msengine.trial._visits import with_noise
 
@@ -23,7 +23,7 @@ def trial_table(
     if layout not in LAYOUTS:
         raise MsengineError(f"layout is one of {', '.join(LAYOUTS)}, not {layout!r}.")
     people, stays = [], []
-    outcomes = [column for name in design.endpoints for column in (name, f"{name}_event")]
+    outcomes = [column for name in _outcomes(design) for column in (name, f"{name}_event")]
     taken = {*_OWN_COLUMNS, *_OWN_COLUMNS_ADAM, *outcomes}
     for cell, patients in zip(design.cells, batch.cells, strict=True):
         size, entry = cell.stop - cell.start, batch.entry[trial, cell.start : cell.stop]
@@ -57,7 +57,7 @@ def trial_table(
             table.drop(columns=outcomes).assign(
                 PARAMCD=name, AVAL=table[name], CNSR=1 - table[f"{name}_event"]
             )
-            for name in design.endpoints
+            for name in _outcomes(design)
         ]
         table = (
             pd.concat(rows)
@@ -65,6 +65,18 @@ def trial_table(
             .rename(columns={"id": "USUBJID", "arm": "TRT01P"})
         )
     return table.reset_index(drop=True)
+
+
+def _outcomes(design: TrialDesign) -> dict[str, Outcome]:
+    """By column. An endpoint that is analysed under both `competing` rules has one for each."""
+    named = {name: design.outcome(name) for name in design.endpoints}
+    for outcome in design.outcomes:
+        if outcome not in named.values() and design.competing(outcome.endpoint):
+            name = f"{outcome.endpoint}_{'at_risk' if outcome.stays_at_risk else 'censor'}"
+            while name in named:
+                name += "_"
+            named[name] = outcome
+    return named
 
 
 def _positions(sample: Sample, places: Integers) -> tuple[Integers, Integers]:
@@ -93,12 +105,12 @@ def _endpoints(
     design: TrialDesign, patients: CellPatients, places: Integers, entry: Floats, cut: float
 ) -> dict[str, Floats]:
     columns: dict[str, Floats] = {}
-    for name in design.endpoints:
+    for name, outcome in _outcomes(design).items():
         found = one_endpoint(
-            design, name, patients.entered[:, places], patients.lost[places], entry
+            design, outcome, patients.entered[:, places], patients.lost[places], entry
         )
         event, censored = found.calendar <= with_noise(cut), np.clip(cut - entry, 0, found.time)
-        if design.visits and is_censored_at_visits(design, name):
+        if design.visits and is_censored_at_visits(design, outcome.endpoint):
             censored = design.visits.last(np.clip(with_noise(cut) - entry, 0, found.time))
         columns |= {name: np.where(event, found.time, censored), f"{name}_event": event.astype(int)}
     return columns

@@ -11,7 +11,7 @@ from msengine.numerics._random import exponentials, uniforms
 from msengine.predict._query import Start
 from msengine.predict._sampler import Paths, draw, sample_paths
 from msengine.trial._arms import Kind
-from msengine.trial._design import Cell, TrialDesign
+from msengine.trial._design import Cell, Outcome, TrialDesign
 from msengine.trial._visits import with_noise
 
 _IS_EVENT, _COMPETES = 1, 2
@@ -83,7 +83,7 @@ class Endpoint:
 @dataclass(frozen=True)
 class Batch:
     entry: Floats
-    endpoints: dict[str, Endpoint]
+    endpoints: dict[Outcome, Endpoint]
     cells: list[CellPatients]
 
 
@@ -96,15 +96,15 @@ def sample_batch(design: TrialDesign, trials: int, rng: np.random.Generator) -> 
     else:
         entry = design.accrual.inverse(uniforms(rng, shape), np.empty((1, 0)))
     batch = Batch(
-        entry, {name: Endpoint(np.empty(shape), np.empty(shape)) for name in design.analysed}, []
+        entry, {each: Endpoint(np.empty(shape), np.empty(shape)) for each in design.outcomes}, []
     )
     for cell in design.cells:
         count = trials * (cell.stop - cell.start)
         patients = sample_cell(cell, count, with_noise(design.last_time), rng)
         batch.cells.append(patients)
         seen = as_seen(design, patients.entered)
-        for name, endpoint in batch.endpoints.items():
-            roles = _roles(design, name)
+        for outcome, endpoint in batch.endpoints.items():
+            roles = _roles(design, outcome)
             _record(
                 seen,
                 roles,
@@ -129,20 +129,21 @@ def as_seen(design: TrialDesign, entered: Floats) -> Floats:
     return seen
 
 
-def _roles(design: TrialDesign, endpoint: str) -> Integers:
+def _roles(design: TrialDesign, outcome: Outcome) -> Integers:
     """Per state: whether entering it is the event, ends follow-up for the event, or neither."""
-    roles = np.where(design.graph.absorbing, _COMPETES, 0)
-    roles[list(design.endpoints[endpoint])] = _IS_EVENT
+    roles = np.zeros(len(design.graph.states), dtype=np.int64)
+    roles[design.censoring(outcome)] = _COMPETES
+    roles[list(design.endpoints[outcome.endpoint])] = _IS_EVENT
     return roles
 
 
 def one_endpoint(
-    design: TrialDesign, name: str, entered: Floats, lost: Floats, entry: Floats
+    design: TrialDesign, outcome: Outcome, entered: Floats, lost: Floats, entry: Floats
 ) -> Endpoint:
     """For the patients of one cell in one trial."""
     time, calendar = np.empty((2, 1, entry.size))
     seen, entries = np.ascontiguousarray(as_seen(design, entered)), np.array([entry])
-    _record(seen, _roles(design, name), lost, entries, 0, entry.size, time, calendar)
+    _record(seen, _roles(design, outcome), lost, entries, 0, entry.size, time, calendar)
     return Endpoint(time[0], calendar[0])
 
 

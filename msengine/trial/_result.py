@@ -160,11 +160,14 @@ class Simulation:
     def survival(self, times: ArrayLike) -> xr.DataArray:
         """The true curves, with switching but without scans: (arm, time, endpoint)."""
         asked = read_times(times)
-        values = true_survival(self._design, asked, self.spec.seed)[0]
+        values = true_survival(self._design, asked, self.spec.seed)
         return self._over_time("survival", values, self._design.arms, asked)
 
     def hazard_ratio(self, times: ArrayLike) -> xr.DataArray:
-        """Each endpoint's true hazard ratio against the control: ([arm,] time, endpoint)."""
+        """Each endpoint's true hazard ratio against the control: ([arm,] time, endpoint).
+
+        The hazards are of those at risk, under the `competing` rule of the endpoint's first analysis.
+        """
         asked = read_times(times)
         values = true_hazard_ratio(self._design, asked, self.spec.seed)
         ratios = self._over_time("hazard_ratio", values, self._design.arms[1:], asked)

@@ -1,16 +1,17 @@
 """What the arms' own hazards imply, without accrual, dropout or scans."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import exprel
 
 from msengine._types import Floats
 from msengine.numerics import run_blocks
 from msengine.predict._query import Start
 from msengine.predict._solve import solve
 from msengine.trial._arms import Kind
-from msengine.trial._design import Cell, TrialDesign
+from msengine.trial._design import Cell, Outcome, TrialDesign
 from msengine.trial._patients import sample_cell
 
 _PATHS, _BLOCKS = 1_000_000, 20
@@ -24,41 +25,67 @@ def _kinds(design: TrialDesign, arm: int) -> Iterator[Kind]:
         yield from (replace(kind, share=kind.share * part) for kind in cell.kinds)
 
 
-def true_survival(design: TrialDesign, times: Floats, seed: int) -> tuple[Floats, set[str]]:
-    """(arm, time, endpoint), and the methods that it took."""
+def follow(
+    design: TrialDesign, kinds: Iterable[Kind], outcome: Outcome, times: Floats, seed: int
+) -> tuple[Floats, set[str]]:
+    """(2, ascending time): the shares without the event and at risk of it; and the methods taken.
+
+    Only probabilities are averaged, so a hazard derived from them is that of those at risk.
+    """
+    events, censoring = list(design.endpoints[outcome.endpoint]), design.censoring(outcome)
+    shares, methods = np.zeros((2, times.size)), set()
+    for kind in kinds:
+        weights = np.ones(1) if kind.profiles.weights is None else kind.profiles.weights
+        start = Start(kind.initial, 0.0, np.zeros(kind.initial.size))
+        method, chunks = solve(kind.process.stopped_in(events), start, times, False, weights, seed)
+        methods.add(method)
+        for chunk in chunks:
+            mean = np.tensordot(weights[chunk.profiles] / weights.sum(), chunk.values, 1)
+            for row, gone in enumerate((events, events + censoring)):
+                shares[row] += kind.share * np.delete(mean, gone, axis=1).sum(axis=1)
+    return shares, methods
+
+
+def exposure(before: Floats, after: Floats) -> Floats:
+    """The mean share at risk over a stretch in which it falls at a constant rate."""
+    before, after = np.maximum(before, 1e-300), np.maximum(after, 1e-300)
+    return before * exprel(np.minimum(np.log(after) - np.log(before), 0))
+
+
+def _curves(design: TrialDesign, times: Floats, seed: int) -> tuple[Floats, set[str]]:
+    """`follow` as (2, arm, time, endpoint)."""
     ordered, back = np.unique(times, return_inverse=True)
-    survival, methods = np.zeros((len(design.arms), ordered.size, len(design.endpoints))), set()
+    shares, methods = np.zeros((2, len(design.arms), ordered.size, len(design.endpoints))), set()
     for arm in range(len(design.arms)):
-        for kind in _kinds(design, arm):
-            weights = np.ones(1) if kind.profiles.weights is None else kind.profiles.weights
-            start = Start(kind.initial, 0.0, np.zeros(kind.initial.size))
-            for position, states in enumerate(design.endpoints.values()):
-                method, chunks = solve(
-                    kind.process.stopped_in(states), start, ordered, False, weights, seed
-                )
-                methods.add(method)
-                for chunk in chunks:
-                    free = np.delete(chunk.values, states, axis=2).sum(axis=2)
-                    survival[arm, :, position] += (
-                        kind.share * weights[chunk.profiles] @ free / weights.sum()
-                    )
-    return survival[:, back], methods
+        for position, name in enumerate(design.endpoints):
+            shares[:, arm, :, position], taken = follow(
+                design, _kinds(design, arm), design.outcome(name), ordered, seed
+            )
+            methods |= taken
+    return shares[:, :, back], methods
+
+
+def true_survival(design: TrialDesign, times: Floats, seed: int) -> Floats:
+    """(arm, time, endpoint)."""
+    return _curves(design, times, seed)[0][0]
 
 
 def true_hazard_ratio(design: TrialDesign, times: Floats, seed: int) -> Floats:
     """(treated arm, time, endpoint): each endpoint's hazard over the control's.
 
-    The hazards are slopes of log survival over a window, as narrow as the solver's accuracy allows.
+    The hazards are events over exposure in a window, as narrow as the solver's accuracy allows.
     """
     span = max(times.max(), 1e-9)
-    method = true_survival(design, np.array([span]), seed)[1]
+    method = _curves(design, np.array([span]), seed)[1]
     moves = [move for cell in design.cells for kind in cell.kinds for move in kind.process.moves]
     rough = "sampled paths" in method or any(move.jumps.size for move in moves)
     half = span * (0.08 if rough else 0.005 if "renewal equations" in method else 1e-6)
-    survival = true_survival(design, np.r_[np.maximum(times - half, 0), times + half], seed)[0]
+    free, at_risk = _curves(design, np.r_[np.maximum(times - half, 0), times + half], seed)[0]
+    (before, after), (first, last) = np.split(free, 2, axis=1), np.split(at_risk, 2, axis=1)
+    # Where nearly everyone is absorbed elsewhere, the events are lost in the rounding of `free`.
+    known = (last > 0) & (last > 1e-7 * after)
+    gathered = np.where(known, np.maximum(before - after, 0) / exposure(first, last), np.nan)
     with np.errstate(divide="ignore", invalid="ignore"):
-        before, after = np.split(np.log(survival), 2, axis=1)
-        gathered = np.maximum(before - after, 0)
         return np.where(gathered[:1] > 1e-14, gathered[1:] / gathered[:1], np.nan)
 
 
