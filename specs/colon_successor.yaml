@@ -8,7 +8,6 @@ arms:
 patients: 1600
 accrual: {rates: [0.6, 1.8], change_points: [180]}
 dropout: {probability: 0.02, by: 365}
-scans: {every: 91}
 analyses:
   PFS: {events: [280, 420], futility: {hazard_ratio: [1.0]}}
   OS: {events: [350, 500]}
