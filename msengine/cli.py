@@ -110,7 +110,7 @@ def fit(
 
 @app.command()
 def check(spec: Spec, data: Data = None) -> None:
-    """Say what was read, and what is wrong with it, without fitting or simulating."""
+    """Say what was read, and what is wrong with it, without fitting or finding a power."""
     from msengine.model._plan import make_plan
     from msengine.model._study import read_study
     from msengine.report._summary import data_table
@@ -119,12 +119,14 @@ def check(spec: Spec, data: Data = None) -> None:
     from msengine.spec._yaml import is_trial_spec
     from msengine.trial._design import make_design
     from msengine.trial._doubts import doubts
+    from msengine.trial._implications import implications, pilot_ends
     from msengine.trial._simulate import open_spec
 
     with _plain_messages():
         if is_trial_spec(spec):
             design = make_design(opened := open_spec(spec, None, None))
-            show_notes(list(doubts(opened, design)))
+            ends = pilot_ends(design, opened.seed)
+            show_notes([*doubts(opened, design), *implications(opened, design, ends)])
             say(
                 f"{spec} is ready to simulate: {design.patients:,} patients in {len(design.arms)} arms."
             )
@@ -276,6 +278,7 @@ def _finish_trial(
     caught[:] = [warning for warning in caught if str(warning.message) not in shown]
     tables = (
         summary.arm_table(result),
+        summary.ratio_table(result),
         summary.look_table(result),
         summary.power_table(result, null),
     )

@@ -15,7 +15,10 @@ def trial_report(result: Simulation, null: Simulation | None) -> str:
     power += " Here it is averaged over the uncertainty of the fitted hazards (assurance)." * (
         len(result._designs) > 1
     )
-    power += " The type I error is the same share when all arms are alike and the boundaries are the same." * bool(null)
+    power += (
+        " The type I error is the same share when all arms are alike and the boundaries are the same."
+        * bool(null)
+    )
     parts = [
         Part(
             "Power",
@@ -45,8 +48,10 @@ def trial_report(result: Simulation, null: Simulation | None) -> str:
         Part(
             "Hazard ratios over time",
             "Below 1, the event is rarer than under the control. "
-            "Constant ratios on the transitions need not give a constant ratio for an endpoint.",
+            "Constant ratios on the transitions need not give a constant ratio for an endpoint. "
+            "The average is what Cox regression would estimate in a very large trial.",
             [image(figures.hazard_ratios(result))],
+            [summary.ratio_table(result)],
         ),
         provenance(result.spec, result.spec.seed, result.versions),
     ]

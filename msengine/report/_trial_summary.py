@@ -8,6 +8,7 @@ import xarray as xr
 
 from msengine.report._csv import long_table
 from msengine.report._summary import TextTable, number
+from msengine.trial._average_ratio import average_ratio
 from msengine.trial._design import arm_sizes
 from msengine.trial._result import Simulation
 
@@ -128,6 +129,24 @@ def arm_table(result: Simulation) -> TextTable:
         for row, value in zip(rows, found["estimate"].to_numpy(), strict=True):
             row.append("" if np.isnan(value) else f"{value:.2f}")
     return TextTable("Arms", header, rows, len(header) - 1)
+
+
+def ratio_table(result: Simulation) -> TextTable:
+    """Each analysis's average hazard ratio, then those of the endpoints that none tests."""
+    design, ends, rows = result._design, result._ends, []
+    analysed = result.average_hazard_ratio.to_numpy().reshape(-1, len(ends))
+    others, last = [e for e in design.endpoints if e not in design.analysed], max(ends.values())
+    for arm, ratios in enumerate(analysed, 1):
+        found = list(zip(ends, ends.values(), ratios, strict=True))
+        for name in others:
+            ratio = average_ratio(design, design.outcome(name), arm, last, result.spec.seed)
+            found.append((f"{name} (not tested)", last, ratio))
+        rows += [
+            [design.arms[arm], name, number(end), "" if np.isnan(ratio) else f"{ratio:.3f}"]
+            for name, end, ratio in found
+        ]
+    header = ["Arm", "Analysis", "Data cut at", "Average hazard ratio"]
+    return TextTable(f"True effects against {design.arms[0]}", header, rows, 2)
 
 
 def frame_table(title: str, table: Any) -> TextTable:

@@ -20,12 +20,14 @@ from msengine.model._bootstrap import FEW_REPLICATES
 from msengine.model._storage import current_versions
 from msengine.numerics._runner import block_generator
 from msengine.spec._trial import TrialSpec
+from msengine.trial._average_ratio import analysis_ratio
 from msengine.trial._characteristics import cautions, look_table, share_table
 from msengine.trial._decisions import Rule, decide, plan_rules
 from msengine.trial._design import TrialDesign, make_design
 from msengine.trial._doubts import doubts
 from msengine.trial._engine import batches, block_size, run_trials
 from msengine.trial._export import trial_table
+from msengine.trial._implications import Ends, implications
 from msengine.trial._level import excess_type_i_error
 from msengine.trial._truth import endpoint_correlation, true_hazard_ratio, true_survival
 from msengine.trial._visits import with_noise
@@ -126,12 +128,21 @@ class Simulation:
         return self._own_notes + (null._level_notes if null else ())
 
     @cached_property
+    def _ends(self) -> Ends:
+        return {
+            name: float(self._raw["time"][:, at, len(analysis.looks) - 1].mean())
+            for at, (name, analysis) in enumerate(self._design.analyses.items())
+        }
+
+    @cached_property
     def _level_notes(self) -> tuple[Note, ...]:
         return tuple(excess_type_i_error(self._design, self._raw, self._decisions))
 
     @cached_property
     def _own_notes(self) -> tuple[Note, ...]:
         notes = [*doubts(self.spec, self._design), *cautions(self.spec, self._design, self._raw)]
+        if not self._is_null:
+            notes += implications(self.spec, self._design, self._ends)
         if self._design is not self._designs[0] and len(self._designs) < FEW_REPLICATES:
             text = (
                 f"the assurance rests on only {counted(len(self._designs), 'bootstrap fit')}, too few "
@@ -172,6 +183,35 @@ class Simulation:
         values = true_hazard_ratio(self._design, asked, self.spec.seed)
         ratios = self._over_time("hazard_ratio", values, self._design.arms[1:], asked)
         return ratios.isel(arm=0, drop=True) if len(values) == 1 else ratios
+
+    @cached_property
+    def average_hazard_ratio(self) -> xr.DataArray:
+        """Each analysis's true hazard ratio, averaged up to its last look: ([arm,] endpoint).
+
+        It is what Cox regression would estimate in a very large trial with this accrual, dropout
+        and switching, but without scans; within strata where the test is stratified.
+
+        Examples
+        --------
+        >>> import msengine as ms
+        >>> arms = {
+        ...     "control": {"medians": {"pfs": 8, "os": 20, "progression_share": 0.9}},
+        ...     "new": {"like": "control", "hazard_ratio": {"stable -> progressed": 0.5}},
+        ... }
+        >>> trial = {"arms": arms, "patients": 400, "analyses": {"PFS": {"events": 300}}}
+        >>> round(ms.simulate(trial, replicates=10).average_hazard_ratio.item(), 3)
+        0.55
+        """
+        design, seed = self._design, self.spec.seed
+        ratios = [
+            [
+                analysis_ratio(design, a, arm, self._ends[n], seed)
+                for n, a in design.analyses.items()
+            ]
+            for arm in range(1, len(design.arms))
+        ]
+        name = "average_hazard_ratio"
+        return self._labelled({name: (("arm", "endpoint"), ratios)})[name]
 
     def correlation(
         self, first: str | None = None, second: str | None = None, horizon: float | None = None

@@ -17,7 +17,7 @@ from msengine.trial._patients import sample_cell
 _PATHS, _BLOCKS = 1_000_000, 20
 
 
-def _kinds(design: TrialDesign, arm: int) -> Iterator[Kind]:
+def kinds_of(design: TrialDesign, arm: int) -> Iterator[Kind]:
     """An arm's kinds over all strata, with their shares of the arm."""
     cells = [cell for cell in design.cells if cell.arm == arm]
     for cell in cells:
@@ -59,7 +59,7 @@ def _curves(design: TrialDesign, times: Floats, seed: int) -> tuple[Floats, set[
     for arm in range(len(design.arms)):
         for position, name in enumerate(design.endpoints):
             shares[:, arm, :, position], taken = follow(
-                design, _kinds(design, arm), design.outcome(name), ordered, seed
+                design, kinds_of(design, arm), design.outcome(name), ordered, seed
             )
             methods |= taken
     return shares[:, :, back], methods
@@ -98,7 +98,7 @@ def endpoint_correlation(
     """
     results = []
     for arm in range(len(design.arms)):
-        cell = replace(design.cells[0], kinds=tuple(_kinds(design, arm)), dropout=0.0)
+        cell = replace(design.cells[0], kinds=tuple(kinds_of(design, arm)), dropout=0.0)
 
         def moments(block: range, rng: np.random.Generator, cell: Cell = cell) -> Floats:
             entered = sample_cell(cell, len(block), horizon, rng).entered

@@ -1,0 +1,81 @@
+"""The one hazard ratio that an analysis would estimate in a very large trial."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import expit
+
+from msengine._types import Floats
+from msengine.trial._design import Analysis, Cell, Outcome, TrialDesign
+from msengine.trial._truth import exposure, follow
+
+# Finer near 0, where the events are if a look is held long after most of them.
+_GRID = np.linspace(0, 1, 61) ** 2
+_MOST_LOG_RATIO = 20.0
+
+
+def analysis_ratio(
+    design: TrialDesign, analysis: Analysis, arm: int, end: float, seed: int, since: float = 0.0
+) -> float:
+    """`average_ratio` as an analysis has it: within strata if its test is."""
+    stratified = analysis.test.is_stratified(analysis.options)
+    return average_ratio(design, analysis.outcome, arm, end, seed, stratified, since)
+
+
+def average_ratio(
+    design: TrialDesign,
+    outcome: Outcome,
+    arm: int,
+    end: float,
+    seed: int,
+    stratified: bool = False,
+    since: float = 0.0,
+) -> float:
+    """The root of Cox's expected score at the calendar time `end`, against the control.
+
+    It allows for accrual and dropout, not for scans, and leaves out each patient's time before
+    `since`. NaN without events; 0 or infinity where one arm has them all.
+    """
+    if end <= since:
+        return np.nan
+    times = since + (end - since) * _GRID
+    # (arm, events or exposure, stratum, stretch of time)
+    expected = np.array(
+        [
+            np.stack([_expected(design, c, outcome, times, seed) for c in _cells(design, each)], 1)
+            for each in (0, arm)
+        ]
+    )
+    if not stratified:
+        expected = expected.sum(axis=2)
+    events, exposed = expected[:, 0], np.maximum(expected[:, 1], 1e-300)
+    if events.sum() < 1e-9:
+        return np.nan
+    log_odds = np.log(exposed[1]) - np.log(exposed[0])
+
+    def score(log_ratio: float) -> float:
+        return float((events[1] - events.sum(axis=0) * expit(log_odds + log_ratio)).sum())
+
+    if score(-_MOST_LOG_RATIO) <= 0:
+        return 0.0
+    if score(_MOST_LOG_RATIO) >= 0:
+        return np.inf
+    return float(np.exp(brentq(score, -_MOST_LOG_RATIO, _MOST_LOG_RATIO)))
+
+
+def _cells(design: TrialDesign, arm: int) -> Iterator[Cell]:
+    return (cell for cell in design.cells if cell.arm == arm)
+
+
+def _expected(
+    design: TrialDesign, cell: Cell, outcome: Outcome, times: Floats, seed: int
+) -> Floats:
+    """(2, stretch): events and patients at risk between the `times`, of which the last is the cut."""
+    free, at_risk = follow(design, cell.kinds, outcome, times, seed)[0]
+    middle = (times[1:] + times[:-1]) / 2
+    observed = (cell.stop - cell.start) * np.exp(-cell.dropout * middle)
+    if design.accrual:
+        enrolled = design.accrual.cumulative((times[-1] - middle)[None], np.empty((1, 0)))[0]
+        observed *= np.minimum(enrolled, 1)
+    return observed * np.array([np.maximum(-np.diff(free), 0), exposure(at_risk[:-1], at_risk[1:])])
