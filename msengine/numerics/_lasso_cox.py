@@ -28,7 +28,17 @@ def lasso_cox_path(
     Ties are Breslow's, and `x` should be standardised. Each solution meets the optimality
     conditions to within `tolerance` times its penalty.
     """
-    weights = weights / weights.sum()
+    rows = risk_sets.event.size
+    if x.ndim != 2 or len(x) != rows or weights.shape != (rows,):
+        raise ValueError(
+            f"the risk sets have {rows} rows, but x has shape {x.shape} and weights {weights.shape}"
+        )
+    return _path(risk_sets, x, weights / weights.sum(), penalties, tolerance)
+
+
+def _path(
+    risk_sets: RiskSets, x: Floats, weights: Floats, penalties: Iterable[float], tolerance: float
+) -> Iterator[Floats]:
     columns = np.ascontiguousarray(x.T)
     beta = np.zeros(len(columns))
     likelihood = PartialLikelihood(risk_sets, np.zeros(len(x)), weights, "breslow")

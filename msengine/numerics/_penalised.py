@@ -61,21 +61,26 @@ def minimise_penalised(
     loss: Loss, weights: Floats, start: "Floats | Penalised", tolerance: float = 1e-9
 ) -> Penalised:
     """Stops when no optimality condition fails by more than `tolerance`, or says that one does."""
-    if isinstance(start, Penalised):
-        beta, value, gradient = start.beta, start.loss, start.gradient
-    else:
-        beta, (value, gradient) = start, loss.evaluate(start)
     weights = np.ascontiguousarray(weights, dtype=float)
+    if weights.ndim != 2 or not weights.shape[1] or not (weights >= 0).all():
+        raise ValueError(
+            "the weights must be (terms, steps), with at least one step, and 0 or more"
+        )
+    beta = start.beta if isinstance(start, Penalised) else start
+    _require_shape("start", beta, weights.shape)
+    value, gradient = (
+        (start.loss, start.gradient) if isinstance(start, Penalised) else loss.evaluate(beta)
+    )
     objective = value + _penalty(beta, weights)
     for _ in range(_MOST_NEWTON_STEPS):
+        _require_shape("loss's gradient", gradient, weights.shape)
         violations = _violations(beta, np.ascontiguousarray(gradient), weights)
         if (worst := float(violations.max(initial=0.0))) <= tolerance:
             break
         terms = _working_set(beta, violations, tolerance)
-        target, hessian = (
-            beta[terms],
-            np.ascontiguousarray(loss.hessian(beta, terms).transpose(1, 2, 0)),
-        )
+        hessian = loss.hessian(beta, terms)
+        _require_shape("loss's hessian", hessian, (beta.shape[1], terms.size, terms.size))
+        target, hessian = beta[terms], np.ascontiguousarray(hessian.transpose(1, 2, 0))
         precision = max(min(worst / 30, worst**1.5), tolerance / 4)
         _solve_model(
             hessian, np.ascontiguousarray(gradient[terms]), weights[terms], target, precision
@@ -97,6 +102,12 @@ def minimise_penalised(
             break
         beta, value, gradient, objective = trial, trial_value, trial_gradient, lowered
     return Penalised(beta, value, gradient, objective, worst, worst <= tolerance)
+
+
+def _require_shape(name: str, values: Floats, shape: tuple[int, ...]) -> None:
+    """The compiled loops do not check their indices."""
+    if values.shape != shape:
+        raise ValueError(f"the {name} has shape {values.shape}, where the weights need {shape}")
 
 
 def _working_set(beta: Floats, violations: Floats, tolerance: float) -> Integers:

@@ -15,6 +15,12 @@ def total_variation_prox(values: Floats, threshold: float | Floats, anchor: floa
     array([0.5, 0.5, 2.5, 2.5])
     """
     values = np.array(values, dtype=float)
+    if values.ndim != 1:
+        raise ValueError(f"values must have one dimension, not the shape {values.shape}")
+    if np.shape(threshold) not in ((), (1,), (differences := max(values.size - 1, 0),)):
+        raise ValueError(
+            f"threshold must be one number or {differences}, not of shape {np.shape(threshold)}"
+        )
     thresholds = np.empty(values.size)
     thresholds[:1], thresholds[1:] = anchor, threshold
     if not (thresholds >= 0).all():
