@@ -1,5 +1,6 @@
 """Step 1: the covariates' effects by partial likelihood, with a lasso where they are many."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Literal
@@ -17,11 +18,13 @@ from msengine.plugin import FitError, Floats, Integers, Note, TransitionData
 
 Penalty = Literal["auto", "cv"] | float
 
-_PATH_LENGTH, _PATH_END = 50, 0.01
+# Each penalty's share of the one before, and how many are tried: at first, then in each extension.
+_PATH_RATIO = 0.01 ** (1 / 49)
+_PATH_LENGTH, _EXTENSION, _LONGEST_PATH = 50, 15, 100
 # Below this many events per term the lasso is used; below the second, it is the fallback.
 _TOO_FEW_PER_TERM, _FEW_PER_TERM = 3, 10
 _LEAST_EVENTS_TO_VALIDATE = 5
-# A fold gives up the path once its held-out log-likelihood is this far below its best.
+# The path is given up once the held-out log-likelihood is this far below its best.
 _HOPELESS = 15.0
 
 
@@ -58,7 +61,7 @@ def estimate_effects(
         return Effects(np.zeros(terms), centre, notes=notes)
     null = PartialLikelihood(data.risk_sets, np.zeros(len(z)), data.weights, "breslow")
     largest = np.abs(null.martingale_residuals() @ z).max() / data.weights.sum()
-    path = max(largest, 1e-12) * np.geomspace(1, _PATH_END, _PATH_LENGTH)
+    path = max(largest, 1e-12) * _PATH_RATIO ** np.arange(_LONGEST_PATH)
     chosen = _cross_validate(data, z, path, folds, rng) if isinstance(penalty, str) else penalty
     *_, beta = lasso_cox_path(data.risk_sets, z, data.weights, [*path[path > chosen], chosen])
     kept = f"the lasso kept {np.count_nonzero(beta):,} of {terms:,} terms"
@@ -71,29 +74,45 @@ def _cross_validate(
 ) -> float:
     """The penalty with the best cross-validated partial likelihood (Verweij, van Houwelingen)."""
     folds = min(folds, data.events)
-    task = partial(_held_out_loglik, data, z, path, data.folds(folds, rng))
-    scores = run_blocks(task, folds, rng)
-    reached = min(len(score) for score in scores)
-    return float(path[np.argmax(np.sum([score[:reached] for score in scores], axis=0))])
+    fold, least, most = data.folds(folds, rng), 0, _PATH_LENGTH
+    while True:
+        task = partial(_held_out_loglik, data, z, path[:most], least, fold)
+        scores = run_blocks(task, folds, rng)
+        reached = min(len(score) for score in scores)
+        total = np.sum([score[:reached] for score in scores], axis=0)
+        best = int(np.argmax(total))
+        # One fold that gives up, as for an outlier, must not end the search of all the others.
+        cut_short = reached < most and not -np.inf < total[-1] < total[best] - _HOPELESS
+        if reached < least or reached == path.size or not (cut_short or best == reached - 1):
+            return float(path[best])
+        least = min(reached + _EXTENSION, path.size)
+        most = max(most, least)
 
 
 def _held_out_loglik(
     data: TransitionData,
     z: Floats,
     path: Floats,
+    least: int,
     fold: Integers,
     block: range,
     rng: np.random.Generator,
 ) -> list[float]:
+    """Along the path: `least` steps or more, unless the fit is saturated before."""
     keep = fold != block.start
     training, scores = data.take(keep), list[float]()
     if not training.events:
         return [0.0] * path.size
-    for beta in lasso_cox_path(training.risk_sets, z[keep], training.weights, path, 1e-3):
-        predictor = z @ beta
-        whole = PartialLikelihood(data.risk_sets, predictor, data.weights, "breslow")
-        part = PartialLikelihood(training.risk_sets, predictor[keep], training.weights, "breslow")
-        scores.append((whole.loglik - part.loglik) / data.weights.mean())
-        if scores[-1] < max(scores) - _HOPELESS or np.count_nonzero(beta) >= training.events:
-            break
-    return scores
+    with suppress(FitError):  # only a saturated fit fails to converge
+        for beta in lasso_cox_path(training.risk_sets, z[keep], training.weights, path, 1e-3):
+            predictor = z @ beta
+            whole = PartialLikelihood(data.risk_sets, predictor, data.weights, "breslow")
+            part = PartialLikelihood(
+                training.risk_sets, predictor[keep], training.weights, "breslow"
+            )
+            score = (whole.loglik - part.loglik) / data.weights.mean()
+            scores.append(score if np.isfinite(score) else -np.inf)
+            hopeless = len(scores) >= least and scores[-1] < max(scores) - _HOPELESS
+            if hopeless or np.count_nonzero(beta) >= training.events:
+                break
+    return scores or [0.0]
