@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,18 +14,29 @@ from msengine.numerics._penalised import Loss, Penalised, minimise_penalised
 from msengine.numerics._runner import run_blocks
 
 _PATH_LENGTH, _PATH_END = 30, 0.005
+# One huge effect sets the start of the path, and can leave the others beyond its usual end.
+_LONGEST_PATH = 60
 _FOLD_TOLERANCE = 1e-5
-# The path is given up this many strengths after the best one.
-_PATIENCE = 5
-_RUNAWAY = 7.0  # a log hazard ratio per standard deviation
+# Nothing is quite free in a fold. An effect that is infinite there would grow with every step
+# along the path, and its held-out loss would count against all the terms that enter later.
+_LEAST_FOLD_WEIGHT = 2 * _FOLD_TOLERANCE
+# The path is given up once so many larger models, with so many more changes, have done worse.
+_PATIENCE, _USELESS_CHANGES = 5, 20
+_RUNAWAY = 7.0  # a log hazard ratio, per standard deviation or between neighbouring values
 _ROWS_WORTH_THREADS = 20_000
+
+
+class _HeldOut(NamedTuple):
+    loss: float
+    changes: int
 
 
 @dataclass(frozen=True)
 class PenaltyPath:
     """Fits under multiples of one set of `weights`; a weight of 0 is never penalised.
 
-    With `refit`, each fit is made again without a penalty on the changes that it kept.
+    With `refit`, each fit is made again without a penalty on the changes that it kept. If the loss
+    has a method ``unbounded(kept)``, the changes that it marks stay penalised: they would run off.
     """
 
     weights: Floats
@@ -46,19 +58,7 @@ class PenaltyPath:
         self, loss: Loss, start: Penalised, strengths: Iterable[float], tolerance: float
     ) -> Iterator[tuple[Penalised, Penalised]]:
         """For each strength, the penalised fit and the final one, which is its refit if asked for."""
-        final = found = start
-        for strength in strengths:
-            earlier, found = (
-                found,
-                minimise_penalised(loss, self._scaled(strength), found, tolerance),
-            )
-            if not self.refit:
-                final = found
-            elif not np.array_equal(kept := found.changes != 0, earlier.changes != 0):
-                final = minimise_penalised(
-                    loss, np.where(kept | (self.weights == 0), 0.0, np.inf), found, tolerance
-                )
-            yield found, final
+        return self._follow(loss, start, strengths, tolerance, 0.0)
 
     def fit(self, loss: Loss, strength: float) -> tuple[Penalised, Penalised]:
         """The penalised and the final fit at one strength, which may be 0 or infinite."""
@@ -71,9 +71,7 @@ class PenaltyPath:
         found = minimise_penalised(loss, self._scaled(strength), found)
         if not self.refit or strength == 0:
             return found, found
-        return found, minimise_penalised(
-            loss, np.where((found.changes != 0) | (self.weights == 0), 0.0, np.inf), found
-        )
+        return found, minimise_penalised(loss, self._refit_weights(loss, found, strength), found)
 
     def cross_validate(
         self, whole: Loss, part: Callable[[Booleans], Loss], fold: Integers
@@ -83,28 +81,38 @@ class PenaltyPath:
         `part` makes the loss of some rows. What is held out is the whole loss less the training
         part's, which also serves losses, such as a partial likelihood, that are no sum over subjects.
         """
-        strengths = self.strengths(self.simplest(whole, _FOLD_TOLERANCE))
-        paths = [
-            self._held_out(whole, partial(part, fold != at), strengths) for at in np.unique(fold)
-        ]
-        workers, scores = None if fold.size >= _ROWS_WORTH_THREADS else 1, list[float]()
-        while len(scores) < strengths.size and (
-            not scores or len(scores) - np.argmin(scores) <= _PATIENCE
-        ):
-            scores.append(
-                sum(
-                    run_blocks(
-                        lambda block, _: next(paths[block.start]), len(paths), 0, workers=workers
-                    )
+        if (folds := np.unique(fold)).size < 2:
+            raise ValueError("cross-validation needs at least two folds")
+        usual = self.strengths(self.simplest(whole, _FOLD_TOLERANCE))
+        strengths = usual[0] * (usual[1] / usual[0]) ** np.arange(_LONGEST_PATH)
+        paths = [self._held_out(whole, partial(part, fold != at), strengths) for at in folds]
+        workers, steps = None if fold.size >= _ROWS_WORTH_THREADS else 1, []
+        for _ in strengths:
+            steps.append(
+                run_blocks(
+                    lambda block, _: next(paths[block.start]), len(paths), 0, workers=workers
                 )
             )
-        return strengths[: len(scores)], np.array(scores)
+            losses, changes = np.moveaxis(np.array(steps), 2, 0)
+            # A fold whose loss is never finite cannot tell one strength from another.
+            losses = losses[:, np.isfinite(losses).any(axis=0)]
+            if _far_enough(losses, changes, np.count_nonzero(np.isfinite(self.weights))):
+                break
+        return strengths[: len(steps)], losses.sum(axis=1)
 
     @staticmethod
     def cautions(
-        penalised: Penalised, final: Penalised, terms: Sequence[str], exempt: Iterable[int] = ()
+        penalised: Penalised,
+        final: Penalised,
+        terms: Sequence[str],
+        exempt: Iterable[int] = (),
+        columns: Floats | None = None,
     ) -> list[Note]:
-        """Warnings of an optimum not reached, and of log-scale effects that ran off; `exempt` may."""
+        """Warnings of an optimum not reached, and of log-scale effects that ran off; `exempt` may.
+
+        Give the standardised `columns` too: per standard deviation, a rare level's effect is small
+        even when it has run off.
+        """
         notes = []
         if not (penalised.converged and final.converged):
             worst = max(penalised.violation, final.violation)
@@ -114,35 +122,90 @@ class PenaltyPath:
                     True,
                 )
             )
-        if runaway := sorted(
-            set(np.flatnonzero(np.abs(final.beta).max(axis=1) > _RUNAWAY).tolist()) - set(exempt)
-        ):
+        sizes = np.abs(final.beta).max(axis=1)
+        if columns is not None:
+            for at in np.flatnonzero(sizes):
+                gaps = np.diff(np.unique(columns[:, at]))
+                sizes[at] *= max(gaps.min(), 1.0) if gaps.size else 1.0
+        if runaway := sorted(set(np.flatnonzero(sizes > _RUNAWAY).tolist()) - set(exempt)):
             named = listing(f"'{terms[at]}'" for at in runaway)
             notes.append(
                 Note(
-                    f"an effect of {named} is all but infinite (separation). Use a larger penalty.",
+                    f"an effect of {named} is all but infinite (separation, as when a level "
+                    "has no events). Merge rare levels, or use a larger penalty.",
                     True,
                 )
             )
         return notes
 
+    def _follow(
+        self,
+        loss: Loss,
+        start: Penalised,
+        strengths: Iterable[float],
+        tolerance: float,
+        least_weight: float,
+    ) -> Iterator[tuple[Penalised, Penalised]]:
+        def minimise(weights: Floats, start: Penalised) -> Penalised:
+            return minimise_penalised(loss, np.maximum(weights, least_weight), start, tolerance)
+
+        final = found = start
+        refitted = None
+        for strength in strengths:
+            found = minimise(self._scaled(strength), found)
+            if not self.refit:
+                final = found
+            else:
+                weights = self._refit_weights(loss, found, strength)
+                if refitted is None or not np.array_equal(weights, refitted):
+                    final, refitted = minimise(weights, found), weights
+            yield found, final
+
+    def _refit_weights(self, loss: Loss, found: Penalised, strength: float) -> Floats:
+        kept = (found.changes != 0) | (self.weights == 0)
+        weights = np.where(kept, 0.0, np.inf)
+        if (unbounded := getattr(loss, "unbounded", None)) is None:
+            return weights
+        return np.where(kept & unbounded(kept), self._scaled(strength), weights)
+
     def _held_out(
         self, whole: Loss, make_training: Callable[[], Loss], strengths: Floats
-    ) -> Iterator[float]:
-        training, scored, score = make_training(), None, np.inf
-        for _, final in self.follow(
-            training, self.simplest(training, _FOLD_TOLERANCE), strengths, _FOLD_TOLERANCE
+    ) -> Iterator[_HeldOut]:
+        training = make_training()
+
+        def score(fit: Penalised) -> _HeldOut:
+            with np.errstate(all="ignore"):
+                loss = whole.evaluate(fit.beta, False)[0] - fit.loss * training.size / whole.size
+            return _HeldOut(loss if np.isfinite(loss) else np.inf, np.count_nonzero(fit.changes))
+
+        # The first strength stands for the simplest fit, though a fold may have a term in by then.
+        weights = np.where(self.weights > 0, np.inf, _LEAST_FOLD_WEIGHT)
+        scored = minimise_penalised(training, weights, np.zeros(weights.shape), _FOLD_TOLERANCE)
+        yield (result := score(scored))
+        for _, final in self._follow(
+            training, scored, strengths[1:], _FOLD_TOLERANCE, _LEAST_FOLD_WEIGHT
         ):
             if final is not scored:
-                with np.errstate(all="ignore"):
-                    score = (
-                        whole.evaluate(final.beta, False)[0]
-                        - final.loss * training.size / whole.size
-                    )
-            scored = final
-            yield score if np.isfinite(score) else np.inf
+                scored, result = final, score(final)
+            yield result
 
     def _scaled(self, strength: float) -> Floats:
         return np.where(
             np.isinf(self.weights), np.inf, strength * np.nan_to_num(self.weights, posinf=0.0)
         )
+
+
+def _far_enough(losses: Floats, changes: Floats, most_changes: int) -> bool:
+    """Whether to give up the path, from each fold's held-out loss and size: (strengths, folds).
+
+    A step counts against it only if a model grew and most folds did worse than at the best step.
+    So ties, plateaus, infinite losses and one fold's outlier say nothing of what is to come.
+    """
+    totals, sizes = losses.sum(axis=1), changes.mean(axis=1)
+    best = int(np.argmin(totals))
+    worse = np.isfinite(totals) & (2 * (losses > losses[best]).sum(axis=1) > losses.shape[1])
+    grew = np.diff(sizes, prepend=sizes[0]) > 0
+    hopeless = np.count_nonzero((worse & grew)[best:]) >= _PATIENCE
+    if len(totals) < _PATH_LENGTH:
+        return bool(hopeless and sizes[-1] >= sizes[best] + _USELESS_CHANGES)
+    return bool(hopeless or (best < len(totals) - 1 and changes[-1].max() >= most_changes))

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import replace
-from itertools import combinations, pairwise
+from itertools import combinations, compress, pairwise
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -72,12 +72,13 @@ class _EventSpecific(Estimator):
     ) -> list[Estimate]:
         _require_order(data.transitions)
         z, centre, spread = standardise(data.x, data.weights)
-        require_full_rank(z, data.terms)
+        strength = {"constant": np.inf, "unconstrained": 0.0}.get(options.method, options.penalty)
+        constant = ~z.any(axis=0) & (strength not in (0, np.inf))
+        require_full_rank(z[:, ~constant], list(compress(data.terms, ~constant)))
         loss = self._loss(replace(data, x=z), options)
         weights = np.ones((len(data.terms), len(data.transitions)))
         weights[:, 0] = 0.0
         fold = data.folds(min(options.folds, data.subjects), rng)
-        strength = {"constant": np.inf, "unconstrained": 0.0}.get(options.method, options.penalty)
         path = PenaltyPath(weights)
         found, details = _fit(path, loss, strength, fold)
         if options.method == "two_step" and (changes := np.abs(found.changes) * weights).any():
@@ -104,7 +105,12 @@ class _EventSpecific(Estimator):
             found,
             data.terms,
             exempt=range(len(slopes)) if isinstance(loss, LinYingLoss) else (),
+            columns=z,
         )
+        notes += [
+            Note(f"'{term}' is the same for all at risk, so its effect is 0. Remove it.", True)
+            for term in compress(data.terms, constant)
+        ]
         notes += _thin_evidence(data, found)
         return [
             Estimate(

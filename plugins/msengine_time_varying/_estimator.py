@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from pydantic import Field, NonNegativeFloat, field_validator
 
-from msengine.numerics import PenaltyPath, require_full_rank, standardise
+from msengine.numerics import Penalised, PenaltyPath, require_full_rank, standardise
 from msengine.plugin import (
     Capabilities,
     Coefficients,
@@ -89,13 +89,17 @@ class _TimeVarying(Estimator):
                 f"nobody is at risk on both sides of {', '.join(unused)}, so time is not cut there."
             )
             notes.append(Note(text, warning=True))
-        if strength == "cv" and data.events < _LEAST_EVENTS_TO_VALIDATE:
+        fold = data.folds(min(options.folds, data.events), rng)[order]
+        if strength == "cv" and (
+            data.events < _LEAST_EVENTS_TO_VALIDATE or np.ptp(fold[data.event[order]]) == 0
+        ):
             strength = np.inf
-            notes.append(
-                Note("too few events to cross-validate, so every penalised effect is 0.", True)
+            text = (
+                "too few events, or clusters with events, to cross-validate, so every penalised "
+                "effect is 0. Give `penalty` a number."
             )
+            notes.append(Note(text, warning=True))
         elif strength == "cv":
-            fold = data.folds(min(options.folds, data.events), rng)[order]
             strengths, scores = path.cross_validate(
                 loss, lambda kept: self.loss(rows.take(kept)), fold
             )
@@ -107,7 +111,10 @@ class _TimeVarying(Estimator):
             final,
             ["the baseline", *data.terms],
             exempt=[0] if self.link == "log" else range(len(final.beta)),
+            columns=rows.design,
         )
+        if isinstance(loss, PoissonLoss) and options.refit and strength > 0:
+            notes += _left_penalised(loss, penalised, path.weights, data.terms)
 
         hazard = VaryingEffects(
             self.link, cuts, self._in_own_units(final.beta, spread, unit), centre
@@ -195,11 +202,29 @@ def _cuts(data: TransitionData, intervals: int | list[float]) -> Floats:
 
 def _weights(rows: Rows, unpenalised: list[int]) -> Floats:
     """sqrt(V log(p L) / n), with V the mean square of a term over the events from each interval on."""
-    later = np.cumsum(rows.event_sums(2)[:, ::-1], axis=1)[:, ::-1]
-    # At least one typical event's worth, or a change after the last event would be free.
-    weights = np.sqrt(np.maximum(later, 1 / rows.size) * np.log(max(later.size, 2)) / rows.size)
+    observed, expected = (
+        np.cumsum(squares[:, ::-1], axis=1)[:, ::-1]
+        for squares in (rows.event_sums(2), rows.expected_squares())
+    )
+    # Over the events alone, a rare level that has none would be all but free, and so would a
+    # change after the last event. Hence half of what is expected, and one typical event's worth.
+    later = np.maximum(observed, expected / 2).clip(1 / rows.size)
+    weights = np.sqrt(later * np.log(max(later.size, 2)) / rows.size)
     weights[0, 0] = weights[np.array(unpenalised, dtype=int) + 1] = 0.0
     return weights
+
+
+def _left_penalised(
+    loss: PoissonLoss, found: Penalised, weights: Floats, terms: tuple[str, ...]
+) -> list[Note]:
+    marked = (loss.unbounded(found.changes != 0) & (weights > 0))[1:].any(axis=1)
+    return [
+        Note(
+            f"a level of '{terms[at]}' has no events for some or all of the time. Its effect "
+            "there would be infinite if refitted, so the penalty sets its size."
+        )
+        for at in np.flatnonzero(marked)
+    ]
 
 
 def _details(data: TransitionData, hazard: VaryingEffects, edges: Floats) -> dict[str, Any]:

@@ -44,6 +44,13 @@ class Rows:
         )
         return sums.T / self.size
 
+    def expected_squares(self) -> Floats:
+        """What `event_sums(2)` would be on average if no covariate had an effect."""
+        squares = np.zeros((self.design.shape[1], self.cuts.size + 1))
+        for design, span, time in self.chunks():
+            squares[:, span] += (design**2).T @ time
+        return squares * self.event_sums()[0] / np.where(squares[0] > 0, squares[0], np.inf)
+
     def chunks(self) -> Iterator[tuple[Floats, slice, Floats]]:
         """Some rows of the design, the intervals they touch, and their weighted time in each."""
         return (
@@ -110,6 +117,31 @@ class _Loss(ABC):
 
 class PoissonLoss(_Loss):
     """Minus the log-likelihood of the intensity exp(x b), equation 11."""
+
+    def unbounded(self, kept: Booleans) -> Booleans:
+        """The `kept` changes on either side of a stretch in which a term's effect has no bound.
+
+        That is so where the stretch has no events, or all of them at one end of the term's range,
+        as when a level has none.
+        """
+        marked = np.zeros(kept.shape, dtype=bool)
+        for term in np.flatnonzero(kept.any(axis=1)):
+            starts = np.flatnonzero(kept[term])
+            above, below = np.add.reduceat(self._inside[:, term], starts, axis=1)
+            empty = (above == 0) | (below == 0)
+            marked[term, starts] = empty | np.r_[False, empty[:-1]]
+        return marked
+
+    @cached_property
+    def _inside(self) -> Floats:
+        """(2, terms, intervals): the events above each term's least value, and below its greatest."""
+        rows = self.rows
+        events = rows.design[rows.event]
+        inside = np.stack([events > rows.design.min(axis=0), events < rows.design.max(axis=0)], 1)
+        inside[:, :, 0] = True  # the intercept needs only an event
+        counts = np.zeros((rows.cuts.size + 1, *inside.shape[1:]))
+        np.add.at(counts, rows.exposure.last[rows.event], inside)
+        return counts.transpose(1, 2, 0)
 
     def _expected(self, predictor: Floats, time: Floats) -> tuple[float, Floats]:
         expected = np.exp(np.minimum(predictor, 300, out=predictor), out=predictor)
