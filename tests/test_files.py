@@ -94,8 +94,8 @@ def test_a_missing_time_names_its_row(text, tmp_path):
 WRITERS = {
     ".xlsx": lambda path: CLEAN.to_excel(path, index=False, startrow=2),
     ".parquet": CLEAN.to_parquet,
-    ".dta": lambda path: pyreadstat.write_dta(CLEAN, path),
-    ".xpt": lambda path: pyreadstat.write_xport(CLEAN, path),
+    ".dta": lambda path: pyreadstat.write_dta(CLEAN, str(path)),
+    ".xpt": lambda path: pyreadstat.write_xport(CLEAN, str(path)),
 }
 
 
@@ -105,7 +105,7 @@ def test_binary_files(suffix, tmp_path):
     assert rates(path) == EXPECTED
 
 
-@pytest.mark.parametrize("suffix", [*WRITERS, ".sas7bdat", ".xls"])
+@pytest.mark.parametrize("suffix", [*WRITERS, ".sas7bdat", ".xls", ".rds", ".RData"])
 def test_a_damaged_file_is_named(suffix, tmp_path):
     (path := tmp_path / f"data{suffix}").write_text(CSV, "utf-8")
     with pytest.raises(ms.DataError, match=f"data{suffix}: cannot be read as"):
@@ -124,7 +124,7 @@ def test_sheets(tmp_path):
 def test_stata_value_labels(tmp_path):
     coded = CLEAN.assign(arm=(CLEAN["arm"] == "Bern") + 1)
     labels = {"arm": {1: "Zürich", 2: "Bern"}, "event": {0: "alive", 1: "dead"}}
-    pyreadstat.write_dta(coded, path := tmp_path / "data.dta", variable_value_labels=labels)
+    pyreadstat.write_dta(coded, str(path := tmp_path / "data.dta"), variable_value_labels=labels)
     assert rates(path) == EXPECTED
 
 

@@ -11,6 +11,9 @@ MISSING = frozenset(
     {"", ".", "na", "n/a", "#n/a", "#na", "nan", "<na>", "nat", "null", "[not available]"}
     | {"[not applicable]", "[not evaluated]", "[unknown]"}
 )
+# North America, not applicable, a null genotype, neoadjuvant therapy; pandas's own NaT is none.
+_ALSO_LABELS = re.compile(r"(?!NaT)(?i:na|n/a|null|nat)")
+_INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u200e\u200f\u2060\ufeff"))
 
 _YES_OR_NO = {
     **dict.fromkeys(("1", "true", "t", "yes", "y"), 1.0),
@@ -64,7 +67,17 @@ def _decimal_mark(texts: Sequence[str], delimiter: str | None) -> str:
 def code(text: str) -> str:
     """The form in which a label in the data is compared with one in the spec."""
     plain = re.fullmatch(r"0*(\d+)([.,]0*)?(E\+00)?", text, re.ASCII)
-    return plain[1] if plain else " ".join(text.split()).casefold()
+    return plain[1] if plain else plainly_spaced(text).casefold()
+
+
+def plainly_spaced(text: str) -> str:
+    """With single ordinary spaces, and without characters that do not show."""
+    return " ".join((text if text.isascii() else text.translate(_INVISIBLE)).split())
+
+
+def may_be_a_label(text: str) -> bool:
+    """Whether a text that usually means missing has another common meaning."""
+    return bool(_ALSO_LABELS.fullmatch(text))
 
 
 def is_true_or_false(levels: Iterable[str]) -> bool:

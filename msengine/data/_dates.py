@@ -7,9 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from msengine._types import Floats
+
 DAYS = {"days": 1.0, "weeks": 7.0, "months": 30.4375, "years": 365.25}
 
 _EPOCH = datetime(1970, 1, 1)
+_SAS_EPOCH = (datetime(1960, 1, 1) - _EPOCH).days
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)((?:[T ].+)?)", re.ASCII)
 _DAY_THEN_NAME = re.compile(
@@ -39,6 +42,18 @@ def as_days(value: Any, pattern: str | None) -> float:
     if moment.tzinfo:
         moment = moment.astimezone(UTC).replace(tzinfo=None)
     return (moment - _EPOCH).total_seconds() / 86_400
+
+
+def sas_days(counts: Floats) -> Floats:
+    """SAS's days or seconds since 1960, as days since 1970; NaN for a size that is neither.
+
+    As days, 100,000 is the year 2233; as seconds, 10^8 is 1963. A number like 20200131 is between.
+    """
+    sizes = np.abs(counts)
+    days = np.select(
+        [sizes < 1e5, (sizes > 1e8) & (sizes < 1e10)], [counts, counts / 86_400], np.nan
+    )
+    return days + _SAS_EPOCH
 
 
 def _parse(text: str, pattern: str | None) -> date | None:

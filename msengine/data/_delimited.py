@@ -8,25 +8,51 @@ from itertools import islice
 from pathlib import Path
 
 from msengine._errors import DataError
-from msengine._files import read_text
-from msengine.data._grid import ROWS_SEARCHED_FOR_HEADER, RawTable, collect, header_score
-from msengine.spec._data import FileSpec
+from msengine._files import encoding_of, read_bytes
+from msengine.data._grid import (
+    ROWS_SEARCHED_FOR_HEADER,
+    UNDECODED,
+    RawTable,
+    Request,
+    collect,
+    header_score,
+)
 
 _DELIMITERS = ",;\t|"
+_LONGEST_FIELD = 2**31 - 1
 
 
-def read_delimited(path: Path, spec: FileSpec, wanted: Collection[str], every: bool) -> RawTable:
-    remedy = "Save it as UTF-8 CSV, or name its code page, as in `data.encoding: cp1252`."
-    lines = io.StringIO(read_text(path, DataError, remedy, spec.encoding), newline="")
+def read_delimited(path: Path, request: Request) -> RawTable:
+    source, spec = request.source, request.spec
+    text, undecoded = _decode(read_bytes(path, DataError), request)
+    lines = io.StringIO(text, newline="")
     head = list(islice(lines, ROWS_SEARCHED_FOR_HEADER))
-    delimiter, above = _find_header(head, spec.delimiter or _DELIMITERS, wanted, path)
+    delimiter, above = _find_header(head, spec.delimiter or _DELIMITERS, request.wanted, source)
     lines.seek(0)
-    rows = _records(islice(lines, above, None), delimiter, above, path)
-    _, header = next(rows)
+    rows = _records(islice(lines, above, None), delimiter, above, source)
     titles = sum(1 for line in head[:above] if line.strip())
-    table = collect(str(path), header, rows, None if every else wanted, titles)
-    table.delimiter = delimiter
+    usual = csv.field_size_limit(_LONGEST_FIELD)  # a column of reports can pass the default
+    try:
+        table = collect(str(source), next(rows)[1], rows, request, titles)
+    finally:
+        csv.field_size_limit(usual)
+    table.delimiter, table.undecoded = delimiter, undecoded
     return table
+
+
+def _decode(content: bytes, request: Request) -> tuple[str, bool]:
+    """The text, and whether bytes were replaced. That is an error only in a column that is used."""
+    encoding, undecoded = encoding_of(content, request.spec.encoding), False
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError:
+        text, undecoded = content.decode(encoding, "replace"), True
+    if "\0" in text.partition("\n")[0]:
+        raise DataError(
+            f"{request.source}: this is not a text file. Give it the ending of what it is, or save "
+            "it as UTF-8 CSV."
+        )
+    return text.replace("\0", UNDECODED), undecoded or "\0" in text
 
 
 def _find_header(

@@ -9,10 +9,10 @@ import pandas as pd
 
 from msengine._errors import DataError
 from msengine._notes import Note
-from msengine._text import counted, listing
+from msengine._text import counted, label, listing
 from msengine._types import Booleans, Floats, Integers
-from msengine.data._cells import code, yes_or_no
-from msengine.data._dates import DAYS, looks_like_a_date
+from msengine.data._cells import code, may_be_a_label, plainly_spaced, yes_or_no
+from msengine.data._dates import DAYS, looks_like_a_date, sas_days
 from msengine.data._grid import RawTable
 from msengine.data._table import Table
 from msengine.numerics._times import merge_close
@@ -48,13 +48,48 @@ class Records(Table):
         codes, distinct = pd.factorize(self._cells(self._spec.id))
         if distinct.dtype.kind not in "iu":
             # Only spaces are tidied: 007 and 7 are two subjects.
-            texts = [str(value).strip() for value in distinct.tolist()]
+            texts = [plainly_spaced(str(value)) for value in distinct.tolist()]
             tidied = [None if text.casefold() in self._missing else text for text in texts]
             codes = np.r_[pd.factorize(np.array(tidied, dtype=object))[0], -1][codes]
         absent = codes < 0
         codes = np.where(absent, codes.max() + np.cumsum(absent), codes)
         self._reject(codes, absent, f"no id in '{self._spec.id}'", "Fill it in", "on_invalid")
         return codes
+
+    def _narrow(self, keep: Booleans, rule: str, text: str) -> None:
+        """Forget the other rows, before anything is read from them."""
+        if left_out := int((~keep).sum()):
+            note = Note(f"{counted(left_out, 'row')} {text}.", rule=rule, count=left_out)
+            self._raw = self._raw.take(keep, note)
+            self._remarks.append(note)
+            self._rejected = self._rejected[keep]
+
+    def days(self, column: str, pattern: str | None) -> Floats:
+        """A column that must hold dates, as days since 1970."""
+        bare = self._raw.sas_dates and pattern is None and self._cells(column).dtype.kind in "iuf"
+        if pattern != "sas" and not bare:
+            return super().days(column, pattern)
+        counts = self.numbers(column)
+        days = sas_days(counts)
+        if (unread := np.isnan(days) & ~np.isnan(counts)).any():
+            remedy = "Correct it, or set `data.date_format`, as in '%Y%m%d'."
+            raise self.error(column, unread, "is not a count of days or seconds from 1960", remedy)
+        if bare and not np.isnan(days).all():
+            first, last = np.array([np.nanmin(days), np.nanmax(days)], "int64").astype("M8[D]")
+            self.remark(f"'{column}' has no date format, and counts from 1960: {first} to {last}.")
+        return days
+
+    def levels(self, column: str) -> pd.Categorical:
+        """Labels that name groups."""
+        levels = super().levels(column)
+        for level in levels.categories:
+            if code(level) in self._missing:
+                self.remark(
+                    f"'{level}' in '{column}' is read as a label, in "
+                    f"{counted(int((levels == level).sum()), 'row')}. If it means missing, list it "
+                    "in `data.missing_values`."
+                )
+        return levels
 
     def times(self, *columns: str) -> list[Floats]:
         """Time columns, read together so that noise between them is removed too."""
@@ -109,10 +144,10 @@ class Records(Table):
 
     def status(self, status: Status) -> Floats:
         """1 for yes, 0 for no, NaN where missing."""
-        labels = self.labels(status.column)
+        labels = self._choices(status.column, status.values or ())
         wanted = {code(value) for value in status.values or ()}
         if not wanted.intersection(map(code, labels.categories)):
-            labels = self.labels(status.column, coded=True)
+            labels = self._choices(status.column, status.values or (), coded=True)
         if status.values is not None:
             meanings = [float(code(level) in wanted) for level in labels.categories]
             present = set(map(code, labels.categories))
@@ -144,7 +179,7 @@ class Records(Table):
 
     def lookup(self, column: str, meanings: Mapping[str, int], remedy: str) -> Floats:
         """What each label means, whatever its letter case; NaN where missing."""
-        labels = self.labels(column)
+        labels = self._choices(column, meanings)
         loose = {code(text): meaning for text, meaning in meanings.items()}
         known = [meanings.get(text, loose.get(code(text), np.nan)) for text in labels.categories]
         values = np.array([*known, np.nan])[labels.codes]
@@ -163,7 +198,12 @@ class Records(Table):
 
     def reject_missing(self, rows: Rows, column: str) -> None:
         """Mark a missing value: an error, or left out under `missing: drop`."""
-        self._reject(self.subject, rows, f"no value in '{column}'", "Fill it in", "missing")
+        problem = f"no value in '{column}'"
+        texts = {label(cell) for cell in self._cells(column).iloc[_positions(rows)].dropna()}
+        words = [t for t in texts if may_be_a_label(t) and code(t) not in self._listed_missing]
+        if words and not np.isfinite(pd.to_numeric(self._cells(column), errors="coerce")).any():
+            problem += f", where '{min(words)}' means missing unless it is in `data.not_missing`"
+        self._reject(self.subject, rows, problem, "Fill it in", "missing")
 
     def count(self, rule: str, rows: Rows, text: str, warning: bool = False) -> None:
         """Record that a data rule touched these rows."""
@@ -172,7 +212,8 @@ class Records(Table):
 
     def remark(self, text: str, warning: bool = False) -> None:
         """Tell the user something about the table as a whole."""
-        self._remarks.append(Note(text, warning))
+        if (note := Note(text, warning)) not in self._remarks:
+            self._remarks.append(note)
 
     def _reject(
         self, subject: Integers, rows: Rows, problem: str, remedy: str, option: str

@@ -1,8 +1,7 @@
 """Typed access to a table's columns, with errors that name the file, the rows and the remedy."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -13,12 +12,21 @@ from msengine._errors import DataError
 from msengine._notes import Note
 from msengine._text import counted, label, listing, suggestion
 from msengine._types import Booleans, Floats, Integers
-from msengine.data._cells import MISSING, DoubtfulDecimal, code, parse_numbers
+from msengine.data._cells import (
+    MISSING,
+    DoubtfulDecimal,
+    code,
+    may_be_a_label,
+    parse_numbers,
+    plainly_spaced,
+)
 from msengine.data._dates import as_days, looks_like_a_date
-from msengine.data._grid import RawTable, header_key
+from msengine.data._grid import UNDECODED, RawTable, header_key
 from msengine.spec._data import FileSpec
 
 Covariate: TypeAlias = Floats | pd.Categorical
+
+_NAME_THE_ENCODING = "Save the file as UTF-8, or name its code page, as in `data.encoding: cp1252`."
 
 
 class Table:
@@ -26,7 +34,8 @@ class Table:
 
     def __init__(self, raw: RawTable, spec: FileSpec) -> None:
         self._raw, self._file = raw, spec
-        self._missing = MISSING | {code(text) for text in spec.missing_values}
+        self._listed_missing = {code(text) for text in spec.missing_values}
+        self._missing = (MISSING | self._listed_missing) - {*map(code, spec.not_missing)}
 
     def __len__(self) -> int:
         return len(self._raw.row_labels)
@@ -65,12 +74,34 @@ class Table:
 
         `coded` asks for the numbers behind a file's value labels.
         """
+        return self._labels(column, coded, named=(), free_text=self._raw.typed)
+
+    def _choices(
+        self, column: str, named: Collection[str], coded: bool = False, free_text: bool = False
+    ) -> pd.Categorical:
+        """Labels to which the spec gives a meaning, or their codes if it names those instead.
+
+        'NA' is a label only if it is among those `named`, or in `free_text`.
+        """
+        keys = {code(text) for text in named}
+        for numbers in (coded, True) if self._raw.codes is not None else ():
+            labels = self._labels(column, numbers, named, free_text)
+            if keys.intersection(map(code, labels.categories)):
+                return labels
+        return self._labels(column, coded, named, free_text)
+
+    def _labels(
+        self, column: str, coded: bool, named: Collection[str], free_text: bool
+    ) -> pd.Categorical:
         cells = self._cells(column, coded)
         codes, distinct = _factorize(cells)
         texts = [label(value) for value in distinct]
-        absent = self._missing
+        spelling = _one_spelling(texts)
+        texts = [spelling[plainly_spaced(text)] for text in texts]
+        kept = [text for text in (*named, *(texts if free_text else ())) if may_be_a_label(text)]
+        absent = self._missing - {*map(code, kept)} | self._listed_missing
         if isinstance(cells.dtype, pd.CategoricalDtype):
-            order = [label(level) for level in cells.cat.categories]
+            order = [spelling.get(plainly_spaced(label(c)), "") for c in cells.cat.categories]
         else:
             order = _sorted_labels(texts)
         present = set(texts)
@@ -125,9 +156,9 @@ class Table:
         """The rows that have one of the listed values in each column."""
         raw, keep = self._raw, np.ones(len(self), dtype=bool)
         for column, values in conditions.items():
-            labels = self.labels(column)
-            found = [code(level) for level in labels.categories]
             named = [value for value in values if value is not None]
+            labels = self._choices(column, named, free_text=raw.typed)
+            found = [code(level) for level in labels.categories]
             for value in named:
                 if code(value) not in found:
                     hint = suggestion(value, labels.categories)
@@ -141,9 +172,7 @@ class Table:
         note = Note(
             f"{counted(left_out, 'row')} left out by `where`.", rule="where", count=left_out
         )
-        kept = {"frame": raw.frame[keep], "row_labels": raw.row_labels[keep]}
-        codes = None if raw.codes is None or raw.codes.empty else raw.codes[keep]
-        return replace(raw, **kept, codes=codes, notes=[*raw.notes, note])
+        return raw.take(keep, note)
 
     def error(self, column: str, rows: Booleans, problem: str, remedy: str) -> DataError:
         """An error that quotes the first offending cell and lists the rows."""
@@ -163,6 +192,8 @@ class Table:
         hint = suggestion(column, filter(None, self._raw.headers))
         if len(self._raw.headers) == 1 and self._raw.delimiter:
             hint = "It was read as one column: set `data.delimiter`."
+        if self._raw.undecoded and not column.isascii() and UNDECODED in "".join(self._raw.headers):
+            hint = _NAME_THE_ENCODING
         return f"{self._raw.name} has no column '{column}'. {hint}"
 
     @cached_property
@@ -183,7 +214,20 @@ class Table:
             raise DataError(f"{self._raw.name} has several columns named '{column}'. Rename one.")
         if coded and self._raw.codes is not None and frame.columns[found[0]] in self._raw.codes:
             return self._raw.codes[frame.columns[found[0]]]
-        return frame.iloc[:, found[0]]
+        cells = frame.iloc[:, found[0]]
+        if self._raw.undecoded:
+            self._require_decoded(column, cells)
+        return cells
+
+    def _require_decoded(self, column: str, cells: pd.Series) -> None:
+        codes, distinct = _factorize(cells)
+        broken = np.array([*(UNDECODED in str(value) for value in distinct), False])[codes]
+        if broken.any() or UNDECODED in column:
+            rows = self.name_rows(np.flatnonzero(broken)) if broken.any() else "the header"
+            raise DataError(
+                f"{self._raw.name}, column '{column}', {rows}: this is not "
+                f"{self._file.encoding or 'UTF-8'} text. {_NAME_THE_ENCODING}"
+            )
 
     def _try_numbers(self, column: str) -> tuple[Floats, Booleans]:
         """The column's numbers, and which cells are neither a number nor missing."""
@@ -235,6 +279,15 @@ def _factorize(cells: pd.Series) -> tuple[Integers, list[Any]]:
     except TypeError:  # cells that hold lists and the like
         codes, distinct = pd.factorize(cells.astype(str))
     return codes, distinct.tolist()
+
+
+def _one_spelling(texts: Sequence[str]) -> dict[str, str]:
+    """For texts that differ only in spacing, the plain one if it occurs, whatever the row order."""
+    spelling: dict[str, str] = {}
+    for text in texts:
+        plain = plainly_spaced(text)
+        spelling[plain] = min(spelling.get(plain, text), text, key=lambda t: (t != plain, t))
+    return spelling
 
 
 def _sorted_labels(texts: Sequence[str]) -> list[str]:

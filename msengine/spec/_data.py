@@ -1,6 +1,7 @@
 """The keys under `data:` that every layout has."""
 
 import codecs
+import os
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
@@ -8,6 +9,14 @@ from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_
 
 from msengine.numerics._times import TIME_TOLERANCE
 from msengine.spec._section import Column, KeyProblem, Name, Names, Section, as_list
+
+
+def _as_path(value: Any) -> Any:
+    """Unlike a label, a file's name keeps its accents as they are spelled."""
+    return str(value).strip() if isinstance(value, str | int | float | os.PathLike) else value
+
+
+FileName = Annotated[str, Field(min_length=1), BeforeValidator(_as_path)]
 
 
 class Status(Section):
@@ -46,7 +55,10 @@ class FileSpec(Section):
     """How a table is stored."""
 
     sheet: Name | None = None
-    """An Excel sheet's name. Needed only where several have the columns."""
+    """An Excel sheet, or a data frame in an R file. Needed only where several have the columns."""
+    catalog: FileName | None = None
+    """The `.sas7bcat` file of a SAS file's value labels, relative to the data. Found by itself if it
+    has the data's name or is `formats.sas7bcat`."""
     encoding: Name | None = None
     """For text that is neither UTF-8 nor marked, such as cp1252."""
     delimiter: str | None = Field(None, min_length=1, max_length=1)
@@ -55,6 +67,8 @@ class FileSpec(Section):
     """The decimal mark, where the file leaves it in doubt. The other may group thousands."""
     missing_values: Names = []
     """More texts that mean missing, beside the usual ones."""
+    not_missing: Names = []
+    """Texts that usually mean missing but are labels here, such as `NA` for North America."""
     letter_case: Literal["ignore", "distinct"] | None = None
     """What to make of labels in one column that differ only by letter case."""
 
@@ -67,6 +81,16 @@ class FileSpec(Section):
             raise ValueError(f"'{name}' is not an encoding. Try cp1252 or utf-16.") from None
         return name
 
+    @model_validator(mode="after")
+    def _missing_or_not(self) -> Self:
+        if both := {*map(str.casefold, self.not_missing)} & {
+            *map(str.casefold, self.missing_values)
+        }:
+            raise KeyProblem(
+                ("not_missing",), f"'{min(both)}' is in `missing_values` too. Keep one."
+            )
+        return self
+
 
 class DataSpec(FileSpec):
     """Where the data are and how to read them. The layout adds keys of its own."""
@@ -75,8 +99,8 @@ class DataSpec(FileSpec):
 
     layout: Name
     """What a row is."""
-    path: Name | None = None
-    """The data file, relative to the spec."""
+    path: FileName | None = None
+    """The data file or Parquet folder, relative to the spec."""
     id: Column | None = None
     """The subject. Optional where a row is a subject."""
     where: dict[Name, Annotated[list[Name | None], BeforeValidator(as_list)]] = {}
@@ -92,7 +116,8 @@ class DataSpec(FileSpec):
     unit: Literal["days", "weeks", "months", "years"] | None = None
     """The unit that dates are turned into. A month is 30.4375 days and a year 365.25."""
     date_format: str | None = None
-    """As in `'%d/%m/%Y'`. Not needed where the year comes first or the month is named."""
+    """As in `'%d/%m/%Y'`. Not needed where the year comes first or the month is named.
+    `sas` reads numbers as days since 1960."""
     on_invalid: Literal["error", "drop"] = "error"
     """What to do with a subject whose history is impossible."""
     missing: Literal["error", "drop"] = "error"

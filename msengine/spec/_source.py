@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from msengine._errors import SpecError
+from msengine._files import as_on_disk
 
 KeyPath = tuple[str | int, ...]
 
@@ -29,5 +30,5 @@ class Source:
         """A path written in the spec: relative to the spec's file, with either kind of slash."""
         written = Path(path.replace("\\", "/"))
         if written.parts[:1] == ("~",):
-            return written.expanduser()
-        return self.file.parent / written if self.file else written
+            return as_on_disk(written.expanduser())
+        return as_on_disk(self.file.parent / written if self.file else written)
