@@ -6,7 +6,15 @@ import pytest
 from numpy.testing import assert_allclose
 
 import msengine as ms
-from support import colon, endpoints_spec, event_counts, outcomes, rule_counts, shared
+from support import (
+    colon,
+    endpoints_spec,
+    event_counts,
+    outcomes,
+    rule_counts,
+    shared,
+    survival_spec,
+)
 
 COX = {"estimator": "cox", "formula": "age"}
 WIDE = {
@@ -167,3 +175,115 @@ def test_where_can_keep_blank_cells():
     found = ms.fit(spec, pd.concat([plain, central], ignore_index=True))
     assert found.occupation([900]).equals(ms.fit(spec, plain).occupation([900]))
     assert event_counts(found) == event_counts(ms.fit(endpoints_spec(), SOME))
+
+
+def warnings_of(fit):
+    return [note.text for note in fit.notes if note.warning]
+
+
+def test_nothing_in_another_parameter_matters():
+    frame = adtte(SOME).assign(STARTDT=pd.Timestamp("2020-01-01"))
+    frame["ADT"] = frame["STARTDT"] + pd.to_timedelta(frame["AVAL"], "D")
+    frame, other = frame.astype(object), frame["PARAMCD"] == "DOR"
+    frame.loc[other, ["AVAL", "CNSR", "age", "AVALU", "ADT"]] = "not done"
+    frame.loc[other, "STARTDT"] = pd.Timestamp("2020-02-01")
+    frame.loc[[80, 81], "USUBJID"] = [None, "screened only"]
+    known = ms.fit(endpoints_spec(COX), SOME).occupation([900])
+    for keys in ({}, {"time": "ADT", "origin": "STARTDT", "unit": "days"}):
+        fit = ms.fit(in_layout({"layout": "adtte"} | keys), frame)
+        assert_allclose(fit.occupation([900]), known)
+        assert rule_counts(fit)["other_parameters"] == 40
+        assert any("1 subject with rows of other parameters" in text for text in warnings_of(fit))
+
+
+def test_wide_with_empty_times_that_mean_never():
+    data = colon()
+    known = ms.fit(endpoints_spec(COX, {"unknown_state": "carry_forward"}), data)
+    data["pfs"], data["death"] = data.pfs.where(data.pfs_event == 1), data.os.where(data.died == 1)
+    bare = {"progressed": {"time": "pfs"}, "dead": {"time": "death"}}
+    for keys in (WIDE, WIDE | {"columns": bare, "last_seen": "os"}):
+        fit = ms.fit(in_layout(keys), data)
+        assert event_counts(fit) == event_counts(known)
+        assert_allclose(fit.occupation([300, 2000]), known.occupation([300, 2000]))
+        assert_allclose(
+            fit.kaplan_meier([2000])["estimate"], known.kaplan_meier([2000])["estimate"]
+        )
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        ((None, 1, 5, 1), "no time in 'pfs'"),
+        ((2, 1, None, 0), "no time in 'os', and no end of follow-up.*last_seen"),
+        ((None, 0, None, 0), "no end of follow-up"),
+    ],
+)
+def test_wide_makes_up_no_time(row, message):
+    with pytest.raises(ms.DataError, match=message):
+        ms.fit(in_layout(WIDE, "nelson_aalen"), outcomes((1, 1, 4, 1), row))
+
+
+def test_wide_warns_of_a_forgotten_status():
+    columns = WIDE["columns"] | {"dead": {"time": "os"}}
+    fit = ms.fit(in_layout(WIDE | {"columns": columns}, "nelson_aalen"), SOME)
+    assert any("every subject has the event" in text for text in warnings_of(fit))
+
+
+@pytest.mark.parametrize("layout", ["endpoints", "wide", "adtte"])
+def test_much_unused_follow_up_is_a_warning(layout):
+    def warning(lost, at, rule="censor"):
+        data = outcomes(*[(at, 0, 10, 0)] * lost, *[(4, 1, 10, 1)] * (40 - lost)).assign(age=1)
+        keys = {"endpoints": endpoints_spec()["data"], "wide": WIDE, "adtte": {"layout": "adtte"}}
+        spec = in_layout(keys[layout] | {"unknown_state": rule}, "nelson_aalen")
+        fit = ms.fit(spec, adtte(data) if layout == "adtte" else data)
+        return "".join(n.text for n in fit.notes if n.rule == "unused_follow_up" and n.warning)
+
+    text = warning(20, at=4)
+    assert "50% of the subjects and 30% of all the time" in text
+    assert "`unknown_state: carry_forward`" in text
+    assert warning(20, at=9.5) == warning(1, at=1) == warning(20, 4, "carry_forward") == ""
+
+
+# Therneau and Grambsch's second test set, whose Breslow coefficient they solve as -0.084526.
+COUNTING = pd.DataFrame(
+    {
+        "start": [1, 2, 5, 2, 1, 7, 3, 4, 8, 8],
+        "stop": [2, 3, 6, 7, 8, 9, 9, 9, 14, 17],
+        "event": [1, 1, 1, 1, 1, 1, 1, 0, 0, 0],
+        "x": [1, 0, 0, 1, 0, 1, 1, 1, 0, 0],
+    }
+)
+
+
+def counting_spec(transition="nelson_aalen", **keys):
+    data = {"layout": "counting", "start": "start", "stop": "stop", "event": "event", **keys}
+    return survival_spec(transition) | {"data": data}
+
+
+def test_counting_matches_the_book_however_rows_are_split():
+    cox = {"estimator": "cox", "formula": "x", "options": {"ties": "breslow"}}
+    whole = COUNTING.assign(id=range(10))
+    middle = whole.start + 0.5
+    split = pd.concat([whole.assign(start=middle), whole.assign(stop=middle, event=0)])
+    for data, keys, subjects in ((whole, {}, 10), (split, {"id": "id"}, 10), (split, {}, 20)):
+        fit = ms.fit(counting_spec(cox, **keys), data)
+        assert fit.coefficients()["estimate"].item() == pytest.approx(-0.084526, abs=1e-6)
+        assert fit.history.subjects == subjects
+
+
+def test_counting_asks_for_an_id_where_rows_continue_each_other():
+    data = pd.DataFrame(
+        {"start": [0, 2, 0], "stop": [2, 5, 4], "event": [0, 1, 1], "id": [1, 1, 2]}
+    )
+    assert any("data.id" in text for text in warnings_of(ms.fit(counting_spec(), data)))
+    for spec, rows in ((counting_spec(id="id"), data), (counting_spec(), COUNTING)):
+        assert not any("data.id" in text for text in warnings_of(ms.fit(spec, rows)))
+    with pytest.raises(ms.DataError, match="a row after the event.*`recurrent`"):
+        ms.fit(counting_spec(id="id"), data.assign(event=1))
+
+
+def test_counting_with_competing_causes():
+    moves = dict.fromkeys(["alive -> relapsed", "alive -> dead"], "exponential")
+    spec = counting_spec() | {"states": ["alive", "relapsed", "dead"], "transitions": moves}
+    fit = ms.fit(spec, COUNTING.assign(event=[1, 2, 2, 1, 1, 1, 1, 0, 0, 0]))
+    assert_allclose(fit.hazard([1]).squeeze(), np.array([5, 2]) / 43)

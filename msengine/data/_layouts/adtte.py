@@ -3,7 +3,7 @@
 import numpy as np
 from pydantic import ConfigDict
 
-from msengine._text import suggestion
+from msengine._text import counted, suggestion
 from msengine._types import Booleans, Integers
 from msengine.data._cells import code
 from msengine.data._layout import Layout, Stays
@@ -45,11 +45,14 @@ class AdtteLayout(Layout):
         if (is_pfs & is_os).any():
             raise KeyProblem(("os",), "is the same parameter as `pfs`. Give two.")
         used = is_pfs | is_os
-        records.count("other_parameters", ~used, "a row of another parameter is not used")
-        _require_one_unit(records, used)
+        _count_subjects_left_out(records, used)
+        records._narrow(used, "other_parameters", "of other parameters left out")
+        is_pfs, is_os = is_pfs[used], is_os[used]
+        if records._spec.origin is None:  # dates do not have AVAL's unit
+            _require_one_unit(records)
         (time,), reason = records.times(keys.time), records.numbers(keys.censored)
-        records.require_times({keys.time: time}, used)
-        records.reject(used & ~(reason >= 0), f"no '{keys.censored}' of 0 or more", "Correct it")
+        records.require_times({keys.time: time})
+        records.reject(~(reason >= 0), f"no '{keys.censored}' of 0 or more", "Correct it")
         subject, row_of = records.subject, []
         for name, rows in ((keys.pfs, is_pfs), (keys.os, is_os)):
             count = np.bincount(subject, rows)[subject]
@@ -79,21 +82,28 @@ def _rows_of(records: Records, keys: AdtteKeys, key: str) -> Booleans:
     return np.array([*matches, False])[labels.codes]
 
 
+def _count_subjects_left_out(records: Records, used: Booleans) -> None:
+    ids = records.labels(str(records._spec.id)).codes
+    if absent := np.setdiff1d(ids[~used & (ids >= 0)], ids[used]).size:
+        text = f"Left out {counted(absent, 'subject')} with rows of other parameters only."
+        records.remark(f"{text} `data.where` chooses a population.", warning=True)
+
+
 def _require_one_origin(records: Records, pfs: Integers, os: Integers) -> None:
     """ADaM lets each parameter count from a date of its own; one history needs one origin."""
     for column in filter(records.has, _ORIGINS):
-        dates = records.labels(column).codes
+        dates = records._choices(column, ()).codes
         differs = (dates[pfs] != dates[os]) & (dates[pfs] >= 0) & (dates[os] >= 0)
         problem = f"PFS and OS that count from different dates in '{column}'"
         records.reject(np.r_[pfs[differs], os[differs]], problem, "Count both from one date")
 
 
-def _require_one_unit(records: Records, used: Booleans) -> None:
+def _require_one_unit(records: Records) -> None:
     if records.has(_UNIT):
-        labels = records.labels(_UNIT)
+        labels = records._choices(_UNIT, ())
         units = np.array([*(code(text).rstrip("s") for text in labels.categories), ""])[
             labels.codes
         ]
-        given = used & (units != "")
+        given = units != ""
         if given.any() and (other := given & (units != units[given][0])).any():
             raise records.error(_UNIT, other, "is not the unit of the other rows", "Use one unit.")

@@ -6,6 +6,7 @@ import numpy as np
 
 from msengine._types import Booleans, Floats, Integers
 from msengine.data._layout import NO_MOVE, Layout, Stays
+from msengine.data._layouts.unused import warn_of_unused_follow_up
 from msengine.data._records import Records
 from msengine.spec._data import Outcome
 from msengine.spec._graph import Graph
@@ -74,6 +75,7 @@ def illness_death(
             "death after PFS was censored is left unused (`unknown_state: carry_forward` uses it)"
         )
         records.count("unused_deaths", row[unknown & died], text, warning=True)
+        warn_of_unused_follow_up(records, row, os, np.where(unknown, os - pfs, 0))
     first_target = np.select([progressed, (pfs == os) & died], [PROGRESSED, DEAD], NO_MOVE)
     time, reached = np.zeros(len(records)), np.zeros(len(records), dtype=bool)
     time[row], reached[row] = os, died

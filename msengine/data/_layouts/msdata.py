@@ -69,7 +69,9 @@ class MsdataLayout(Layout):
 
 def _state_labels(records: Records, keys: MsdataKeys, graph: Graph) -> dict[str, int]:
     found = {
-        code(text) for c in (keys.origin, keys.target) for text in records.labels(c).categories
+        code(text)
+        for c in (keys.origin, keys.target)
+        for text in records._choices(c, graph.states).categories
     }
     if found <= {code(state) for state in graph.states} or not all(
         text.isdigit() for text in found

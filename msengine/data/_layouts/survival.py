@@ -1,6 +1,6 @@
 """One row per subject, with one event or competing causes."""
 
-from typing import Self
+from typing import Protocol, Self
 
 import numpy as np
 from pydantic import model_validator
@@ -14,6 +14,17 @@ from msengine.data._records import Records
 from msengine.spec._data import Outcome, Status
 from msengine.spec._graph import Graph
 from msengine.spec._section import Column, KeyProblem, Name, Names, Section
+
+
+class StatusKeys(Protocol):
+    """The keys that say how a row ends."""
+
+    @property
+    def event(self) -> Status | None: ...
+    @property
+    def censored(self) -> Status | None: ...
+    @property
+    def causes(self) -> dict[str, list[str]] | None: ...
 
 
 class SurvivalKeys(Section):
@@ -30,9 +41,7 @@ class SurvivalKeys(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        Outcome._one_status(self)  # type: ignore[operator]
-        if self.causes and (self.event is None or self.event.values):
-            raise KeyProblem(("causes",), "needs `event` to be a plain column name.")
+        check_status_keys(self)
         return self
 
 
@@ -53,28 +62,39 @@ class SurvivalLayout(Layout):
                 f"with one row and one time per subject, every transition leaves the first state, "
                 f"'{graph.states[0]}'. List the initial state first, or use another layout.",
             )
-        if len(graph.states) == 2 and not keys.causes:
-            outcome = Outcome(time=keys.time, event=keys.event, censored=keys.censored)
-            target = np.where(records.happened(outcome), 1, NO_MOVE)
-        else:
-            target = _causes(records, keys, graph)
+        target = read_targets(records, keys, graph, keys.time)
         start = entry[0] if entry else np.zeros(len(records))
         return Stays(np.arange(len(records)), start, stop, np.zeros_like(target), target)
 
 
-def _causes(records: Records, keys: SurvivalKeys, graph: Graph) -> Integers:
+def check_status_keys(keys: StatusKeys) -> None:
+    Outcome._one_status(keys)  # type: ignore[operator]
+    if keys.causes and (keys.event is None or keys.event.values):
+        raise KeyProblem(("causes",), "needs `event` to be a plain column name.")
+
+
+def read_targets(records: Records, keys: StatusKeys, graph: Graph, time: str) -> Integers:
+    """The state that each row moves to from the first, at the time in the column `time`."""
+    if len(graph.states) == 2 and not keys.causes:
+        outcome = Outcome(time=time, event=keys.event, censored=keys.censored)
+        return np.where(records.happened(outcome), 1, NO_MOVE)
+    return _causes(records, keys, graph)
+
+
+def _causes(records: Records, keys: StatusKeys, graph: Graph) -> Integers:
     example = f"`causes: {{{graph.states[1]}: [1], ...}}`"
     if keys.event is None or keys.event.values:
         raise KeyProblem(("event",), f"with competing causes, give a column here and {example}.")
     column = keys.event.column
-    found = list(records.labels(column).categories)
+    named = [value for values in keys.causes.values() for value in values] if keys.causes else []
+    found = list(records._choices(column, named or graph.states).categories)
     if keys.causes:
         meanings = _listed_causes(records, keys.causes, graph, found)
     else:
         meanings = censoring_labels(graph) | {s: at or NO_MOVE for at, s in enumerate(graph.states)}
-        named = {code(label) for label in meanings}
+        known = {code(label) for label in meanings}
         numbered = any(code(state).isdigit() for state in graph.states)
-        if not numbered and not all(code(label) in named for label in found):
+        if not numbered and not all(code(label) in known for label in found):
             meanings = {str(at): at or NO_MOVE for at in range(len(graph.states))}
             reading = listing(f"{at} {state}" for at, state in enumerate(graph.states) if at)
             records.remark(f"'{column}' is read as 0 censored, {reading} (`causes`).")

@@ -1,23 +1,42 @@
 """One row per subject, with a time and a status for each state."""
 
 from dataclasses import replace
-from typing import Literal
+from typing import Any, Literal, Self
 
 import numpy as np
+from pydantic import model_validator
 
 from msengine._text import listing
 from msengine._types import Booleans, Floats, Integers
 from msengine.data._layout import NO_MOVE, Layout, Stays
 from msengine.data._layouts.labels import state_position
+from msengine.data._layouts.unused import warn_of_unused_follow_up
 from msengine.data._records import Records
 from msengine.spec._data import Outcome
 from msengine.spec._graph import Graph
 from msengine.spec._section import Column, KeyProblem, Name, Section
 
 
+class StateEntry(Outcome):
+    """When a state was entered. Without a status, a time is an event and an empty one is none."""
+
+    @classmethod
+    def _expand(cls, content: Any) -> Any:
+        return dict(content) if isinstance(content, Outcome) else content
+
+    @model_validator(mode="after")
+    def _one_status(self) -> Self:
+        if self.event and self.censored:
+            raise ValueError("give `event` (1 means it happened) or `censored`, not both.")
+        return self
+
+
 class WideKeys(Section):
-    columns: dict[Name, Outcome]
-    """For every state but the initial one: when it was entered, or when that was censored."""
+    columns: dict[Name, StateEntry]
+    """For every state but the initial one: when it was entered, or when that was censored. An empty
+    time means never. Where every time that is given is an event, the status may be left out."""
+    last_seen: Column | None = None
+    """The end of follow-up, at which empty times are censored. Else the subject's latest time."""
     entry: Column | None = None
     """When observation began, for delayed entry."""
     unknown_state: Literal["censor", "carry_forward"] = "censor"
@@ -40,23 +59,70 @@ class WideLayout(Layout):
         if graph.recurrent.any():
             problem = "one time per state cannot describe returns to a state. Use `intervals`."
             raise KeyProblem(("layout",), problem)
-        names = [outcome.time for outcome in keys.columns.values()] + [keys.entry] * bool(
-            keys.entry
-        )
-        values = records.times(*map(str, names))
-        records.require_times(dict(zip(map(str, names), values, strict=True)))
-        times = np.full((len(records), len(graph.states)), np.inf)
-        happened = np.zeros(times.shape, dtype=bool)
-        for state, own, outcome in zip(listed, values, keys.columns.values(), strict=False):
-            times[:, state], happened[:, state] = np.nan_to_num(own), records.happened(outcome)
+        times, happened, entry = _read_times(records, keys, graph, listed)
         initial = graph.states.index(unlisted[0])
         stays = _follow(records, keys, graph, times, happened.copy(), initial)
+        if keys.unknown_state == "censor":
+            _check_follow_up(records, graph, stays, times, happened, entry)
         if keys.entry:
-            return replace(_from_entry(records, stays, values[-1]), common_origin=initial)
+            return replace(_from_entry(records, stays, entry), common_origin=initial)
         if graph.absorbing.sum() == 1:
             final = int(np.argmax(graph.absorbing))
             stays.follow_up = {(final,): (times[:, final], happened[:, final])}
         return stays
+
+
+def _read_times(
+    records: Records, keys: WideKeys, graph: Graph, listed: list[int]
+) -> tuple[Floats, Booleans, Floats]:
+    """Subjects by states: the time (infinite for the initial state) and the status. Then the entry."""
+    names = [outcome.time for outcome in keys.columns.values()]
+    names += filter(None, (keys.last_seen, keys.entry))
+    values = dict(zip(names, records.times(*names), strict=True))
+    times = np.full((len(records), len(graph.states)), np.nan)
+    happened = np.zeros(times.shape, dtype=bool)
+    for state, outcome in zip(listed, keys.columns.values(), strict=True):
+        times[:, state] = values[outcome.time]
+        happened[:, state] = _happened(records, outcome, times[:, state])
+    last_seen = values[keys.last_seen] if keys.last_seen else np.full(len(records), np.nan)
+    end = np.fmax(np.fmax.reduce(times, axis=1), last_seen)
+    # If the latest time is a move to a living state, nothing says how long the subject stayed there.
+    ends = (times == end[:, None]) & (graph.absorbing | ~happened)
+    end_known = ends.any(axis=1) | ~np.isnan(last_seen)
+    for state, outcome in zip(listed, keys.columns.values(), strict=True):
+        never = np.isnan(times[:, state]) & ~happened[:, state]
+        problem = f"no time in '{outcome.time}', and no end of follow-up"
+        records.reject(never & ~end_known, problem, "Fill it in, or give `data.last_seen`")
+        text = f"an empty '{outcome.time}' means never, up to the end of follow-up"
+        records.count("empty_time", never, text)
+        times[never, state] = end[never]
+        records.require_times({outcome.time: times[:, state]})
+    if keys.last_seen:
+        records.require_times({keys.last_seen: last_seen}, ~np.isnan(last_seen))
+    if keys.entry:
+        records.require_times({keys.entry: values[keys.entry]})
+    times = np.where(np.isin(range(len(graph.states)), listed), np.nan_to_num(times), np.inf)
+    return times, happened, values[keys.entry] if keys.entry else np.zeros(len(records))
+
+
+def _happened(records: Records, outcome: Outcome, time: Floats) -> Booleans:
+    if outcome.event or outcome.censored:
+        return records.happened(outcome)
+    if not np.isnan(time).any():
+        text = f"'{outcome.time}' has no status and is never empty, so every subject has the event."
+        records.remark(f"{text} If some times are censored, give `event` or `censored`.", True)
+    return ~np.isnan(time)
+
+
+def _check_follow_up(
+    records: Records, graph: Graph, stays: Stays, times: Floats, happened: Booleans, entry: Floats
+) -> None:
+    absorbed = np.where(happened & graph.absorbing, times, np.inf).min(axis=1)
+    end = np.minimum(absorbed, np.where(np.isfinite(times), times, 0).max(axis=1))
+    used = np.nan_to_num(entry)
+    np.maximum.at(used, stays.row, stays.stop)
+    unused = np.maximum(end - used, 0)
+    warn_of_unused_follow_up(records, np.arange(len(records)), end - entry, unused)
 
 
 def _follow(
