@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 
 import msengine as ms
 from msengine.hazards import PiecewiseConstant
+from msengine.plugin import Estimate, Estimator, registered
 from support import (
     MOVES,
     REFERENCE,
@@ -136,13 +137,18 @@ def test_the_bootstrap_repeats_change_point_selection():
 
 
 def test_failed_replicates_are_counted():
-    data = illness_death(60, 5).assign(rare=np.arange(60) < 2)
-    data.loc[:1, ["pfs", "pfs_event", "os", "died"]] = [[0.5, True, 1, True], [3, False, 3, False]]
-    spec = endpoints_spec(
-        [{"estimator": "exponential", "formula": "rare"}, "exponential", "exponential"]
-    )
-    with pytest.warns(ms.MsengineWarning, match="of 40 bootstrap replicates failed.*'rare'"):
-        fit = ms.fit(spec, data).bootstrap(40)
+    class Fussy(Estimator):
+        name = "fussy"
+
+        def fit(self, data, options, rng):
+            if data.is_replicate and data.events % 3 == 0:
+                raise ms.FitError("not today")
+            return Estimate(PiecewiseConstant([data.crude_rate]))
+
+    spec = endpoints_spec(["fussy", "exponential", "exponential"])
+    message = "of 40 bootstrap replicates failed.*not today"
+    with registered(Fussy), pytest.warns(ms.MsengineWarning, match=message):
+        fit = ms.fit(spec, illness_death(60, 5)).bootstrap(40)
     counts = fit.interval("survival", [1]).attrs
     assert counts["failed_replicates"] == 40 - counts["replicates"] > 5
 

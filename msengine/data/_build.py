@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from msengine._notes import Note
+from msengine._text import listing
 from msengine._types import Booleans, Integers
 from msengine.data._cohort import Cohort
 from msengine.data._history import History
@@ -82,6 +83,9 @@ def build_history(
         for name, mask in members.items()
         if mask.any()
     }
+    if lost := [name for name in members if name not in cohorts]:
+        text = f"no subject is left in {listing(map(repr, lost))} of '{by}', so it has no model."
+        notes.append(Note(text, True, "lost_group", len(lost)))
     return History(cohorts), notes
 
 

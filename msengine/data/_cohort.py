@@ -58,6 +58,11 @@ class Cohort:
         counted = self.cluster_in_table is None and constant and self.has_whole_weights
         return own if counted and own.max() > 1 else None
 
+    def changes(self, column: str) -> bool:
+        """Whether some subject's covariate takes another value after entry."""
+        values = np.asarray(getattr(self.covariates[column], "codes", self.covariates[column]))
+        return bool((values[self.rows.row] != values[self.first_row[self.rows.subject]]).any())
+
     def take(self, subjects: Integers) -> "Cohort":
         """These subjects, renumbered. One listed twice becomes two."""
         lengths = np.bincount(self.rows.subject, minlength=self.size)

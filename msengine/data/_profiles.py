@@ -49,11 +49,12 @@ class Profiles:
 NOBODY_IN_PARTICULAR = Profiles({}, np.zeros(1, dtype=np.int64))
 
 
-def own_population(cohort: Cohort, columns: Sequence[str]) -> Profiles:
+def own_population(cohort: Cohort, columns: Sequence[str], before_moves: bool) -> Profiles:
     """The subjects that a model was fitted to, with their covariates at entry."""
     covariates = {column: cohort.covariates[column] for column in columns}
     weights = cohort.weights[cohort.first_row]
-    return Profiles(covariates, cohort.first_row, weights, states=cohort.first_state).merged()
+    states = cohort.first_origin if before_moves else cohort.first_state
+    return Profiles(covariates, cohort.first_row, weights, states=states).merged()
 
 
 def design_matrix(design: Design, profiles: Profiles, which: Integers, entered: Floats) -> Floats:

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -151,7 +152,9 @@ class TransitionData:
             replace(zero, stop=zero.stop * instant),
             replace(self, start=self.start.clip(instant)),
         )
-        both = {name: np.concatenate([getattr(part, name) for part in parts]) for name in _PER_ROW}
+        both: dict[str, Any] = {
+            name: np.concatenate([getattr(part, name) for part in parts]) for name in _PER_ROW
+        }
         order = np.lexsort((both["subject"], both["transition"]))
         return replace(self, **both, at_zero=None).take(order)
 

@@ -14,6 +14,7 @@ from msengine._text import counted
 from msengine._types import Integers
 from msengine.data._cohort import Cohort, spans
 from msengine.model._dispatch import fit_model
+from msengine.model._left_out import LEFT_OUT
 from msengine.model._model import Model
 from msengine.model._plan import Plan
 from msengine.model._study import estimator_input
@@ -38,7 +39,7 @@ class Bootstrap:
         return replace(self, replicates=tuple({None: models[group]} for models in self.replicates))
 
     def notes(self) -> list[Note]:
-        return self._too_few() + self._failed()
+        return self._too_few() + self._failed() + self._reduced()
 
     def _too_few(self) -> list[Note]:
         if not 0 < (count := len(self.replicates)) < FEW_REPLICATES:
@@ -48,6 +49,23 @@ class Bootstrap:
             "Use 200 or more."
         )
         return [Note(text, warning=True, rule="few_replicates", count=count)]
+
+    def _reduced(self) -> list[Note]:
+        counts = Counter(
+            (group, fitted.name)
+            for models in self.replicates
+            for group, model in models.items()
+            for fitted in model.transitions
+            if any(note.rule == LEFT_OUT for note in fitted.notes)
+        )
+        text = (
+            "{:,} of {:,} bootstrap replicates left out a term that they could not estimate, so "
+            "intervals understate the uncertainty of its effect. Merge rare levels."
+        )
+        return [
+            Note(text.format(count, len(self.replicates)), True, LEFT_OUT, count, *place)
+            for place, count in counts.items()
+        ]
 
     def _failed(self) -> list[Note]:
         if not self.failures:

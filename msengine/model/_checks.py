@@ -12,6 +12,7 @@ from msengine._types import Floats
 from msengine.data._aalen_johansen import occupation_with_errors
 from msengine.data._transition_data import TransitionData, rows_at_risk, transition_data
 from msengine.model._curves import endpoint_curves, state_curves
+from msengine.model._gaps import LEAST_AT_RISK, compared_times
 from msengine.model._kaplan_meier import KaplanMeier
 from msengine.model._model import Model
 from msengine.model._question import Question, read_question
@@ -19,7 +20,6 @@ from msengine.numerics import RiskSets, fit_cox
 from msengine.numerics._times import TIME_TOLERANCE
 from msengine.spec._data import FileSpec
 
-LEAST_AT_RISK = 10
 _MOST_TIMES_COMPARED = 400
 _MOST_ROWS_AVERAGED = 2_000
 
@@ -126,18 +126,15 @@ def distances(model: Model) -> Iterator[Row]:
 
 
 def endpoint_distances(model: Model) -> Iterator[Row]:
+    """Over each endpoint's own follow-up, which may go on after the states became unknown."""
     if model.cohort and model.endpoints:
-        question = _at_the_moves(model)
-        for (name, states), curve in zip(
-            model.endpoints.items(), endpoint_curves(question).values[0].T, strict=True
-        ):
-            observed = KaplanMeier(model.cohort, states)
-            yield _largest(
-                "endpoint",
-                name,
-                question.times,
-                curve - observed.survival[observed.index(question.times)],
-            )
+        observed = {name: KaplanMeier(model.cohort, s) for name, s in model.endpoints.items()}
+        grids = [compared_times(curve) for curve in observed.values()]
+        times = np.unique(np.concatenate(grids))
+        fitted = endpoint_curves(read_question(model, FileSpec(), times, None, {})).values[0].T
+        for (name, curve), own, values in zip(observed.items(), grids, fitted, strict=True):
+            gap = values[np.searchsorted(times, own)] - curve.survival[curve.index(own)]
+            yield _largest("endpoint", name, own, gap)
 
 
 def _at_the_moves(model: Model) -> Question:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from msengine._errors import FitError, SpecError
 from msengine.model._checks import Row, hazard_distance
-from msengine.model._dispatch import run_job
+from msengine.model._dispatch import run_estimable
 from msengine.model._model import FittedTransition, Model
 from msengine.model._plan import Plan, make_plan
 from msengine.model._study import read_study
@@ -79,14 +79,18 @@ def _try(original: Plan, candidate: TransitionSpec, data: Any) -> Iterator[Row]:
             row: Row = {"group": group, "transition": name, "estimator": label, "problem": ""}
             row["position"] = number * len(plan.jobs) + at
             try:
-                (estimate,) = run_job(job, rows, group, plan.spec.seed)
+                found = run_estimable(
+                    plan, job, study.designs[group][at], rows, group, plan.spec.seed
+                )
             except FitError as problem:
                 yield row | {
                     "problem": str(problem).partition("): " if group is None else "': ")[2]
                 }
                 continue
+            (estimate,) = found.estimates
+            row["problem"] = " ".join(note.text.partition(" (")[0] for note in found.notes)
             fitted = FittedTransition(name, label, job.spec.clock, estimate.hazard)
-            fitted = replace(fitted, _details=estimate.details, _design=study.designs[group][at])
+            fitted = replace(fitted, _details=estimate.details, _design=found.design)
             alone = Model(
                 plan.graph, {}, cohort.initial(), (fitted,) * len(plan.jobs), 0, cohort=cohort
             )

@@ -3,7 +3,6 @@
 import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -14,10 +13,12 @@ from msengine._text import counted, listing
 from msengine._types import Floats
 from msengine.data._cohort import Cohort
 from msengine.data._design import Design
-from msengine.data._transition_data import TransitionData
+from msengine.data._transition_data import TransitionData, moves_at_zero, time_zero_data
 from msengine.hazards import Hazard
+from msengine.model._left_out import Reduced, fit_estimable
 from msengine.model._model import FittedTransition, Model
 from msengine.model._plan import Job, Plan
+from msengine.model._time_zero import fit_time_zero
 from msengine.plugin._estimator import Estimate
 from msengine.spec._graph import Graph
 
@@ -34,37 +35,59 @@ def fit_model(
     inputs: Sequence[TransitionData | None],
     seed: int,
 ) -> Model:
-    events: list[Any] = cohort.events().tolist() if cohort else [None] * len(plan.graph.edges)
     initial = plan.initial
     if initial is None:
         initial = cohort.initial() if cohort else np.eye(len(plan.graph.states))[0]
-    fitted = []
+    fitted: list[FittedTransition] = []
+    by_covariates = bool(cohort) and plan.initial is None and any(d and d.at_zero for d in inputs)
     for job, design, data in zip(plan.jobs, designs, inputs, strict=True):
-        for at, estimate in zip(job.transitions, run_job(job, data, group, seed), strict=True):
+        found = run_estimable(plan, job, design, data, group, seed)
+        for at, estimate in zip(job.transitions, found.estimates, strict=True):
             name = plan.graph.transitions[at]
-            notes = [Note(note) if isinstance(note, str) else note for note in estimate.notes]
-            if data and job.estimator and (data.events < FEW_EVENTS or events[at] == 0):
-                notes.insert(0, _few_events(events[at], alone=data.events == events[at]))
-            from_zero = job.spec.clock == "reset" or initial[plan.graph.edges[at][0]] > 0
-            if data and job.estimator and data.events and from_zero and not data.is_replicate:
-                notes += _before_first_entry(data, job.transitions.index(at), estimate.hazard)
+            notes = [*found.notes, *(Note(n) if isinstance(n, str) else n for n in estimate.notes)]
+            if cohort and found.data and job.estimator:
+                notes = [*_cautions(job, at, cohort, found.data, estimate.hazard, initial), *notes]
             transition = FittedTransition(
                 name,
                 job.spec.estimator,
                 job.spec.clock,
                 estimate.hazard,
-                events[at],
+                int(cohort.events()[at]) if cohort else None,
                 estimate.details,
                 tuple(replace(note, group=group, transition=name) for note in notes),
                 tuple(estimate.coefficients),
-                design,
+                found.design,
+                _strata_follow_up=_strata_follow_up(found.design, cohort) if cohort else None,
             )
+            if by_covariates and cohort and found.data and moves_at_zero(cohort, [at]):
+                later = found.data.split()[job.transitions.index(at)]
+                zero = time_zero_data(cohort, [at], found.design)
+                transition = replace(
+                    transition, _at_zero=fit_time_zero(estimate.hazard, zero, later)
+                )
             fitted.append(transition)
     model = Model(plan.graph, plan.endpoints, initial, tuple(fitted), plan.spec.seed)
     if cohort is None:
         return model
-    follow_up = float(cohort.rows.stop.max(initial=0.0))
-    return replace(model, subjects=cohort.size, follow_up=follow_up, cohort=cohort)
+    return replace(
+        model,
+        subjects=cohort.size,
+        follow_up=float(cohort.rows.stop.max(initial=0.0)),
+        cohort=cohort,
+        before_zero=cohort.initial(before_moves=True) if by_covariates else None,
+        first_entry=float(cohort.first_time.min()),
+        changing=tuple(column for column in model.columns if cohort.changes(column)),
+    )
+
+
+def run_estimable(
+    plan: Plan, job: Job, design: Design, data: TransitionData | None, group: str | None, seed: int
+) -> Reduced:
+    """In a model of one regression, a term that fails is the formula's fault, and stays an error."""
+    if data is None:
+        return Reduced(run_job(job, None, group, seed), design, None)
+    alone = group is None and len(plan.graph.edges) == 1 and not data.is_replicate
+    return fit_estimable(lambda rows: run_job(job, rows, group, seed), design, data, alone)
 
 
 def run_job(
@@ -87,7 +110,7 @@ def run_job(
         estimates = [result] if isinstance(result, Estimate) else result
         _check_contract(estimates, data)
     except FitError as problem:
-        raise FitError(f"{place}: {problem}") from None
+        raise FitError(f"{place}: {problem}", terms=problem.terms) from None
     except MsengineError:
         raise
     except Exception as problem:
@@ -112,10 +135,38 @@ def _check_contract(estimates: object, data: TransitionData) -> None:
                     raise TypeError("coefficients need one value per term")
 
 
-def _few_events(events: int, alone: bool) -> Note:
+def _strata_follow_up(design: Design, cohort: Cohort) -> Floats | None:
+    if not design.strata:
+        return None
+    ends = np.zeros(len(design.strata_levels))
+    np.maximum.at(ends, design.strata_of(cohort.covariates, cohort.rows.row), cohort.rows.stop)
+    return ends
+
+
+def _cautions(
+    job: Job, at: int, cohort: Cohort, data: TransitionData, hazard: Hazard, initial: Floats
+) -> Iterator[Note]:
+    assert job.estimator is not None
+    if data.is_replicate:
+        return
+    events, at_zero = int(cohort.events()[at]), moves_at_zero(cohort, [at])
+    if data.events < FEW_EVENTS or events == 0:
+        yield _few_events(events, data.events == events, at_zero)
+    if data.events and (job.spec.clock == "reset" or initial[cohort.graph.edges[at][0]] > 0):
+        yield from _before_first_entry(data, job.transitions.index(at), hazard)
+    if at_zero and data.terms and not job.estimator.capabilities.events_at_zero:
+        text = (
+            f"'{job.estimator.name}' estimates the effects without the {counted(at_zero, 'event')} "
+            f"at time 0, from the {events:,} after it. `cox` counts them all."
+        )
+        yield Note(text, True, "events_at_zero_unused", at_zero)
+
+
+def _few_events(events: int, alone: bool, at_zero: int) -> Note:
     """A transition that is not `alone` may borrow its hazard from those fitted with it."""
     if events == 0:
-        return Note("nobody made this move" + (", so its hazard is 0." if alone else "."), True)
+        text = "nobody made this move" + " after time 0" * bool(at_zero)
+        return Note(text + (", so its hazard is 0." if alone else "."), True)
     return Note(f"only {counted(events, 'event')}, so the hazard is very uncertain.", True)
 
 

@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from msengine._errors import MsengineWarning
@@ -11,6 +12,7 @@ from msengine.data._design import Design
 from msengine.model._bootstrap import Bootstrap, Models
 from msengine.model._dispatch import fit_model, unreachable
 from msengine.model._fitted import Fit
+from msengine.model._gaps import check_curves
 from msengine.model._plan import Plan, make_plan
 from msengine.model._storage import Contents, current_versions
 from msengine.model._study import read_study
@@ -60,4 +62,7 @@ def _fit_data(plan: Plan, data: Any) -> tuple[Models, tuple[Note, ...]]:
         )
         for group, cohort in study.history._cohorts.items()
     }
-    return models, tuple(study.notes)
+    checks = [
+        replace(n, group=group) for group, model in models.items() for n in check_curves(model)
+    ]
+    return models, (*study.notes, *checks)

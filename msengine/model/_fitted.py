@@ -207,8 +207,18 @@ class Fit(Predictions):
 
         def compared(fit: Fit) -> xr.DataArray:
             reference, *others = (under(fit, value) for value in values)
-            joined = xr.concat(others, dimension, join="override")
-            joined = joined.assign_coords({dimension: [label(value) for value in values[1:]]})
+            # A covariate may share its name with a part of the result, such as `group` or `time`.
+            taken = (
+                *reference.dims,
+                *reference.coords,
+                "estimate",
+                "lower",
+                "upper",
+                "standard_error",
+            )
+            along = f"{dimension}_value" if dimension in taken else dimension
+            joined = xr.concat(others, along, join="override")
+            joined = joined.assign_coords({along: [label(value) for value in values[1:]]})
             return joined / reference if ratio else joined - reference
 
         if self._contents.bootstrap.replicates:

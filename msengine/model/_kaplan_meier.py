@@ -1,6 +1,7 @@
 """Kaplan-Meier curves of the endpoints, straight from the data."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -26,8 +27,11 @@ class _Observed:
 class KaplanMeier:
     """`survival` holds from each of `times`, the first being 0."""
 
-    def __init__(self, cohort: Cohort, endpoint: tuple[int, ...]) -> None:
-        self._cohort, self._rows = cohort, (rows := _observe(cohort, endpoint))
+    def __init__(
+        self, cohort: Cohort, endpoint: tuple[int, ...], own_follow_up: bool = True
+    ) -> None:
+        self._cohort, self._rows = cohort, (rows := _observe(cohort, endpoint, own_follow_up))
+        self.end = float(rows.stop.max(initial=0.0))
         self._sets = RiskSets(rows.start, rows.stop, rows.event)
         at_risk, events = self._sets.at_risk(rows.weights), self._sets.at_event(rows.weights)
         # Time 0 is one more step, at which every subject who counts there is at risk.
@@ -48,10 +52,27 @@ class KaplanMeier:
         of_logs = np.array([self._jackknife(at, drift) for at in distinct])
         return self.survival[index] ** 2 * of_logs[back]
 
+    def effective_size(self, times: Floats, since: float) -> Floats:
+        """How many subjects, all followed from `since` on, would give the curve's precision there."""
+        index, first = self.index(times), self.index(np.array([since])) if since else 0
+        drift = np.cumsum(self._steps * self._per_survivor)
+        survival = self.survival[index] / (self.survival[first] if since else 1.0)
+        variance = survival * (drift[index] - drift[first] * bool(since))
+        if not self._cohort.has_whole_weights:
+            weights = self._rows.weights
+            variance = variance * (weights @ weights) / weights.sum()
+        with np.errstate(divide="ignore", invalid="ignore"):
+            # Greenwood's formula misses that a flat stretch says little where few are left.
+            return np.fmin((1 - survival) / variance, self.at_risk(times) / survival).clip(1e-9)
+
     def at_risk(self, times: Floats) -> Integers:
         """How many are under observation at each time, those who enter or leave then included."""
-        begun, rows = np.where(times > 0, np.nextafter(times, 0), 0), self._rows
-        return self._count(rows.start, begun) - self._count(rows.stop, np.nextafter(times, -1))
+        begun, (starts, stops) = (
+            np.where(times > 0, np.nextafter(times, 0), 0),
+            self._running_counts,
+        )
+        entered = starts[1][np.searchsorted(starts[0], begun, "right")]
+        return entered - stops[1][np.searchsorted(stops[0], times, "left")]
 
     def _jackknife(self, step: int, drift: Floats) -> float:
         """The sum over clusters of their squared influence on the log of the curve."""
@@ -62,17 +83,21 @@ class KaplanMeier:
         by_subject += np.bincount(rows.subject, rows.weights * influence, by_subject.size)
         return float(np.square(np.bincount(self._cohort.cluster, by_subject)).sum())
 
-    def _count(self, values: Floats, up_to: Floats) -> Integers:
-        order = np.argsort(values)
-        copies = self._rows.weights if self._cohort.has_whole_weights else np.ones(values.size)
-        totals = np.r_[0, np.cumsum(copies[order].astype(np.int64))]
-        return totals[np.searchsorted(values[order], up_to, "right")]
+    @cached_property
+    def _running_counts(self) -> list[tuple[Floats, Integers]]:
+        """The starts in order with how many there are so far, and the same of the stops."""
+        rows, counts = self._rows, []
+        copies = rows.weights if self._cohort.has_whole_weights else np.ones(rows.stop.size)
+        for values in (rows.start, rows.stop):
+            order = np.argsort(values)
+            counts.append((values[order], np.r_[0, np.cumsum(copies[order].astype(np.int64))]))
+        return counts
 
 
-def _observe(cohort: Cohort, endpoint: tuple[int, ...]) -> _Observed:
+def _observe(cohort: Cohort, endpoint: tuple[int, ...], own_follow_up: bool) -> _Observed:
     """Uses an endpoint's own follow-up where that goes on after the state became unknown."""
     weights = cohort.weights[cohort.first_row]
-    if endpoint in cohort.follow_up:
+    if own_follow_up and endpoint in cohort.follow_up:
         stop, event = (values[cohort.first_row] for values in cohort.follow_up[endpoint])
         at = np.flatnonzero(stop > 0)
         followed = np.zeros(at.size), stop[at], event[at], weights[at], at

@@ -30,6 +30,8 @@ class FittedTransition:
     notes: tuple[Note, ...] = field(default=(), repr=False)
     _coefficients: tuple[Coefficients, ...] = field(default=(), repr=False)
     _design: Design = field(default_factory=Design, repr=False)
+    _at_zero: Floats | None = field(default=None, repr=False)  # see `fit_time_zero`
+    _strata_follow_up: Floats | None = field(default=None, repr=False)
 
     @cached_property
     def details(self) -> xr.Dataset:
@@ -46,7 +48,11 @@ class FittedTransition:
 @dataclass(frozen=True, eq=False)
 class Model:
     """A bootstrap replicate has `resampled` subjects in place of a cohort. A model loaded without
-    its data has neither, but may have a `stand_in` that gives the same averaged curves."""
+    its data has neither, but may have a `stand_in` that gives the same averaged curves.
+
+    Where covariates decide who moves at time 0, `before_zero` is the distribution before those
+    moves. `changing` names the covariates that change during follow-up.
+    """
 
     graph: Graph
     endpoints: Mapping[str, tuple[int, ...]]
@@ -58,13 +64,18 @@ class Model:
     cohort: Cohort | None = None
     resampled: Profiles | None = None
     stand_in: "Model | None" = None
+    before_zero: Floats | None = None
+    first_entry: float = 0.0
+    changing: tuple[str, ...] = ()
 
     @cached_property
     def population(self) -> Profiles | None:
         """The subjects that curves are averaged over by default."""
         if not self.columns:
             return NOBODY_IN_PARTICULAR
-        return own_population(self.cohort, self.columns) if self.cohort else self.resampled
+        if self.cohort is None:
+            return self.resampled
+        return own_population(self.cohort, self.columns, self.before_zero is not None)
 
     @property
     def designs(self) -> list[Design]:

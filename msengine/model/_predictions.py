@@ -17,19 +17,22 @@ from msengine._types import Floats
 from msengine._version import __version__
 from msengine.data._arguments import read_times
 from msengine.data._history import by_group
+from msengine.data._profiles import design_matrix
 from msengine.model._bootstrap import Models
 from msengine.model._curves import (
     Curves,
     endpoint_curves,
-    hazard_curves,
     incidence_curves,
     state_curves,
 )
+from msengine.model._gaps import held_at_entry
+from msengine.model._hazard_curves import hazard_curves
 from msengine.model._quantiles import endpoint_quantiles
 from msengine.model._question import Conditions, Question, read_question
 from msengine.spec._data import FileSpec
 
 _PROMISED_ACCURACY = 1e-5
+_NOTABLE = 0.1
 
 
 class Predictions:
@@ -39,11 +42,12 @@ class Predictions:
         A dict for one profile, or a frame or file for a `profile` dimension. Without it a
         regression model averages the curves of its own subjects.
     population
-        A frame or file of subjects to average over instead.
+        A frame or file of subjects at time 0 to average over instead, with the model's weights.
     changes
         A covariate path, as ``{time: {column: value}}``; the values hold after that time.
     from_state, start, time_in_state
         Where and when to begin. A state that can be entered is by default just entered.
+        An average is then over the subjects who would be in that state at that time.
 
     With `by` in the spec, results have a leading `group` dimension.
     """
@@ -82,8 +86,8 @@ class Predictions:
     ) -> xr.DataArray:
         """Each hazard on its own clock: (..., time, transition).
 
-        A step estimate has no rate, so its jumps are smoothed. That is for looking at: no
-        probability is computed from it.
+        That of a population is the mean over those at risk. A step estimate has no rate, so its
+        jumps are smoothed. That is for looking at: no probability is computed from it.
         """
         rates = partial(hazard_curves, cumulative=False)
         return self._curves("hazard", "transition", rates, times, covariates, conditions)
@@ -206,6 +210,9 @@ def _cautions(question: Question, curves: Curves, integrated: bool) -> list[str]
             f"follow-up ends at {model.follow_up:g}, and the step estimates of {listing(steps)} "
             "know nothing after it. Extrapolate with a parametric estimator instead."
         )
+    cautions += _past_strata(question)
+    if question.profiles.states is not None and model.changing:
+        cautions.append(held_at_entry(model.changing))
     if curves.method == "sampled paths":
         cautions.append(
             "this semi-Markov model is predicted from sampled paths, with a Monte Carlo standard "
@@ -214,3 +221,25 @@ def _cautions(question: Question, curves: Curves, integrated: bool) -> list[str]
     elif curves.error > _PROMISED_ACCURACY * (last if integrated else 1):
         cautions.append(f"the {curves.method} were solved only to about {curves.error:.1g}.")
     return cautions
+
+
+def _past_strata(question: Question) -> list[str]:
+    """In a mean, strata that end a little early or hold few subjects are no cause for alarm."""
+    model, profiles, last = question.model, question.profiles, question.times.max()
+    everyone, ended = np.arange(profiles.rows.size), {}
+    for fitted in model.transitions:
+        ends = fitted._strata_follow_up
+        if ends is not None and ends.size > 1 and fitted.hazard.jump_times().size:
+            x = design_matrix(fitted._design, profiles, everyone, np.zeros(everyone.size))
+            own = ends[x[:, -1].astype(np.int64)]
+            past = last > own * (1 + (1e-8 if profiles.weights is None else _NOTABLE))
+            if past.any() and (
+                profiles.weights is None or np.average(past, weights=profiles.weights) > _NOTABLE
+            ):
+                ended[fitted.name] = own[past].min()
+    if not ended or last > (model.follow_up or np.inf) * (1 + 1e-8):
+        return []
+    return [
+        f"in a stratum, follow-up ends at {min(ended.values()):g}, and the step estimates of "
+        f"{listing(ended)} know nothing of it after that. Ask for earlier times, or merge strata."
+    ]

@@ -1,5 +1,6 @@
 """Reading the covariates that a user gives for a prediction."""
 
+import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -7,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msengine._errors import DataError
+from msengine._errors import DataError, MsengineWarning
 from msengine._text import label, listing, suggestion
+from msengine._types import Floats
 from msengine.data._design import Covariates, Design
 from msengine.data._profiles import NOBODY_IN_PARTICULAR, Profiles
 from msengine.data._readers import read_raw
@@ -18,11 +20,12 @@ from msengine.spec._data import FileSpec
 
 
 def read_profiles(
-    given: Any, model: Model, file: FileSpec, settled: Collection[str] = ()
+    given: Any, model: Model, file: FileSpec, settled: Collection[str] = (), averaged: bool = False
 ) -> Profiles:
     """From a dict (one profile), a frame, or a file, whose rows are named by id or number.
 
-    The `settled` covariates will be set for everyone, so they are not read.
+    The `settled` covariates will be set for everyone, so they are not read. Profiles to be `averaged`
+    are weighted by the model's column of weights, if the table has it.
     """
     columns = [column for column in model.columns if column not in settled]
     if isinstance(given, pd.Series):
@@ -33,15 +36,33 @@ def read_profiles(
         if given and not model.columns:
             raise DataError("covariates: this model has none. Add a `formula`, or leave them out.")
         needed = {column: given[column] for column in columns}
-        return replace(NOBODY_IN_PARTICULAR, covariates=read_values(needed, model, "covariates"))
-    identifier = None if isinstance(given, pd.DataFrame) else getattr(file, "id", None)
+        values, weights = read_values(needed, model, "covariates"), np.ones(1) if averaged else None
+        return replace(NOBODY_IN_PARTICULAR, covariates=values, weights=weights)
+    identifier, weighting = getattr(file, "id", None), getattr(file, "weights", None)
     file = file.model_copy(update={"sheet": None})  # that was the fitted data's
-    raw = read_raw(given, file, [*columns, *filter(None, [identifier])])
+    raw = read_raw(given, file, [*columns, *filter(None, [identifier, weighting])])
     table, labels = Table(raw, file), pd.Index(raw.row_labels)
-    if identifier and table.has(identifier):
-        labels = pd.Index(table._cells(identifier).map(label))
-    covariates = _read_columns(table, columns, model.designs)
-    return Profiles(covariates, np.arange(len(table)), labels=labels)
+    ids = table._cells(identifier).map(label) if identifier and table.has(identifier) else None
+    profiles = Profiles(_read_columns(table, columns, model.designs), np.arange(len(table)))
+    if not averaged:
+        by_id = ids is not None and not isinstance(given, pd.DataFrame)
+        return replace(profiles, labels=pd.Index(ids) if by_id else labels)
+    if ids is not None and not ids.is_unique:
+        warnings.warn(
+            f"population: {len(table):,} rows hold {ids.nunique():,} values of '{identifier}', and "
+            "each row counts as a subject. Give one row per subject.",
+            MsengineWarning,
+            stacklevel=2,
+        )
+    return replace(profiles, weights=_read_weights(table, weighting))
+
+
+def _read_weights(table: Table, column: str | None) -> Floats:
+    if column is None or not table.has(column):
+        return np.ones(len(table))
+    if not (usable := (weights := table.numbers(column)) > 0).all():
+        raise table.error(column, ~usable, "is not a weight above 0", "Correct or remove the row.")
+    return weights
 
 
 def read_values(values: Mapping[str, Any], model: Model, name: str) -> Covariates:

@@ -11,6 +11,7 @@ from msengine.model._question import Question
 _PROFILES_AT_ONCE = 8
 _ROUNDS, _POINTS = 4, 33
 _FARTHEST = 2.0**40
+_NOISE = 1e-11
 
 
 def endpoint_quantiles(question: Question, probabilities: Floats) -> Curves:
@@ -20,21 +21,29 @@ def endpoint_quantiles(question: Question, probabilities: Floats) -> Curves:
         return _quantiles(question, probabilities)
     parts = []
     for which in np.split(np.arange(count), range(_PROFILES_AT_ONCE, count, _PROFILES_AT_ONCE)):
-        phases = {time: profiles.take(which) for time, profiles in question.phases.items()}
-        parts.append(_quantiles(replace(question, phases=phases), probabilities))
+        parts.append(_quantiles(question.among(which), probabilities))
     worst = max(parts, key=lambda curves: curves.error)
     return replace(worst, values=np.concatenate([part.values for part in parts]))
 
 
 def _quantiles(question: Question, probabilities: Floats) -> Curves:
+    """Where a curve rests at the very level, the middle of that stretch, as in R."""
+    levels = 1 - probabilities
+    found = _crossings(question, np.r_[levels + _NOISE, levels - _NOISE])
+    reached, passed = np.split(found.values, 2, axis=1)
+    passed = np.where(np.isinf(passed), np.maximum(question.model.follow_up or 0, reached), passed)
+    return replace(found, values=(reached + passed) / 2)
+
+
+def _crossings(question: Question, levels: Floats) -> Curves:
     model, begin = question.model, question.start.time
     jumps = np.unique(np.concatenate([t.hazard.jump_times() for t in model.transitions]))
-    levels = 1 - probabilities[:, None, None] + 1e-12
+    levels = levels[:, None, None]
 
     def first_crossing(times: Floats) -> tuple[Curves, Floats, Floats]:
         curves = endpoint_curves(replace(question, times=times))
         reached = curves.values[:, None] <= levels
-        return curves, reached.argmax(axis=2), reached.any(axis=2)
+        return curves, reached.argmax(axis=2), np.asarray(reached.any(axis=2))
 
     # A model of steps alone knows nothing after follow-up, so it is not searched beyond it.
     only_steps = all(t.hazard.jump_times().size or t.events == 0 for t in model.transitions)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from msengine._errors import MsengineError
 from msengine._text import suggestion
-from msengine._types import Floats
+from msengine._types import Floats, Integers
 from msengine.data._arguments import read_time, read_times, state_position
 from msengine.data._profiles import Profiles
 from msengine.model._model import Model
@@ -28,16 +28,29 @@ class Conditions(TypedDict, total=False):
 
 @dataclass(frozen=True)
 class Question:
-    """`phases` holds the profiles from time 0 and after each change of covariates."""
+    """`phases` holds the profiles from time 0 and after each change of covariates.
+
+    With `is_given`, subjects are known to be in the state of `start`. With `is_timed`, when they
+    entered it is known too.
+    """
 
     model: Model
     times: Floats
     start: Start
     phases: dict[float, Profiles]
+    is_given: bool = False
+    is_timed: bool = False
 
     @property
     def profiles(self) -> Profiles:
         return self.phases[0.0]
+
+    def among(self, members: Integers, weights: Floats | None = None) -> "Question":
+        """For some of the profiles, which may get other weights."""
+        phases = {time: profiles.take(members) for time, profiles in self.phases.items()}
+        if weights is not None:
+            phases = {time: replace(each, weights=weights) for time, each in phases.items()}
+        return replace(self, phases=phases)
 
 
 def read_question(
@@ -73,13 +86,13 @@ def read_question(
     ):
         raise MsengineError("changes maps a time to new values, as in {12: {'dose': 0}}.")
     profiles = _read_whom(model, file, covariates, population, changes.get(0, ()))
-    if conditions.get("from_state") is not None:
-        profiles = replace(profiles, states=None)
     phases = {0.0: profiles}
     for time in sorted(changes, key=lambda time: read_time(time, "each key of changes")):
         values = {column: value for column, value in changes[time].items() if column not in unused}
         profiles = phases[float(time)] = profiles.changed(read_values(values, model, "changes"))
-    return Question(model, asked, start, phases)
+    is_given = conditions.get("from_state") is not None or start.time > 0
+    is_timed = conditions.get("time_in_state") is not None
+    return Question(model, asked, start, phases, is_given, is_timed)
 
 
 def _read_whom(
@@ -90,8 +103,7 @@ def _read_whom(
     if covariates is not None:
         return read_profiles(covariates, model, file, settled)
     if population is not None:
-        profiles = read_profiles(population, model, file, settled)
-        return replace(profiles, weights=np.ones(profiles.rows.size), labels=None).merged()
+        return read_profiles(population, model, file, settled, averaged=True).merged()
     if model.population is None:
         raise MsengineError(
             "this model was saved without its subjects' covariates, so it cannot average over them. "

@@ -9,7 +9,7 @@ from msengine._types import Floats
 from msengine.data._design import Design
 from msengine.data._formula import Formula
 from msengine.data._profiles import Profiles, design_matrix
-from msengine.hazards import Hazard, Stratified
+from msengine.hazards import Hazard, PiecewiseConstant, Stratified
 from msengine.model._model import Model
 
 
@@ -42,13 +42,12 @@ def _scored(hazard: Hazard, x: Floats, strata: int) -> tuple[Hazard, Floats] | N
     if not strata:
         found = hazard.as_score(x)
         return None if found is None else (found[0], found[1][:, None])
-    present, stratum = np.unique(x[:, -1], return_inverse=True)
-    hazards, scores = [], np.empty(len(x))
-    for level in range(present.size):
+    hazards: list[Hazard] = [PiecewiseConstant(np.zeros(1))] * strata
+    scores, stratum = np.empty(len(x)), x[:, -1]
+    for level in np.unique(stratum).astype(int):
         if (found := hazard.as_score(x[stratum == level])) is None:
             return None
-        hazards.append(found[0])
-        scores[stratum == level] = found[1]
+        hazards[level], scores[stratum == level] = found
     return Stratified(hazards), np.c_[scores, stratum]
 
 

@@ -24,6 +24,7 @@ from msengine.data._table import Covariate
 from msengine.hazards import Hazard
 from msengine.model._archive import damaged, read_archive, write_archive
 from msengine.model._bootstrap import Bootstrap, Models
+from msengine.model._migrations import migrated
 from msengine.model._model import FittedTransition, Model
 from msengine.model._stand_in import make_stand_in, plain_design
 from msengine.plugin._estimator import Coefficients
@@ -35,7 +36,16 @@ from msengine.spec._section import as_plain
 Stored = dict[str, Any]
 
 _NOTE_KEYS = ("text", "warning", "rule", "count", "group", "transition")
-_DESIGN_KEYS = ("text_levels", "memory", "levels", "products", "terms", "strata", "strata_levels")
+_DESIGN_KEYS = (
+    "text_levels",
+    "memory",
+    "levels",
+    "products",
+    "terms",
+    "strata",
+    "strata_levels",
+    "left_out",
+)
 _ROW_KEYS = ("subject", "row", "start", "stop", "origin", "target", "entered")
 _SUBJECT_KEYS = ("first_time", "first_state", "first_origin", "cluster")
 
@@ -92,7 +102,7 @@ def write_contents(contents: Contents, path: Path, include_data: bool) -> None:
 
 def read_contents(path: Path) -> Contents:
     try:
-        stored = read_archive(path)
+        stored = migrated(read_archive(path))
         graph = Graph(tuple(stored["states"]), tuple((a, b) for a, b in stored["edges"]))
         endpoints = {name: tuple(states) for name, states in stored["endpoints"].items()}
         blank = Model(graph, endpoints, np.empty(0), (), stored["seed"])
@@ -125,6 +135,9 @@ def _store_model(model: Model, include_data: bool) -> Stored:
         "initial": model.initial,
         "subjects": model.subjects,
         "follow_up": model.follow_up,
+        "before_zero": model.before_zero,
+        "first_entry": model.first_entry,
+        "changing": model.changing,
         "transitions": [_store_transition(fitted) for fitted in model.transitions],
     }
     if include_data and model.cohort:
@@ -148,6 +161,9 @@ def _load_model(stored: Stored, blank: Model, designs: list[Design]) -> Model:
         transitions=tuple(_load_transition(*part) for part in parts),
         subjects=stored["subjects"],
         follow_up=stored["follow_up"],
+        before_zero=stored["before_zero"],
+        first_entry=float(stored["first_entry"]),
+        changing=tuple(stored["changing"]),
         cohort=_load_cohort(stored["data"], blank.graph) if "data" in stored else None,
         resampled=_load_profiles(stored["population"]) if "population" in stored else None,
     )
@@ -175,6 +191,9 @@ def _store_transition(fitted: FittedTransition) -> Stored:
         "clock": fitted.clock,
         "hazard": fitted.hazard,
         "events": fitted.events,
+        "at_zero": fitted._at_zero,
+        "strata_follow_up": fitted._strata_follow_up,
+        "left_out": fitted._design.left_out,
         "details": [variables(details.data_vars), variables(details.coords), details.attrs],
         "notes": [_store_note(note) for note in fitted.notes],
         "coefficients": [
@@ -198,7 +217,10 @@ def _load_transition(name: str, stored: Stored, design: Design) -> FittedTransit
         xr.Dataset(variables, coordinates, attributes),
         tuple(Note(**note) for note in stored["notes"]),
         tuple(Coefficients(*table) for table in stored["coefficients"]),
-        design,
+        # A bootstrap replicate may have left out more terms than its group's design.
+        design.without(more) if (more := stored["left_out"][len(design.left_out) :]) else design,
+        stored["at_zero"],
+        stored["strata_follow_up"],
     )
 
 
@@ -262,7 +284,6 @@ def _store_cohort(cohort: Cohort) -> Stored:
 
 
 def _load_cohort(stored: Stored, graph: Graph) -> Cohort:
-    stored = {"first_origin": stored["first_state"]} | stored  # version 1 lacks it
     return Cohort(
         graph=graph,
         rows=Rows(**stored["rows"]),

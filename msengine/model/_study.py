@@ -26,11 +26,11 @@ from msengine.data._transition_data import (
     rows_at_risk,
     transition_data,
 )
+from msengine.model._left_out import LEFT_OUT
 from msengine.model._plan import Job, Plan, blame, require
 from msengine.spec._section import columns_named
 from msengine.spec._source import KeyPath
 
-LEFT_OUT = "left_out"
 _MOST_COPIES = 2_000_000
 _MOST_COPIED_VALUES = 100_000_000
 

@@ -65,3 +65,25 @@ def _block_mean(
     if not integrated:
         return occupation
     return occupation * (times - start.time)[:, None] - net_arrivals(paths.time - start.time)
+
+
+def sample_each(
+    process: Process, start: Start, times: Floats, seed: int, leaving: bool = True
+) -> Iterator[Chunk]:
+    """Occupation from a few paths per profile: too rough for a curve each, but fit to weigh a mean.
+
+    Without `leaving`, it is the number of entries into each state.
+    """
+    each, rng = -(-PATHS // process.profiles), np.random.default_rng(seed)
+    reach, size = times * (1 + TIME_TOLERANCE), max(min(_BLOCK // each, 2000), 1)
+    for profiles in np.split(np.arange(process.profiles), range(size, process.profiles, size)):
+        whom = np.repeat(profiles, each)
+        paths = sample_paths(process, whom, start, np.full(whom.size, reach[-1]), rng)
+        net, slot = (
+            np.zeros((profiles.size, times.size, process.states)),
+            np.searchsorted(reach, paths.time),
+        )
+        np.add.at(net[:, 0], (whom - profiles[0], paths.first_state), 1)
+        np.add.at(net, (paths.path // each, slot, paths.target), 1)
+        np.add.at(net, (paths.path // each, slot, paths.origin), -1 if leaving else 0)
+        yield Chunk(profiles, np.cumsum(net, axis=1) / each)

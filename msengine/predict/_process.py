@@ -126,7 +126,9 @@ class Move:
             high = np.maximum(np.minimum(t, end), low)
             upper = self.on_clock(high, since, x, before & (t > low) & (t <= end))
             lower = np.minimum(self.on_clock(low, since, x), _OVERFLOWED)
-            total = total + phase.ratio * (upper - lower) if phase.ratio else total + 0 * high
+            # A phase that has not begun adds nothing, even if its hazard has overflowed by then.
+            gathered = np.where(high > low, upper - lower, 0.0)
+            total = total + phase.ratio * gathered if phase.ratio else total + 0 * high
         return total
 
     def on_clock(
@@ -185,6 +187,13 @@ class Process:
     def stopped_in(self, states: Collection[int]) -> "Process":
         """The process with these states made absorbing."""
         return replace(self, moves=tuple(move for move in self.moves if move.origin not in states))
+
+    def leading_to(self, state: int) -> "Process":
+        """Without the moves that cannot change who is in this state."""
+        before = {state}
+        while more := {move.origin for move in self.moves if move.target in before} - before:
+            before |= more
+        return self.stopped_in(set(range(self.states)) - before)
 
     def reachable_from(self, states: Collection[int]) -> "Process":
         reached = set(states)

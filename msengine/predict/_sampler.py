@@ -24,6 +24,13 @@ class Paths:
     origin: Integers
     target: Integers
 
+    def first_entries(self, states: int) -> Floats:
+        """(states, paths): when each state is first entered, or infinity. Paths begin at time 0."""
+        entered = np.full((states, self.first_state.size), np.inf)
+        entered[self.first_state, np.arange(self.first_state.size)] = 0.0
+        np.minimum.at(entered, (self.target, self.path), self.time)
+        return entered
+
 
 def sample_paths(
     process: Process, profiles: Integers, start: Start, until: Floats, rng: np.random.Generator

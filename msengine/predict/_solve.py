@@ -6,12 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from msengine._types import Floats
+from msengine._types import Floats, Integers
 from msengine.predict._forward import solve_forward
-from msengine.predict._monte_carlo import solve_by_sampling
+from msengine.predict._monte_carlo import sample_each, solve_by_sampling
 from msengine.predict._process import Process
 from msengine.predict._query import Chunk, Start
 from msengine.predict._renewal import NotSolvable, solve_renewal
+
+_FEW = 2000  # more profiles than this take minutes by the renewal equations
 
 
 def solve(
@@ -33,3 +35,24 @@ def solve(
     with suppress(NotSolvable):
         return "renewal equations", solve_renewal(process, start, times, integrated, weights)
     return "sampled paths", solve_by_sampling(process, start, times, integrated, weights, seed)
+
+
+def chance_of_state(
+    process: Process, start: Start, times: Floats, state: int, seed: int
+) -> Iterator[tuple[Integers, Floats]]:
+    """Some profiles at a time, with their chance of being in a state: weights for a mean."""
+    process = process.leading_to(state)
+    method, chunks = solve(process, start, times, False, None, seed)
+    if method == "sampled paths" or (method != "forward equations" and process.profiles > _FEW):
+        chunks = sample_each(process, start, times, seed)
+    return ((chunk.profiles, chunk.values[:, :, state].clip(0)) for chunk in chunks)
+
+
+def mean_entries(process: Process, start: Start, times: Floats, state: int, seed: int) -> Floats:
+    """(profiles, times): how often a state has been entered, being there at the start included."""
+    onward = process.reachable_from([move.target for move in process.leaving(state)])
+    if onward.leaving(state):
+        chunks = sample_each(process, start, times, seed, leaving=False)
+        return np.concatenate([chunk.values[:, :, state] for chunk in chunks])
+    parts = chance_of_state(process.stopped_in([state]), start, times, state, seed)
+    return np.concatenate([chance for _, chance in parts])

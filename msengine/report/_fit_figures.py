@@ -18,6 +18,7 @@ from msengine.plugin._estimator import Estimator
 from msengine.plugin._registry import registry
 from msengine.report._grid import horizon, round_steps, with_bands
 from msengine.report._style import INK, GivenAxes, Panels, label_axes, line
+from msengine.report._summary import held_constant
 
 _POINTS = 250
 _MOST_GROUPS_AT_RISK = 8
@@ -35,6 +36,8 @@ def _legend(fit: Fit, observed: str | None) -> tuple[list[str], list[Any]]:
         list(fit.groups) or ["Model"],
         [Line2D([], [], linewidth=2, **line(at)) for at in range(len(fit._models))],
     )
+    if observed == "Kaplan-Meier" and held_constant(fit):
+        names = [f"{name}, covariates as at entry" for name in names]
     if observed and fit._any.cohort:
         return [*names, f"{observed} (thin)"], [*handles, Line2D([], [], linewidth=0.8, color=INK)]
     return (names, handles) if fit.groups else ([], [])

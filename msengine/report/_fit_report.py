@@ -15,7 +15,6 @@ from msengine.report._page import Image, Part, image, provenance, render, senten
 
 _MOST_PANELS = 30
 _MOST_STATES_DRAWN = 30
-_NOTABLE_DISTANCE = 0.05
 
 
 def fit_report(fit: Fit, curves: Figure | None = None) -> str:
@@ -38,7 +37,8 @@ def fit_report(fit: Fit, curves: Figure | None = None) -> str:
         ),
         Part(
             "Where the subjects are over time",
-            "The height of each band is the probability of being in that state.",
+            "The height of each band is the probability of being in that state"
+            + (f", for {whom}." if (whom := summary.held_constant(fit)) else "."),
             [image(figures.occupation(fit))],
         ),
         Part(
@@ -90,8 +90,13 @@ def fit_report(fit: Fit, curves: Figure | None = None) -> str:
 def _endpoints(fit: Fit, curves: Figure | None, has_data: bool) -> Iterator[Part]:
     if not fit.endpoints:
         return
-    text, tables, notes = "", [summary.endpoint_table(fit)], []
-    if has_data:
+    text, tables = "", [summary.endpoint_table(fit)]
+    if whom := summary.held_constant(fit):
+        text = (
+            f"Thick lines are the model for {whom}. They are not the cohort's survival, which "
+            "Kaplan-Meier (thin) estimates, and the two need not agree."
+        )
+    elif has_data:
         whose = (
             "the model's, by bootstrap" if fit._contents.bootstrap.replicates else "Kaplan-Meier's"
         )
@@ -124,13 +129,7 @@ def _endpoints(fit: Fit, curves: Figure | None, has_data: bool) -> Iterator[Part
                 2,
             )
         )
-        if any(row["distance"] > _NOTABLE_DISTANCE for _, row in gaps):
-            notes.append(
-                f"A gap exceeds {_NOTABLE_DISTANCE}. In a small sample that can be chance. "
-                "Where progression is seen only at scans, Kaplan-Meier drops at each visit, "
-                "and a smooth hazard cuts across those steps."
-            )
-    yield Part("Endpoints", text, [image(curves or figures.endpoints(fit))], tables, notes)
+    yield Part("Endpoints", text, [image(curves or figures.endpoints(fit))], tables)
 
 
 def _estimator_figures(fit: Fit) -> Iterator[Image]:

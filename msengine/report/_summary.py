@@ -138,6 +138,12 @@ def comparison_table(table: pd.DataFrame) -> TextTable:
     return grouped("Candidates, best first", header, rows, 5)
 
 
+def held_constant(fit: Fit) -> str:
+    """Whom the default curves describe, where that is not the cohort."""
+    changing = dict.fromkeys(column for model in fit._models.values() for column in model.changing)
+    return f"subjects who keep {listing(changing, 4)} as at entry" if changing else ""
+
+
 def endpoint_table(fit: Fit) -> TextTable:
     """Each endpoint (each state, if there is none) at a few round times."""
     times = table_times(fit)
@@ -152,4 +158,5 @@ def endpoint_table(fit: Fit) -> TextTable:
         for label in own[name].to_numpy()
     ]
     title = "Probability without the event, by time" if fit.endpoints else "Probability, by time"
+    title += f", for {whom}" if (whom := held_constant(fit)) else ""
     return grouped(title, [name.title(), *(number(time, 4) for time in times)], rows, times.size)

@@ -12,10 +12,11 @@ from msengine._text import listing, suggestion
 from msengine._types import Floats
 from msengine.data._profiles import NOBODY_IN_PARTICULAR, Profiles
 from msengine.hazards import PiecewiseConstant
-from msengine.model._curves import by_initial_state, moves_of
+from msengine.model._beginnings import by_initial_state
 from msengine.model._fit import fit
 from msengine.model._fitted import Fit, load
 from msengine.model._plan import blame, transition_groups
+from msengine.model._process import moves_of
 from msengine.model._question import Conditions, read_question
 from msengine.predict._express import Express
 from msengine.predict._process import Move, Process, as_intensities
@@ -196,7 +197,9 @@ def _fitted(model: Fit, arm: ArmSpec) -> list[Kind]:
         )
         own = {c: v for c, v in part.profiles.covariates.items() if c not in (arm.covariates or ())}
         identity = replace(part.profiles, covariates=own)
-        kinds.append(Kind(process, part.start.distribution, share, profiles, identity))
+        kinds.append(
+            Kind(process, part.start.distribution, float(np.sum(share)), profiles, identity)
+        )
     return kinds
 
 

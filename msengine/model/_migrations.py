@@ -1,0 +1,23 @@
+"""The content of an earlier model file, in the form of the present one."""
+
+from typing import Any
+
+Stored = dict[str, Any]
+
+
+def migrated(stored: Stored) -> Stored:
+    return _from_version_1(stored) if stored["format_version"] == 1 else stored
+
+
+def _from_version_1(stored: Stored) -> Stored:
+    """It knows the states after time 0 only, and its fits left out no terms."""
+    for group in stored["groups"]:
+        for design in group["designs"]:
+            design["left_out"] = []
+    for model in (*stored["groups"], *(m for models in stored["replicates"] for m in models)):
+        model |= {"before_zero": None, "first_entry": 0.0, "changing": []}
+        for transition in model["transitions"]:
+            transition |= {"at_zero": None, "strata_follow_up": None, "left_out": []}
+        if "data" in model:
+            model["data"]["first_origin"] = model["data"]["first_state"]
+    return stored
