@@ -143,3 +143,10 @@ def test_clear_errors(change, message):
 def test_the_interval_of_a_biased_method_comes_with_a_warning():
     with pytest.warns(ms.MsengineWarning, match="use `method: posterior`"):
         ms.fit(ROOT / "specs" / "veteran_lag.yaml")
+
+
+@pytest.mark.parametrize("method", ["partial_likelihood", "posterior"])
+def test_the_ratio_after_a_lag_that_the_likelihood_chose_comes_with_a_warning(method):
+    options = {"group": "arm", "method": method, "permutations": 0, "resamples": 0}
+    with pytest.warns(ms.MsengineWarning, match="take the lag as known.*of true nulls"):
+        ms.fit(survival_spec({"estimator": "time_lag", "options": options}), trial(100, 6))
