@@ -54,7 +54,12 @@ class Cure(Estimator):
             return np.average(at_stop - at_start - data.event * log_rate, weights=data.weights)
 
         bounds = [(1e-9, options.most_cured), (-10, 10)]
-        best = minimize(mean_loss, [0.1, 0.0], method="Nelder-Mead", bounds=bounds, tol=1e-9)
+        # There can be several peaks. The first start is the constant hazard, which this nests.
+        starts = [(1e-9, 0), *((options.most_cured * k / 4, k) for k in (1, 2, 3))]
+        fits = [
+            minimize(mean_loss, s, method="Nelder-Mead", bounds=bounds, tol=1e-9) for s in starts
+        ]
+        best = min(fits, key=lambda fit: fit.fun)
         if not best.success:
             raise FitError("the likelihood has no clear maximum. Use `exponential`.")
         loglik = -best.fun * data.weights.sum()

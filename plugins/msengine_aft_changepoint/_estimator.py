@@ -9,7 +9,7 @@ from pydantic import Field, PositiveFloat
 from scipy.special import ndtr
 
 from msengine.hazards import PiecewiseWeibull, Proportional
-from msengine.numerics import maximise, percentile_interval, standardise
+from msengine.numerics import percentile_interval, standardise
 from msengine.plugin import (
     Capabilities,
     Coefficients,
@@ -21,10 +21,11 @@ from msengine.plugin import (
     Options,
     TransitionData,
 )
+from msengine_aft_changepoint._fitting import NestedFits
 from msengine_aft_changepoint._inference import Test, bootstrap_fits, sequential_tests
 from msengine_aft_changepoint._problem import Problem
 from msengine_aft_changepoint._resampling import Rounding, Sample, rounding_unit
-from msengine_aft_changepoint._search import Rules, Solution, profile, search_widely
+from msengine_aft_changepoint._search import Rules, Solution, profile
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -83,13 +84,12 @@ class AftChangePoint(Estimator):
         unit = _rounding(sample, options, scales.time)
         ways = _ways_of_rounding(unit, options, data)
 
-        solution = Solution(np.empty(0, np.int64), np.r_[options.shape or 1.0, 0 * centre], 0.0)
-        solution, _ = _finish(problem, solution, data)
+        fits = NestedFits(problem, data.terms, options.shape or 1.0)
         count, tests, notes = options.change_points, [], []
         if count is None:
             tests = sequential_tests(
                 problem,
-                solution.theta,
+                fits.best(0).solution.theta,
                 ways,
                 options.alpha,
                 options.resamples,
@@ -101,9 +101,7 @@ class AftChangePoint(Estimator):
                 notes.append(
                     Note(f"too few events or `resamples` to test for over {count} change points.")
                 )
-        if count:
-            solution = _locate(problem, solution.theta, count)
-        solution, covariance = _finish(problem, solution, data)
+        solution, covariance = fits.best(count)
 
         theta, scaled = solution.theta, problem.baseline(solution)
         change_points = _event_times(data, scaled.change_points * scales.time)
@@ -188,31 +186,6 @@ def _ways_of_rounding(
     if options.rounded is not None:
         return [up] if options.rounded == "up" else [nearest, never_zero]
     return [up, nearest] if data.events_at_zero or data.delayed_entry else [up, never_zero]
-
-
-def _locate(problem: Problem, theta: Floats, count: int) -> Solution:
-    found = search_widely(problem.ends, count, problem.path(theta, count)[-1], problem.rules)
-    if found is None:
-        raise FitError(
-            f"there is no room for {count} change points with {problem.rules.least_events} events "
-            "in each segment. Lower `change_points` or `min_events`."
-        )
-    return found
-
-
-def _finish(problem: Problem, solution: Solution, data: TransitionData) -> tuple[Solution, Floats]:
-    """The last Newton steps by the engine's maximiser, which names a term that cannot be estimated."""
-    free, theta = problem.rules.first_free, solution.theta
-
-    def objective(point: Floats) -> tuple[float, Floats, Floats]:
-        loglik, gradient, information, _ = problem.derivatives(
-            solution.cuts, np.r_[theta[:free], point]
-        )
-        return loglik, gradient[free:], information[free:, free:]
-
-    best = maximise(objective, theta[free:], ["shape", *data.terms][free:], data.events)
-    fitted = Solution(solution.cuts, np.r_[theta[:free], best.estimate], best.loglik)
-    return fitted, np.pad(best.covariance, (free, 0))
 
 
 def _event_times(data: TransitionData, near: Floats) -> Floats:

@@ -12,6 +12,9 @@ import numpy as np
 from msengine.numerics import compiled
 from msengine.plugin import Floats, Integers
 
+# Under delayed entry the best shape can be 0, where exposures would be lost to cancellation.
+LEAST_SHAPE = 1e-3
+
 
 class Ends(NamedTuple):
     """In ascending order. `values` is (ends, 1 + terms): log time, then the covariates."""
@@ -117,6 +120,9 @@ def newton(
     value = evaluate(ends, cuts, theta, gradient, information, exposure)
     for _ in range(50):
         gain = _solve(information, gradient, first_free, step)
+        if theta[0] < LEAST_SHAPE and step[0] < 0:
+            step[0] = 0.0
+            gain = _solve(information, gradient, 1, step)
         if not gain > 1e-13 * (1 + ends.events_so_far[-1]):
             break
         length = min(1.0, 0.7 * theta[0] / abs(step[0]))

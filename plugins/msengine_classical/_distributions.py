@@ -7,7 +7,9 @@ import numpy as np
 from msengine.hazards import PiecewiseWeibull, Proportional
 from msengine.plugin import Estimate, Estimator, FitError, Floats, TransitionData
 from msengine_classical._likelihood import CAPABILITIES, LikelihoodOptions
-from msengine_classical._transformation import Link, TransformationHazard, TransformationModel
+from msengine_classical._links import Link
+from msengine_classical._search import Search
+from msengine_classical._transformation import TransformationHazard
 
 
 class _LogLinear(Estimator):
@@ -22,8 +24,8 @@ class _LogLinear(Estimator):
         self, data: TransitionData, options: LikelihoodOptions, rng: np.random.Generator
     ) -> Estimate:
         log_knots = np.log([data.stop.min(), 2 * data.stop.max()])
-        model = TransformationModel(data, self.link, log_knots)
-        found = model.fit(model.start(), ["scale", "shape"], options)
+        peak = Search(data, self.link).highest(log_knots)
+        model, found = peak.model, peak.model.report(peak.maximum, options)
 
         def shape(theta: Floats) -> Floats:
             return model.gamma(theta)[1]

@@ -9,6 +9,8 @@ from msengine.hazards import Hazard, Proportional
 from msengine.plugin import Estimate, Estimator, Floats, TransitionData
 from msengine_classical._likelihood import CAPABILITIES, Likelihood, LikelihoodOptions
 
+_STEEPEST = 15.0  # in log hazard per spread of the times
+
 
 @dataclass(eq=False)
 class GompertzHazard(Hazard):
@@ -47,7 +49,7 @@ class Gompertz(Estimator):
     ) -> Estimate:
         model = _Gompertz(data)
         crude = np.log(model.events.sum() / (data.weights @ model.length))
-        found = model.fit(np.array([crude, 0.0]), ["rate", "shape"], options)
+        found = model.report(model.climb(np.array([crude, 0.0])), options)
 
         def level(theta: Floats) -> Floats:
             return np.exp(theta[0] - theta[1] * model.middle / model.unit) / model.unit
@@ -69,6 +71,8 @@ class Gompertz(Estimator):
 class _Gompertz(Likelihood):
     """The log hazard is linear in (1, time, covariates), with time centred and scaled."""
 
+    baseline_names = ("the rate", "the shape")
+
     def __init__(self, data: TransitionData) -> None:
         super().__init__(data)
         self.middle = float(data.stop.mean())
@@ -78,6 +82,15 @@ class _Gompertz(Likelihood):
         self.at_start = np.column_stack([np.ones(len(self.z)), self.begin, self.z])
         self.at_stop = self.at_start.copy()
         self.at_stop[:, 1] += self.length
+
+    def runaway(self, theta: Floats) -> str | None:
+        if abs(theta[1]) < _STEEPEST:
+            return None
+        end, edge = ("infinity", "end") if theta[1] > 0 else ("minus infinity", "start")
+        return (
+            f"the Gompertz shape runs to {end}: the events all fall at the {edge} of follow-up. "
+            "Use `exponential`, or fewer terms."
+        )
 
     def _moments(self, theta: Floats) -> list[Floats]:
         """Each row's integrals of the hazard times (t - start)^k, for k of 0, 1 and 2."""

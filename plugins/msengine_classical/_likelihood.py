@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from msengine.numerics import maximise, sandwich, standardise
-from msengine.plugin import Capabilities, Coefficients, Floats, Options, TransitionData
+from msengine.numerics import Maximum, maximise, sandwich, standardise
+from msengine.plugin import Capabilities, Coefficients, FitError, Floats, Options, TransitionData
 
 CAPABILITIES = Capabilities(
     covariates=True, time_varying_covariates=True, delayed_entry=True, weights=True
@@ -23,6 +23,8 @@ class LikelihoodOptions(Options):
 
 class Likelihood(ABC):
     """A log-likelihood in some baseline parameters followed by the standardised effects."""
+
+    baseline_names: Sequence[str]
 
     def __init__(self, data: TransitionData) -> None:
         self.data = data
@@ -41,10 +43,34 @@ class Likelihood(ABC):
         """The effects per unit of each covariate."""
         return theta[theta.size - self.scale.size :] / self.scale
 
-    def fit(self, start: Floats, names: Sequence[str], options: LikelihoodOptions) -> "Found":
-        """`names` are those of the baseline parameters. Effects left out of `start` begin at 0."""
-        start = np.pad(start, (0, len(names) + self.scale.size - start.size))
-        best = maximise(self, start, [*names, *self.data.terms], self.events.sum())
+    def runaway(self, theta: Floats) -> str | None:
+        """What to tell the user if a climb that failed at `theta` was the baseline's doing."""
+        return None
+
+    def loglik(self, theta: Floats) -> float:
+        return self(theta)[0]
+
+    def climb(self, start: Floats) -> Maximum:
+        """The peak that Newton's method reaches. Effects left out of `start` begin at 0."""
+        names = [*self.baseline_names, *self.data.terms]
+        start = np.pad(start, (0, len(names) - start.size))
+        highest, reached = -np.inf, start
+
+        def objective(theta: Floats) -> tuple[float, Floats, Floats]:
+            nonlocal highest, reached
+            value, gradient, information = self(theta)
+            if highest <= value < np.inf:
+                highest, reached = value, theta
+            return value, gradient, information
+
+        try:
+            return maximise(objective, start, names, self.events.sum())
+        except FitError:
+            if message := self.runaway(reached):
+                raise FitError(message) from None
+            raise
+
+    def report(self, best: Maximum, options: LikelihoodOptions) -> "Found":
         covariance = best.covariance
         if self.data.needs_sandwich if options.robust is None else options.robust:
             covariance = sandwich(covariance, self.scores(best.estimate), self.data.cluster)

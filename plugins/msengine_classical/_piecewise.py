@@ -66,6 +66,8 @@ class _Poisson(Likelihood):
         self.exposure = Exposure(data.start, data.stop, cuts * (1 + 1e-12))
         self.counts = np.bincount(self.exposure.last, self.events, cuts.size + 1)
         self.used = np.flatnonzero(self.counts)
+        self.intervals = [f"({a:g}, {b:g}]" for a, b in pairwise([0, *cuts, np.inf])]
+        self.baseline_names = [f"the rate in {self.intervals[at]}" for at in self.used]
 
     def rates(self, theta: Floats) -> Floats:
         rates = np.zeros(self.counts.size, dtype=theta.dtype)
@@ -100,11 +102,11 @@ class _Poisson(Likelihood):
 def _fit(data: TransitionData, cuts: Floats, options: LikelihoodOptions) -> Estimate:
     model = _Poisson(data, cuts)
     at_risk = model.exposure.per_interval(data.weights)
-    names = [f"({a:g}, {b:g}]" for a, b in pairwise([0, *cuts, np.inf])]
+    names = model.intervals
     if not (at_risk > 0).all():
         raise FitError(f"nobody is at risk in {names[np.argmin(at_risk)]}. Remove a cut there.")
     crude = np.log(model.counts[model.used] / at_risk[model.used])
-    found = model.fit(crude, [f"the rate in {names[at]}" for at in model.used], options)
+    found = model.report(model.climb(crude), options)
 
     def levels(theta: Floats) -> Floats:
         return model.rates(theta) * np.exp(-model.centre @ model.slopes(theta))

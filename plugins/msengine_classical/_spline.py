@@ -1,7 +1,5 @@
 """The flexible parametric model of Royston and Parmar (2002)."""
 
-from contextlib import suppress
-from dataclasses import replace
 from typing import Annotated
 
 import numpy as np
@@ -9,11 +7,13 @@ from pydantic import Field, PositiveFloat
 
 from msengine.hazards import Hazard, Proportional
 from msengine.plugin import Estimate, Estimator, FitError, Floats, Note, TransitionData
-from msengine_classical._likelihood import CAPABILITIES, Found, LikelihoodOptions
-from msengine_classical._transformation import Link, TransformationHazard, TransformationModel
+from msengine_classical._likelihood import CAPABILITIES, LikelihoodOptions
+from msengine_classical._links import Link
+from msengine_classical._search import Search
+from msengine_classical._transformation import TransformationHazard
 
 _EFFECTS = {"hazard": "log hazard ratio", "odds": "log odds ratio", "normal": "probit difference"}
-_BARRIERS = (1e-2, 1e-4, 1e-6)
+_HELD_BACK = "the spline was held back from a negative hazard; fewer knots may suit better."
 
 
 class SplineOptions(LikelihoodOptions):
@@ -37,8 +37,8 @@ class Spline(Estimator):
         self, data: TransitionData, options: SplineOptions, rng: np.random.Generator
     ) -> Estimate:
         log_knots = _log_knots(data, options.knots)
-        model = TransformationModel(data, options.scale, log_knots)
-        found, notes = _fit_increasing(model, options)
+        peak = Search(data, options.scale, isinstance(options.knots, list)).highest(log_knots)
+        model, found = peak.model, peak.model.report(peak.maximum, options)
         gamma, slopes = model.gamma(found.theta), model.slopes(found.theta)
         hazard: Hazard = TransformationHazard(options.scale, log_knots, gamma, slopes, model.centre)
         if options.scale == "hazard":
@@ -50,6 +50,7 @@ class Spline(Estimator):
 
         details = found.details({"gamma": (("knot",), at_zero)})
         details["knots"] = ("knot", np.exp(log_knots))
+        notes = [Note(_HELD_BACK, warning=True)] if peak.is_held_back else []
         return Estimate(
             hazard, details, found.coefficients(model.slopes, _EFFECTS[options.scale]), notes
         )
@@ -67,21 +68,3 @@ def _log_knots(data: TransitionData, knots: int | list[float]) -> Floats:
             f"and last ({np.exp(times.min()):g} and {np.exp(times.max()):g}). Lower `knots`."
         )
     return found
-
-
-def _fit_increasing(model: TransformationModel, options: SplineOptions) -> tuple[Found, list[Note]]:
-    """The likelihood only keeps the hazard positive at events; a barrier does so in between."""
-    names = ["the baseline"] * model.log_knots.size
-    with suppress(FitError):
-        found = model.fit(model.start(), names, options)
-        if model.is_increasing(found.theta):
-            return found, []
-    theta = model.start()
-    for model.barrier in _BARRIERS:
-        found = model.fit(theta, names, options)
-        theta = found.theta
-    model.barrier = 0.0
-    note = Note(
-        "the spline was held back from a negative hazard; fewer knots may suit better.", True
-    )
-    return replace(found, loglik=model(theta)[0]), [note]

@@ -5,43 +5,24 @@ Royston and Parmar (2002).
 """
 
 from dataclasses import dataclass, replace
-from typing import Literal
 
 import numpy as np
-from scipy.special import expit, log_ndtr, ndtri_exp
 
 from msengine.hazards import Hazard
 from msengine.numerics import natural_spline_basis
 from msengine.plugin import FitError, Floats, TransitionData
 from msengine_classical._likelihood import Likelihood
-
-Link = Literal["hazard", "odds", "normal"]
+from msengine_classical._links import Link, cumulative_of, log_slope_of, predictor_of
 
 _LEAST_SLOPE = 1e-3
-
-
-def _cumulative(link: Link, eta: Floats) -> Floats:
-    if link == "hazard":
-        return np.exp(eta)
-    return np.logaddexp(0, eta) if link == "odds" else -log_ndtr(-eta)
-
-
-def _inverse(link: Link, level: Floats) -> Floats:
-    with np.errstate(divide="ignore"):
-        if link == "hazard":
-            return np.log(level)
-        return level + np.log(-np.expm1(-level)) if link == "odds" else -ndtri_exp(-level)
-
-
-def _log_slope(link: Link, eta: Floats) -> tuple[Floats, Floats, Floats]:
-    """log G' and its first two derivatives."""
-    if link == "hazard":
-        return eta, np.ones_like(eta), np.zeros_like(eta)
-    if link == "odds":
-        return -np.logaddexp(0, -eta), expit(-eta), -expit(eta) * expit(-eta)
-    value = -(eta**2 + np.log(2 * np.pi)) / 2 - log_ndtr(-eta)
-    mills = np.exp(value)
-    return value, mills - eta, mills * (mills - eta) - 1
+# Signs of a climb without end: the spline's rise over one spread of the log times, and the
+# cumulative hazard at every event.
+_STEEPEST, _ALL_GONE = 25.0, 5.0
+_RUNAWAYS = {
+    "hazard": ("the Weibull shape runs to 0", "the Weibull shape runs to infinity"),
+    "odds": ("the log-logistic scale runs to 0", "the log-logistic shape runs to infinity"),
+    "normal": ("the log-normal sdlog runs to infinity", "the log-normal sdlog runs to 0"),
+}
 
 
 @dataclass(eq=False)
@@ -58,16 +39,16 @@ class TransformationHazard(Hazard):
 
     def cumulative(self, t: Floats, x: Floats) -> Floats:
         with np.errstate(over="ignore"):
-            return np.where(t > 0, _cumulative(self.link, self._eta(t, x)), 0.0)
+            return np.where(t > 0, cumulative_of(self.link, self._eta(t, x)), 0.0)
 
     def rate(self, t: Floats, x: Floats) -> Floats:
         t = np.maximum(t, 1e-12 * np.exp(self.log_knots[0]))
         slope = natural_spline_basis(np.log(t), self.log_knots, derivative=True) @ self.gamma[1:]
         with np.errstate(over="ignore"):
-            return np.exp(_log_slope(self.link, self._eta(t, x))[0]) * slope / t
+            return np.exp(log_slope_of(self.link, self._eta(t, x))[0]) * slope / t
 
     def inverse(self, level: Floats, x: Floats) -> Floats:
-        wanted = _inverse(self.link, level) - self._score(x) - self.gamma[0]
+        wanted = predictor_of(self.link, level) - self._score(x) - self.gamma[0]
         # Interpolating the spline's inverse is exact in its linear tails, and a start within.
         grid = np.linspace(self.log_knots[0], self.log_knots[-1], 256)
         grid = (
@@ -106,7 +87,10 @@ class TransformationModel(Likelihood):
     def __init__(self, data: TransitionData, link: Link, log_knots: Floats) -> None:
         super().__init__(data)
         self.link, self.log_knots, self.barrier = link, log_knots, 0.0
+        self.is_straight = log_knots.size == 2
+        self.baseline_names = ["the baseline"] * log_knots.size
         log_stop = np.log(data.stop)
+        self._log_time_spread = log_stop.std()
         basis = natural_spline_basis(log_stop, log_knots)
         self._mean = basis.mean(axis=0)
         triangle = np.linalg.qr((basis - self._mean) / np.sqrt(len(basis)), mode="r")
@@ -125,9 +109,33 @@ class TransformationModel(Likelihood):
         typical = (
             self.events.sum() / (data.weights @ (data.stop - data.start)) * np.exp(self._mean[0])
         )
-        theta = np.zeros(self.log_knots.size)
-        theta[:2] = _inverse(self.link, np.array(typical)), min(1 / self._mixing[0, 0], 1.5)
+        theta = np.zeros(self.log_knots.size + self.scale.size)
+        theta[:2] = predictor_of(self.link, np.array(typical)), min(1 / self._mixing[0, 0], 1.5)
         return theta
+
+    def embed(self, nested: "TransformationModel", theta: Floats) -> Floats:
+        """The parameters here of a fit to the same rows with some of the knots, or no effects."""
+        own, other = self.log_knots.size, nested.log_knots.size
+        spline = nested._at_stop[:, :other] @ theta[:other]
+        found = np.r_[spline @ self._at_stop[:, :own] / spline.size, theta[other:]]
+        return np.pad(found, (0, own + self.scale.size - found.size))
+
+    def runaway(self, theta: Floats) -> str | None:
+        at_events = (self._at_stop @ theta)[self.data.event]
+        rise = (self._slope_at_event @ theta).max() * self._log_time_spread
+        if rise > _STEEPEST:
+            return (
+                f"{_RUNAWAYS[self.link][1] if self.is_straight else 'the spline becomes a step'}: "
+                "the event times are tied, or the covariates fix them. Use `exponential`, or "
+                "fewer terms."
+            )
+        if self._late.any() and cumulative_of(self.link, at_events.min()) > _ALL_GONE:
+            what = _RUNAWAYS[self.link][0] if self.is_straight else "the spline's level runs off"
+            return (
+                f"{what}: after the delayed entries the hazard falls about as 1 / time or faster, "
+                "which this model can only approach. Use `gompertz`, `piecewise` or `cox`."
+            )
+        return None
 
     def gamma(self, theta: Floats) -> Floats:
         """The spline's coefficients in the plain basis, at the mean covariates."""
@@ -140,16 +148,16 @@ class TransformationModel(Likelihood):
     def __call__(self, theta: Floats) -> tuple[float, Floats, Floats]:
         weights, happened = self.data.weights, self.data.event
         eta = self._at_stop @ theta
-        log_slope, first, second = _log_slope(self.link, eta)
-        value = self.events @ (log_slope - np.log(self.data.stop)) - weights @ _cumulative(
+        log_slope, first, second = log_slope_of(self.link, eta)
+        value = self.events @ (log_slope - np.log(self.data.stop)) - weights @ cumulative_of(
             self.link, eta
         )
         curvature = weights * np.exp(log_slope) * first - self.events * second
         information = (self._at_stop.T * curvature) @ self._at_stop
 
         eta = self._at_start @ theta
-        log_slope, first, _ = _log_slope(self.link, eta)
-        value += weights[self._late] @ _cumulative(self.link, eta)
+        log_slope, first, _ = log_slope_of(self.link, eta)
+        value += weights[self._late] @ cumulative_of(self.link, eta)
         information -= (
             self._at_start.T * (weights[self._late] * np.exp(log_slope) * first)
         ) @ self._at_start
@@ -169,9 +177,9 @@ class TransformationModel(Likelihood):
 
     def scores(self, theta: Floats) -> Floats:
         weights, happened = self.data.weights, self.data.event
-        log_slope, first, _ = _log_slope(self.link, self._at_stop @ theta)
+        log_slope, first, _ = log_slope_of(self.link, self._at_stop @ theta)
         scores = (self.events * first - weights * np.exp(log_slope))[:, None] * self._at_stop
-        log_slope = _log_slope(self.link, self._at_start @ theta)[0]
+        log_slope = log_slope_of(self.link, self._at_start @ theta)[0]
         scores[self._late] += (weights[self._late] * np.exp(log_slope))[:, None] * self._at_start
         slope = self._slope_at_event @ theta
         scores[happened] += (weights[happened] / slope)[:, None] * self._slope_at_event
