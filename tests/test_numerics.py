@@ -5,7 +5,18 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from msengine.numerics import RiskSets, lasso_cox_path, run_blocks, total_variation_prox
+from msengine.hazards import AdditiveSteps, PiecewiseConstant, Proportional
+from msengine.numerics import (
+    Exposure,
+    PartialLikelihood,
+    RiskSets,
+    RiskTables,
+    lasso_cox_path,
+    natural_spline_basis,
+    percentile_interval,
+    run_blocks,
+    total_variation_prox,
+)
 from msengine.numerics._times import count_up_to
 
 
@@ -99,3 +110,69 @@ def test_counting_up_to_many_times_equals_a_binary_search(spread):
     ascending = np.sort(np.exp(spread * rng.normal(size=3000).round(2)))
     times = np.r_[0, np.inf, ascending, np.nextafter(ascending, 0), rng.exponential(size=3000)]
     assert (count_up_to(ascending, times) == np.searchsorted(ascending, times, "right")).all()
+
+
+def calls_with_one_length():
+    """Functions of a length, each of which is right only for 4."""
+    ones, start, stop, event = np.ones, np.zeros(4), np.arange(1.0, 5), np.ones(4, bool)
+    sets, exposure = RiskSets(start, stop, event), Exposure(start, stop, stop[:3])
+    likelihood = PartialLikelihood(sets, start, stop)
+
+    def tables(at_risk=4, events=4, end=4):
+        counts = 2 * ones((2, at_risk)), ones((2, events))
+        return RiskTables(stop, *counts, np.array([0, end]), ones((2, 1)), 1)
+
+    def additive(times=4, centre=4):
+        return AdditiveSteps(np.arange(1.0, times + 1), ones((4, 5)), ones(centre))
+
+    return {
+        "start": lambda n: RiskSets(np.zeros(n), stop, event),
+        "event": lambda n: RiskSets(start, stop, ones(n, bool)),
+        "strata": lambda n: RiskSets(start, stop, event, ones(n, int)),
+        "at_risk weights": lambda n: sets.at_risk(ones(n)),
+        "at_risk values": lambda n: sets.at_risk(stop, ones((n, 2))),
+        "at_event weights": lambda n: sets.at_event(ones(n)),
+        "at_event values": lambda n: sets.at_event(stop, ones((n, 2))),
+        "while_at_risk": lambda n: sets.while_at_risk(ones(n)),
+        "exposure": lambda n: Exposure(np.zeros(n), stop, stop),
+        "per_interval weights": lambda n: exposure.per_interval(ones(n)),
+        "per_interval values": lambda n: exposure.per_interval(stop, ones((n, 2))),
+        "per_row": lambda n: exposure.per_row(ones(n)),
+        "predictor": lambda n: PartialLikelihood(sets, ones(n), stop),
+        "weights": lambda n: PartialLikelihood(sets, start, ones(n)),
+        "information": lambda n: likelihood.information(ones((n, 2))),
+        "information_by_stratum": lambda n: likelihood.information_by_stratum(ones((n, 2)), 1),
+        "score_residuals": lambda n: likelihood.score_residuals(ones((n, 2))),
+        "drift_moments x": lambda n: likelihood.drift_moments(ones((n, 2)), stop),
+        "drift_moments drift": lambda n: likelihood.drift_moments(ones((4, 2)), ones(n)),
+        "tables at_risk": lambda n: tables(at_risk=n),
+        "tables events": lambda n: tables(events=n),
+        "tables bounds": lambda n: tables(end=n),
+        "trial_sums": lambda n: tables().trial_sums(ones(n)),
+        "running_product": lambda n: tables().running_product(ones(n)),
+        "additive times": lambda n: additive(times=n),
+        "additive x": lambda n: additive().cumulative(stop[None], ones((1, n))),
+    }
+
+
+@pytest.mark.parametrize("name", calls_with_one_length())
+def test_a_kernel_refuses_an_argument_of_the_wrong_length(name):
+    call = calls_with_one_length()[name]
+    call(4)
+    for length in (0, 1, 3, 5):
+        with pytest.raises(ValueError, match="must"):
+            call(length)
+
+
+def test_kernels_refuse_arguments_without_meaning():
+    one, two = np.ones(1), np.array([2.0, 1.0])
+    for call in (
+        lambda: RiskSets(one, one * np.nan, one > 0),
+        lambda: RiskSets(2 * one, one, one > 0),
+        lambda: Exposure(0 * one, one, two),
+        lambda: natural_spline_basis(two, one),
+        lambda: percentile_interval(np.empty(0), 0.95),
+        lambda: Proportional(PiecewiseConstant(one), two).cumulative(one[None], one[None]),
+    ):
+        with pytest.raises(ValueError, match="must|needs"):
+            call()

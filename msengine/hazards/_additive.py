@@ -23,6 +23,13 @@ class AdditiveSteps(Hazard):
     coefficients: Floats
     centre: Floats
 
+    def __post_init__(self) -> None:
+        shape = np.shape(self.coefficients)
+        if np.ndim(self.times) != 1 or len(shape) != 2 or shape[0] != len(self.times):
+            raise ValueError("coefficients must be a matrix with one row per time")
+        if np.shape(self.centre) not in ((), (1,), (shape[1] - 1,)):
+            raise ValueError("centre must have one value per coefficient after the intercept")
+
     def cumulative(self, t: Floats, x: Floats) -> Floats:
         passed = np.searchsorted(self.times, t, side="right")
         return self._scan(passed.astype(float), x, False)
@@ -37,6 +44,8 @@ class AdditiveSteps(Hazard):
         return True
 
     def _scan(self, asked: Floats, x: Floats, invert: bool) -> Floats:
+        if np.shape(x)[1:] != (terms := np.shape(self.coefficients)[1] - 1,):
+            raise ValueError(f"x must have one column per term ({terms}), not the shape {x.shape}")
         rows = np.c_[np.ones(len(x)), x - self.centre]
         asked = np.array(np.broadcast_to(asked, (len(x), asked.shape[1])), order="C")
         return _scan_levels(np.array(self.coefficients, order="C"), rows, asked, invert)

@@ -51,6 +51,8 @@ class Proportional(Hazard):
         return None if inner is None else (inner[0], inner[1] * self._risk(x))
 
     def _risk(self, x: Floats) -> Floats:
+        if x.shape[1] < self.coefficients.size:  # or a single column would be used for them all
+            raise ValueError(f"x must have a column per coefficient, not the shape {x.shape}")
         predictor = (x[:, : self.coefficients.size] - self.centre) @ self.coefficients
         return np.exp(np.clip(predictor, -_LARGEST_LOG_RISK, _LARGEST_LOG_RISK))
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from msengine._types import Floats
 from msengine.numerics._risk_sets import sum_over_spans
+from msengine.numerics._shapes import require_vectors
 
 
 class Exposure:
@@ -16,6 +17,9 @@ class Exposure:
     """
 
     def __init__(self, start: Floats, stop: Floats, cuts: Floats) -> None:
+        require_vectors(len(stop), "row", start=start, stop=stop)
+        if np.ndim(cuts) != 1 or not (np.diff(cuts) >= 0).all():
+            raise ValueError("cuts must be a vector of ascending times")
         self.first = np.searchsorted(cuts, start, side="right")
         self.last = np.searchsorted(cuts, stop, side="left")
         edges = np.r_[0.0, cuts, np.inf]
@@ -34,6 +38,7 @@ class Exposure:
 
     def per_row(self, rates: Floats) -> Floats:
         """The integral, over each row's time at risk, of one rate per interval."""
+        require_vectors(self._widths.size, "interval", rates=rates)
         before = np.r_[0.0, np.cumsum(rates * self._widths)]
         ends = rates[self.first] * self._head + rates[self.last] * self._tail
         return ends + (before[self.last] - before[self._whole_from])

@@ -27,6 +27,8 @@ def logit_interval(estimate: Floats, error: Floats, level: float) -> tuple[Float
 def percentile_interval(replicates: Floats, level: float) -> tuple[Floats, Floats]:
     """The order statistics at (B + 1) times each tail, along the first axis. Infinity is a value."""
     normal_quantile(level)
+    if not len(replicates):
+        raise ValueError("an interval needs at least one replicate")
     ordered = np.sort(replicates, axis=0)
     outside = max(round((len(ordered) + 1) * (1 - level) / 2) - 1, 0)
     undefined = np.isnan(ordered[-1])

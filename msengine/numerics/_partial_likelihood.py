@@ -8,6 +8,7 @@ import numpy as np
 from msengine._types import Booleans, Floats, Integers
 from msengine.numerics._compile import compiled
 from msengine.numerics._risk_sets import RiskSets, two_sum, writable_matrix
+from msengine.numerics._shapes import require_matrices, require_vectors
 
 _VALUES_IN_CACHE = 50_000
 
@@ -26,6 +27,7 @@ class PartialLikelihood:
         weights: Floats,
         ties: Literal["efron", "breslow"] = "efron",
     ) -> None:
+        require_vectors(risk_sets.event.size, "row", predictor=predictor, weights=weights)
         self._sets, self._weights = risk_sets, weights
         shifted, self._shift = _shifted(predictor, risk_sets)
         self._risk = weights * np.exp(shifted)
@@ -54,7 +56,8 @@ class PartialLikelihood:
 
     def information(self, x: Floats) -> Floats:
         """Minus the Hessian in the coefficients of `x`."""
-        return _gram(x, self._expected_events) - _gram(self._means(x), self._share)
+        means = self._means(x)
+        return _gram(x, self._expected_events) - _gram(means, self._share)
 
     def information_by_stratum(self, x: Floats, strata: int) -> Floats:
         """(strata, terms, terms): the information where each stratum has its own coefficients."""
@@ -73,6 +76,7 @@ class PartialLikelihood:
 
     def drift_moments(self, x: Floats, drift: Floats) -> tuple[Floats, Floats, Floats]:
         """For `x` times a value per event time: its score, its information with `x`, and its own."""
+        require_vectors(self._tied.size, "event time", drift=drift)
         means, scale = self._means(x), drift[self._time]
         observed = self._weights * self._sets.event * np.r_[0.0, drift][self._sets.last]
         cross, own = (
@@ -95,6 +99,7 @@ class PartialLikelihood:
 
     def _means(self, x: Floats) -> Floats:
         """The mean of `x` in each factor's risk set."""
+        require_matrices(self._risk.size, "row", x=x)
         sets, gone = self._sets, np.zeros(self._time.size) if self._gone is None else self._gone
         rows = sets.first, sets.last, sets.event, self._risk, writable_matrix(x)
         return _risk_means(*sets._orders, *rows, self._tied, gone, self._total)

@@ -6,6 +6,7 @@ import numpy as np
 
 from msengine._types import Booleans, Floats, Integers
 from msengine.numerics._compile import compiled
+from msengine.numerics._shapes import require_matrices, require_vectors
 from msengine.numerics._times import count_up_to
 
 
@@ -25,6 +26,11 @@ class RiskSets:
     def __init__(
         self, start: Floats, stop: Floats, event: Booleans, strata: Integers | None = None
     ) -> None:
+        require_vectors(len(stop), "row", start=start, stop=stop, event=event)
+        if strata is not None:
+            require_vectors(len(stop), "row", strata=strata)
+        if not np.less_equal(start, stop).all():
+            raise ValueError("start and stop must be numbers, with no start after its stop")
         self.event = np.asarray(event, dtype=bool)
         self.first = np.zeros(len(stop), dtype=np.int64)
         self.last = np.zeros(len(stop), dtype=np.int64)
@@ -52,14 +58,14 @@ class RiskSets:
 
     def at_event(self, weights: Floats, values: Floats | None = None) -> Floats:
         """The same sums over those who have their event at that time."""
-        columns = np.ones((len(weights), 1)) if values is None else values
-        weights = np.where(self.event, weights, 0.0)
-        totals = _bin(self.last, self.times.size, weights, writable_matrix(columns))
+        columns = _columns(self.last.size, weights, values)
+        totals = _bin(self.last, self.times.size, np.where(self.event, weights, 0.0), columns)
         return totals[:, 0] if values is None else totals
 
     def while_at_risk(self, values: Floats) -> Floats:
         """Per row, the sum of `values` (one entry or row per event time) while it is at risk."""
         columns = values[:, None] if values.ndim == 1 else values
+        require_matrices(self.times.size, "event time", values=columns)
         totals = _sum_ranges(self.first, self.last, writable_matrix(columns))
         return totals[:, 0] if values.ndim == 1 else totals
 
@@ -68,9 +74,18 @@ def sum_over_spans(
     first: Integers, last: Integers, size: int, weights: Floats, values: Floats | None = None
 ) -> Floats:
     """For each index k below `size`, sum over the rows with first <= k < last."""
-    columns = np.ones((len(weights), 1)) if values is None else values
-    totals = _sweep(first, last, size, np.array(weights, dtype=float), writable_matrix(columns))
+    columns = _columns(first.size, weights, values)
+    totals = _sweep(first, last, size, np.array(weights, dtype=float), columns)
     return totals[:, 0] if values is None else totals
+
+
+def _columns(rows: int, weights: Floats, values: Floats | None) -> Floats:
+    """What is to be summed with these weights."""
+    require_vectors(rows, "row", weights=weights)
+    if values is None:
+        return np.ones((rows, 1))
+    require_matrices(rows, "row", values=values)
+    return writable_matrix(values)
 
 
 def writable_matrix(values: Floats) -> Floats:

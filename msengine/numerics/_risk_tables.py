@@ -7,6 +7,7 @@ import numpy as np
 from msengine._types import Floats, Integers
 from msengine.numerics._compile import compiled
 from msengine.numerics._ordering import ABSENT, sort_rows
+from msengine.numerics._shapes import require_vectors
 
 
 @dataclass(frozen=True)
@@ -34,8 +35,23 @@ class RiskTables:
     follow_up: Floats
     trials: int
 
+    def __post_init__(self) -> None:
+        rows, bounds = len(self.time), self.bounds
+        if not np.shape(self.at_risk) == np.shape(self.events) == (2, rows):
+            raise ValueError(f"at_risk and events must have the shape (2, {rows}): arms by times")
+        if (
+            self.trials < 1
+            or bounds.ndim != 1
+            or bounds.size < 2
+            or (bounds.size - 1) % self.trials
+        ):
+            raise ValueError("bounds must mark the same number of tables for each trial")
+        if bounds[0] != 0 or bounds[-1] != rows or (bounds[1:] < bounds[:-1]).any():
+            raise ValueError(f"bounds must ascend from 0 to the number of times ({rows})")
+
     def table_sums(self, values: Floats) -> Floats:
         """The sum of a value per row over each table."""
+        require_vectors(self.time.size, "row", values=values)
         return _segment_sums(np.ascontiguousarray(values, dtype=float), self.bounds)
 
     def trial_sums(self, values: Floats) -> Floats:
@@ -44,6 +60,7 @@ class RiskTables:
 
     def running_product(self, values: Floats) -> Floats:
         """The product of the values in the rows before each row, within its table."""
+        require_vectors(self.time.size, "row", values=values)
         return _running_product(np.ascontiguousarray(values, dtype=float), self.bounds)
 
     def logrank(self) -> Floats:

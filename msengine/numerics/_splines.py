@@ -11,6 +11,8 @@ def natural_spline_basis(x: Floats, knots: Floats, derivative: bool = False) -> 
     The result has a new last axis with one column fewer than there are knots: `x` itself, then
     the restricted cubic terms of Royston and Parmar, divided by the squared range of the knots.
     """
+    if np.ndim(knots) != 1 or len(knots) < 2:
+        raise ValueError("knots must be a vector that holds at least the two outer knots")
     low, high = knots[0], knots[-1]
     inside = np.clip(x, low, high)
     columns = [np.ones_like(x) if derivative else x]
