@@ -44,7 +44,15 @@ def zipped(path, members):
 
 
 @pytest.mark.parametrize(
-    "name", ["trial.xls", "trial.sas7bdat", "trial.rds", "trial_version2.rds", "trial.RData"]
+    "name",
+    [
+        "trial.xls",
+        "trial.sas7bdat",
+        "trial.rds",
+        "trial_version2.rds",
+        "trial_ascii.rds",
+        "trial.RData",
+    ],
 )
 def test_files_of_other_programs(name):
     """Beside the data are a date out of range, list columns, a function and a fitted model."""

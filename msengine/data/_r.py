@@ -4,8 +4,7 @@ rdata parses the file into a tree and evaluates nothing. Only the used columns a
 functions, fitted models and list columns beside them do no harm.
 """
 
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -20,10 +19,9 @@ _LATIN1, _UTF8 = 4, 8  # flags of an R string
 
 
 def read_r(path: Path, request: Request) -> RawTable:
-    import rdata.parser
+    from msengine.data._r_parser import parse
 
-    compact = _CompactVectors(rdata.parser.DEFAULT_ALTREP_MAP)
-    parsed = rdata.parser.parse_data(path.read_bytes(), altrep_constructor_dict=compact)
+    parsed = parse(path.read_bytes())
     reader = _Reader(request.spec.encoding or parsed.extra.encoding)
     frames = dict(reader.frames(parsed.object, ""))
     if not frames:
@@ -53,18 +51,6 @@ def read_r(path: Path, request: Request) -> RawTable:
     return raw
 
 
-class _CompactVectors(dict[bytes, Callable[[Any], Any]]):
-    """How to expand each of R's compact vectors. One that is unknown stays as it is, and unusable."""
-
-    def __missing__(self, name: bytes) -> Callable[[Any], Any]:
-        if name == b"wrap_list":
-            return self[b"wrap_real"]
-        return lambda state: (
-            replace(state.info, type=type(state.info.type).ALTREP, attributes=False, tag=False),
-            None,
-        )
-
-
 class _Reader:
     def __init__(self, encoding: str | None) -> None:
         plain = encoding in (None, "ANSI_X3.4-1968", "ASCII", "US-ASCII")  # R in the C locale
@@ -86,8 +72,7 @@ class _Reader:
 
     def row_count(self, frame: Any) -> int:
         names = self._attribute(frame, "row.names").value
-        counted = len(names) == 2 and np.ma.is_masked(names[0])  # 1:n is kept as (NA, -n)
-        return abs(int(names[1])) if counted else len(names)
+        return abs(int(names[1])) if np.ma.is_masked(names) else len(names)  # 1:n is (NA, -n)
 
     def column(self, vector: Any) -> Any:
         """None for what is not one value a row."""
@@ -96,9 +81,8 @@ class _Reader:
         if values is None or (shape is not None and shape.value[0] != len(values)):
             return None
         if "factor" in classes:
-            levels = pd.Categorical(
-                texts := self.texts(vector, "levels"), pd.unique(pd.Series(texts).dropna())
-            )
+            texts = pd.Series(self.texts(vector, "levels"), dtype=object)
+            levels = pd.Categorical(texts, texts.dropna().unique())
             return levels.take(np.nan_to_num(values).astype(int) - 1, allow_fill=True)
         if "integer64" in classes:
             whole = values.view(np.int64)

@@ -22,11 +22,14 @@ trial$coded <- haven::labelled(code, setNames(1:2, levels(trial$arm)))
 trial$surv <- cbind(time = weeks, status = trial$event)
 trial$visits <- list(1:2, "a", NULL, list(1), 2, 3)
 saveRDS(trial, "trial.rds")
+saveRDS(trial, "trial_ascii.rds", ascii = TRUE)
 saveRDS(trial, "trial_version2.rds", version = 2, compress = "xz")
 interim <- trial[1:4, ]
+row.names(trial) <- letters[1:6]
 model <- lm(time ~ age, trial)
 helper <- function(x) stop("never run")
-save(helper, model, trial, file = "trial.RData")
+bytes <- structure(as.raw(1:3), note = "no table")
+save(helper, model, bytes, trial, file = "trial.RData")
 save(interim, trial, file = "two.rda", compress = "bzip2")
 saveRDS(model$coefficients, "no_frame.rds")
 
