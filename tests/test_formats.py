@@ -295,12 +295,19 @@ def test_na_is_never_a_status_that_means_no():
         ms.fit(spec, frame)
 
 
-@pytest.mark.parametrize("odd", ["Old\xa0Town", "Old  Town", "Old Town\u200b", "Old\u202fTown"])
+@pytest.mark.parametrize(
+    "odd", ["Old\xa0Town", "Old  Town", "Old Town\u200b", "Old\u202fTown", "\uff2fld Town"]
+)
 @pytest.mark.parametrize("keys", [{}, {"letter_case": "distinct"}])
 def test_spacing_makes_no_new_label(odd, keys):
     frame = CLEAN.assign(arm=[odd, "Bern", "Bern", odd, "Bern", "Old Town"])
     for data in (frame, frame.astype({"arm": "category"})):
         assert rates(data, **keys) == pytest.approx({"Bern": 2 / 11.25, "Old Town": 2 / 13.75})
+
+
+def test_a_stray_full_stop_is_a_warning():
+    fit = fitted(CLEAN.assign(arm=["Basel", "Bern", "Bern.", "Basel", "Bern", "Basel"]))
+    assert any(note.warning and "'Bern.' and 'Bern'" in note.text for note in fit.notes)
 
 
 @pytest.mark.parametrize("on_disk", ["NFC", "NFD"])

@@ -14,6 +14,8 @@ MISSING = frozenset(
 # North America, not applicable, a null genotype, neoadjuvant therapy; pandas's own NaT is none.
 _ALSO_LABELS = re.compile(r"(?!NaT)(?i:na|n/a|null|nat)")
 _INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u200e\u200f\u2060\ufeff"))
+_FULL_WIDTH = {point + 0xFEE0: point for point in range(ord("!"), ord("~") + 1)}
+_PLAIN = _INVISIBLE | _FULL_WIDTH
 
 _YES_OR_NO = {
     **dict.fromkeys(("1", "true", "t", "yes", "y"), 1.0),
@@ -71,8 +73,8 @@ def code(text: str) -> str:
 
 
 def plainly_spaced(text: str) -> str:
-    """With single ordinary spaces, and without characters that do not show."""
-    return " ".join((text if text.isascii() else text.translate(_INVISIBLE)).split())
+    """With single spaces, letters of ordinary width, and no characters that do not show."""
+    return " ".join((text if text.isascii() else text.translate(_PLAIN)).split())
 
 
 def may_be_a_label(text: str) -> bool:

@@ -83,6 +83,9 @@ class Records(Table):
         """Labels that name groups."""
         levels = super().levels(column)
         for level in levels.categories:
+            if (bare := level.rstrip(".,;")) != level and bare in levels.categories:
+                text = f"'{level}' and '{bare}' in '{column}' are read as two labels."
+                self.remark(f"{text} If they are one, spell them alike.", warning=True)
             if code(level) in self._missing:
                 self.remark(
                     f"'{level}' in '{column}' is read as a label, in "
