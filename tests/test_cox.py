@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import msengine as ms
-from msengine.numerics import PartialLikelihood, RiskSets
+from msengine.numerics import PartialLikelihood, RiskSets, fit_cox, maximise
 from support import (
     MOVES,
     REFERENCE,
@@ -191,3 +191,20 @@ def test_a_huge_predictor_in_one_stratum_leaves_the_others_alone():
     )
     assert huge.loglik == pytest.approx(plain.loglik, abs=1e-8)
     assert_allclose(huge.information(x), plain.information(x), rtol=1e-9)
+
+
+@pytest.mark.parametrize(("rows", "weights", "terms"), [(5, 6, "a"), (6, 5, "a"), (6, 6, "ab")])
+def test_fit_cox_checks_its_lengths(rows, weights, terms):
+    sets = RiskSets(np.zeros(6), np.arange(1.0, 7), np.ones(6, bool))
+    with pytest.raises(ValueError, match="6 rows in the risk sets"):
+        fit_cox(sets, np.arange(rows)[:, None] % 2.0, np.ones(weights), list(terms))
+
+
+def test_maximise_checks_its_lengths():
+    def objective(point):
+        return -point @ point / 2, -point, np.eye(2)
+
+    with pytest.raises(ValueError, match="1 names"):
+        maximise(objective, np.ones(2), ["a"])
+    with pytest.raises(ValueError, match="for 3 parameters"):
+        maximise(objective, np.ones(3), ["a", "b", "c"])

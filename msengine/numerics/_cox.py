@@ -43,6 +43,14 @@ def fit_cox(
     ties: Literal["efron", "breslow"] = "efron",
 ) -> CoxFit:
     """Unpenalised Cox regression. `FitError` names the terms that cannot be estimated."""
+    rows = risk_sets.event.size
+    if x.shape != (rows, len(terms)) or weights.shape != (rows,):
+        raise ValueError(
+            f"there are {rows} rows in the risk sets and {len(terms)} terms, but x has shape "
+            f"{x.shape} and weights {weights.shape}"
+        )
+    if ties not in ("efron", "breslow"):
+        raise ValueError(f"ties must be 'efron' or 'breslow', not {ties!r}")
     if x.shape[1] >= len(x):
         raise FitError(
             f"{x.shape[1]:,} terms cannot be estimated from {len(x):,} rows. "

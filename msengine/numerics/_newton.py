@@ -37,6 +37,8 @@ def standardise(x: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
 
 def require_full_rank(standardised: Floats, names: Sequence[str]) -> None:
     """Raise a `FitError` that names the columns that are constant or collinear."""
+    if standardised.shape[1:] != (len(names),):
+        raise ValueError(f"there are {len(names)} names for columns of shape {standardised.shape}")
     _refuse_collinear(standardised.T @ standardised, len(standardised), names)
 
 
@@ -69,9 +71,16 @@ def maximise(
         return (value if usable else -np.inf), gradient, information
 
     estimate = np.array(start, dtype=float)
+    if estimate.shape != (len(names),):
+        raise ValueError(f"there are {len(names)} names, but start has shape {estimate.shape}")
     value, gradient, information = evaluate(estimate)
     if not np.isfinite(value):
         raise FitError("the likelihood cannot be evaluated. Look for extreme times or covariates.")
+    if np.shape(gradient) != estimate.shape or np.shape(information) != 2 * estimate.shape:
+        raise ValueError(
+            f"for {estimate.size} parameters, the objective gave a gradient of shape "
+            f"{np.shape(gradient)} and an information of shape {np.shape(information)}"
+        )
     if estimate.size == 0:
         return Maximum(estimate, value, information)
     size = max(float(np.abs(information).max()), typical_information)
