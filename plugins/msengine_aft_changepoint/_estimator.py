@@ -25,7 +25,8 @@ from msengine_aft_changepoint._fitting import NestedFits
 from msengine_aft_changepoint._inference import Test, bootstrap_fits, sequential_tests
 from msengine_aft_changepoint._problem import Problem
 from msengine_aft_changepoint._resampling import Rounding, Sample, rounding_unit
-from msengine_aft_changepoint._search import Rules, Solution, profile
+from msengine_aft_changepoint._search import Rules, Solution, fit_at, profile
+from msengine_aft_changepoint._time_zero import TimeZero
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -73,7 +74,7 @@ class AftChangePoint(Estimator):
 
     name = "aft_changepoint"
     Options = AftOptions
-    capabilities = Capabilities(covariates=True, delayed_entry=True)
+    capabilities = Capabilities(covariates=True, delayed_entry=True, events_at_zero=True)
 
     def fit(self, data: TransitionData, options: AftOptions, rng: np.random.Generator) -> Estimate:
         data = data.joined()
@@ -84,7 +85,7 @@ class AftChangePoint(Estimator):
         unit = _rounding(sample, options, scales.time)
         ways = _ways_of_rounding(unit, options, data)
 
-        fits = NestedFits(problem, data.terms, options.shape or 1.0)
+        fits = NestedFits(problem, data.terms, options.shape or 1.0, _time_zero(data, scales))
         count, tests, notes = options.change_points, [], []
         if count is None:
             tests = sequential_tests(
@@ -118,7 +119,7 @@ class AftChangePoint(Estimator):
             "rounding": (unit or np.nan) * scales.time,
         }
         if not data.is_replicate:
-            details |= _profile(problem, solution, scales.time, solution.loglik - details["loglik"])
+            details |= _profile(problem, solution, scales.time, details["loglik"])
             details |= _intervals(problem, solution, ways, scales, options, rng, notes)
         if data.is_clustered:
             notes.append(
@@ -161,6 +162,13 @@ class AftChangePoint(Estimator):
         )
         ax.legend(frameon=False, fontsize="small")
         return True
+
+
+def _time_zero(data: TransitionData, scales: _Scales) -> TimeZero | None:
+    zero = data.at_zero
+    if zero is None or not data.terms or zero.event.all() or not zero.event.any():
+        return None
+    return TimeZero(zero.event, (zero.x - scales.centre) / scales.spread)
 
 
 def _rounding(sample: Sample, options: AftOptions, time: float) -> float | None:
@@ -218,7 +226,9 @@ def _details(
     }
 
 
-def _profile(problem: Problem, solution: Solution, time: float, offset: float) -> dict[str, Any]:
+def _profile(problem: Problem, solution: Solution, time: float, loglik: float) -> dict[str, Any]:
+    """The profile of the likelihood after time 0, shifted to pass through the fit's `loglik`."""
+    offset = fit_at(problem.ends, solution.cuts, solution.theta, problem.rules).loglik - loglik
     curves = max(solution.cuts.size, 1)
     points = int(np.clip(_PROFILE_BUDGET // (curves * len(problem.ends.sign)), 8, 150))
     table = np.full((2, curves, points + 1), np.nan)

@@ -12,6 +12,7 @@ from msengine.plugin import FitError, Floats, Integers
 from msengine_aft_changepoint._likelihood import LEAST_SHAPE
 from msengine_aft_changepoint._problem import Problem
 from msengine_aft_changepoint._search import Solution, add_one, fit_at, search_widely
+from msengine_aft_changepoint._time_zero import TimeZero
 
 _GREATEST_SHAPE = 25.0  # times the spread of the log times
 
@@ -23,10 +24,17 @@ class Fitted(NamedTuple):
 
 class NestedFits:
     """The search is not exhaustive, so the fits with one change point fewer and without effects
-    are starting points too."""
+    are starting points too. Events at time 0 count in the last steps, and not in the search.
+    """
 
-    def __init__(self, problem: Problem, terms: Sequence[str], shape: float) -> None:
-        self._problem, self._terms = problem, terms
+    def __init__(
+        self,
+        problem: Problem,
+        terms: Sequence[str],
+        shape: float,
+        time_zero: TimeZero | None = None,
+    ) -> None:
+        self._problem, self._terms, self._time_zero = problem, terms, time_zero
         self._fits = [self._finish(np.empty(0, np.int64), np.r_[shape, np.zeros(len(terms))])]
         self._without_effects = None
         if terms:
@@ -51,6 +59,11 @@ class NestedFits:
     def _starts(self, count: int, stepwise: Solution) -> list[tuple[Integers, Floats]]:
         ends, rules, fewer = self._problem.ends, self._problem.rules, self._fits[-1].solution
         found = [search_widely(ends, count, stepwise, rules), add_one(ends, fewer, rules)]
+        if self._time_zero:
+            # The search's own effects ignore time 0, and may even be infinite without it.
+            held = replace(rules, first_free=fewer.theta.size)
+            found = [s and replace(s, theta=np.r_[s.theta[0], fewer.theta[1:]]) for s in found]
+            found += [add_one(ends, fewer, held), search_widely(ends, count, fewer, held)]
         starts = [(solution.cuts, solution.theta) for solution in found if solution]
         if self._without_effects:
             with suppress(FitError):
@@ -65,6 +78,11 @@ class NestedFits:
         def objective(point: Floats) -> tuple[float, Floats, Floats]:
             whole = np.r_[theta[:free], point]
             loglik, gradient, information, _ = problem.derivatives(cuts, whole)
+            if self._time_zero and np.isfinite(loglik):
+                gain, slope, curvature = self._time_zero.gain(whole[1:])
+                loglik += gain
+                gradient[1:] += slope
+                information[1:, 1:] += curvature
             loglik = loglik if whole[0] >= LEAST_SHAPE else -np.inf
             return loglik, gradient[free:], information[free:, free:]
 

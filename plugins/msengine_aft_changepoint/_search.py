@@ -16,7 +16,7 @@ _POLISHING_BUDGET = 300_000
 
 @dataclass(frozen=True)
 class Rules:
-    """`first_free` is 1 where the shape is fixed, else 0."""
+    """Entries of theta before `first_free` are held: it is 1 where the shape is fixed."""
 
     least_events: int
     first_free: int

@@ -36,6 +36,9 @@ class Aalen(Estimator):
     def fit(
         self, data: TransitionData, options: AalenOptions, rng: np.random.Generator
     ) -> Estimate:
+        # Time 0 counts in the effects, as a first instant, and is no part of the hazard.
+        later = slice(0 if data.at_zero is None else 1, None)
+        data = data.with_time_zero()
         z, centre, scale = standardise(data.x, data.weights)
         require_full_rank(z, data.terms)
         sets, design = data.risk_sets, np.c_[np.ones(len(z)), z]
@@ -46,7 +49,7 @@ class Aalen(Estimator):
             design, data.weights, data.event, sets.first, sets.last, *orders, enough
         )
         solved = precision[:, 0] > 0
-        if not solved.any():
+        if not solved[later].any():
             raise FitError("too few are at risk to estimate the effects. Use fewer terms.")
         # Where the effects cannot be estimated, the event still counts: as a Nelson-Aalen step.
         pooled = data.event & ~solved[sets.last - 1]
@@ -54,9 +57,10 @@ class Aalen(Estimator):
         shares[:, 1:] /= scale
         increments = sets.at_event(data.weights, shares)
 
-        hazard: Hazard = Step(sets.times, increments[:, 0].clip(0))
+        times = np.r_[np.zeros(later.start), sets.times[later]]
+        hazard: Hazard = Step(times[later], increments[later, 0].clip(0))
         if data.terms:
-            hazard = AdditiveSteps(sets.times, np.cumsum(increments, axis=0), centre)
+            hazard = AdditiveSteps(times[later], np.cumsum(increments[later], axis=0), centre)
         shares[:, 0] -= shares[:, 1:] @ centre
         squares = sets.at_event(data.weights**2 if data.needs_sandwich else data.weights, shares**2)
         details = xr.Dataset(
@@ -67,7 +71,7 @@ class Aalen(Estimator):
                 ),
                 "standard_error": (("time", "term"), np.sqrt(np.cumsum(squares, axis=0))),
             },
-            {"time": sets.times, "term": ["(baseline)", *data.terms]},
+            {"time": times, "term": ["(baseline)", *data.terms]},
         )
         average = _average_effects(data, increments[:, 1:], squares[:, 1:], precision[:, 1:])
         return Estimate(hazard, details, [average], _notes(data, pooled))

@@ -48,6 +48,7 @@ class Cox(Estimator):
         delayed_entry=True,
         weights=True,
         several_transitions=True,
+        events_at_zero=True,
     )
 
     def strata(self, options: CoxOptions) -> list[str]:
@@ -56,7 +57,7 @@ class Cox(Estimator):
     def fit(
         self, data: TransitionData, options: CoxOptions, rng: np.random.Generator
     ) -> list[Estimate]:
-        stacking = Stacking(data, options.specific, options.baseline)
+        stacking = Stacking(data.with_time_zero(), options.specific, options.baseline)
         rows = stacking.rows
         levels = max(len(data.strata), 1)
         stratum = stacking.baseline_of[rows.transition] * levels + rows.stratum
@@ -73,6 +74,8 @@ class Cox(Estimator):
             "other_term": stacking.terms,
             **({} if data.is_replicate else proportionality_test(found, rows, sets)),
         }
+        time_zero = 0.0 if data.at_zero is None else rows.stop.min()
+        after = " after time 0" if time_zero else ""
         errors, estimates = np.sqrt(np.diag(covariance)), []
         for at in range(len(data.transitions)):
             if not stacking.is_fitted[at]:
@@ -80,13 +83,13 @@ class Cox(Estimator):
                 continue
             slopes, centre, log_level = stacking.predictor(at, found.coefficients, found.centre)
             own = stacking.baseline_of[at] * levels + np.arange(levels)
-            steps = _baselines(found.likelihood, sets, own, np.exp(log_level))
+            steps = _baselines(found.likelihood, sets, own, np.exp(log_level), time_zero)
             baseline = Stratified(steps) if data.strata else steps[0]
             shown = stacking.columns_of(at)
             names = [stacking.short_terms[column] for column in shown]
             table = Coefficients(names, found.coefficients[shown], errors[shown])
             notes = [
-                Note(f"no events in the stratum {level}, so its hazard is 0.", warning=True)
+                Note(f"no events in the stratum {level}{after}, so its hazard is 0.", warning=True)
                 for level, step in zip(data.strata, steps, strict=False)
                 if not step.jump_times().size
             ]
@@ -103,8 +106,11 @@ class Cox(Estimator):
 
 
 def _baselines(
-    likelihood: PartialLikelihood, sets: RiskSets, strata: Integers, level: float
+    likelihood: PartialLikelihood, sets: RiskSets, strata: Integers, level: float, time_zero: float
 ) -> list[Hazard]:
-    increments: Floats = likelihood.baseline_increments() * level
-    bounds = np.searchsorted(sets.strata, [strata, strata + 1])
-    return [Step(sets.times[a:b], increments[a:b], empirical=False) for a, b in bounds.T]
+    """The steps after the instant that stands for time 0."""
+    later = sets.times > time_zero
+    times = sets.times[later]
+    increments: Floats = likelihood.baseline_increments()[later] * level
+    bounds = np.searchsorted(sets.strata[later], [strata, strata + 1])
+    return [Step(times[a:b], increments[a:b], empirical=False) for a, b in bounds.T]

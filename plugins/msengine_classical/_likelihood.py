@@ -9,9 +9,15 @@ import numpy as np
 
 from msengine.numerics import Maximum, maximise, sandwich, standardise
 from msengine.plugin import Capabilities, Coefficients, FitError, Floats, Options, TransitionData
+from msengine_classical._links import Link
+from msengine_classical._time_zero import TimeZero
 
 CAPABILITIES = Capabilities(
-    covariates=True, time_varying_covariates=True, delayed_entry=True, weights=True
+    covariates=True,
+    time_varying_covariates=True,
+    delayed_entry=True,
+    weights=True,
+    events_at_zero=True,
 )
 
 
@@ -26,14 +32,18 @@ class Likelihood(ABC):
 
     baseline_names: Sequence[str]
 
-    def __init__(self, data: TransitionData) -> None:
+    def __init__(self, data: TransitionData, link: Link = "hazard") -> None:
         self.data = data
         self.z, self.centre, self.scale = standardise(data.x, data.weights)
         self.events = data.weights * data.event
+        self._time_zero, zero = None, data.at_zero
+        # Where all of its risk set move, time 0 says nothing of the effects.
+        if data.terms and zero is not None and 0 < zero.events < zero.event.size:
+            self._time_zero = TimeZero(zero, (zero.x - self.centre) / self.scale, link)
 
     @abstractmethod
     def __call__(self, theta: Floats) -> tuple[float, Floats, Floats]:
-        """The log-likelihood, its gradient, and minus its Hessian."""
+        """The log-likelihood after time 0, its gradient, and minus its Hessian."""
 
     @abstractmethod
     def scores(self, theta: Floats) -> Floats:
@@ -48,7 +58,7 @@ class Likelihood(ABC):
         return None
 
     def loglik(self, theta: Floats) -> float:
-        return self(theta)[0]
+        return self._with_time_zero(theta)[0]
 
     def climb(self, start: Floats) -> Maximum:
         """The peak that Newton's method reaches. Effects left out of `start` begin at 0."""
@@ -58,7 +68,7 @@ class Likelihood(ABC):
 
         def objective(theta: Floats) -> tuple[float, Floats, Floats]:
             nonlocal highest, reached
-            value, gradient, information = self(theta)
+            value, gradient, information = self._with_time_zero(theta)
             if highest <= value < np.inf:
                 highest, reached = value, theta
             return value, gradient, information
@@ -73,8 +83,24 @@ class Likelihood(ABC):
     def report(self, best: Maximum, options: LikelihoodOptions) -> "Found":
         covariance = best.covariance
         if self.data.needs_sandwich if options.robust is None else options.robust:
-            covariance = sandwich(covariance, self.scores(best.estimate), self.data.cluster)
+            scores, cluster = self.scores(best.estimate), self.data.cluster
+            if self._time_zero:
+                first = len(self.baseline_names)
+                at_zero = np.pad(self._time_zero(best.estimate[first:])[1], ((0, 0), (first, 0)))
+                scores = np.r_[scores, at_zero]
+                cluster = np.r_[cluster, self._time_zero.rows.cluster]
+            covariance = sandwich(covariance, scores, cluster)
         return Found(best.estimate, covariance, best.loglik, self.data.terms)
+
+    def _with_time_zero(self, theta: Floats) -> tuple[float, Floats, Floats]:
+        value, gradient, information = self(theta)
+        if self._time_zero and np.isfinite(value):
+            effects = slice(len(self.baseline_names), None)
+            gain, scores, curvature = self._time_zero(theta[effects])
+            value += gain
+            gradient[effects] += scores.sum(axis=0)
+            information[effects, effects] += curvature
+        return value, gradient, information
 
 
 @dataclass(frozen=True)

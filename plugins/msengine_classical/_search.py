@@ -58,7 +58,9 @@ class Search:
         return self._known[knots, effects]
 
     def _search(self, knots: Knots, effects: bool) -> Peak:
-        data = self._data if effects else replace(self._data, x=self._data.x[:, :0], terms=())
+        data = self._data
+        if not effects:
+            data = replace(data, x=data.x[:, :0], terms=(), at_zero=None)
         model = TransformationModel(data, self._link, np.array(knots))
         if self._is_concave:
             return _climb(model, model.start())

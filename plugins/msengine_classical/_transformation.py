@@ -85,7 +85,7 @@ class TransformationModel(Likelihood):
     """Fitted in a basis that is orthonormal over the data, whose first column is log time."""
 
     def __init__(self, data: TransitionData, link: Link, log_knots: Floats) -> None:
-        super().__init__(data)
+        super().__init__(data, link)
         self.link, self.log_knots, self.barrier = link, log_knots, 0.0
         self.is_straight = log_knots.size == 2
         self.baseline_names = ["the baseline"] * log_knots.size
