@@ -40,9 +40,9 @@ def test_the_restricted_mean_of_a_smooth_hazard():
     )
 
 
-def test_a_quantile_of_steps_is_an_event_time_or_not_reached():
+def test_a_quantile_of_steps_is_an_event_time_or_between_two_or_not_reached():
     fit = ms.fit(survival_spec(), pd.DataFrame({"time": [1.1, 2.3, 3.7, 9], "event": [1, 1, 1, 0]}))
-    assert fit.quantile([0.1, 0.5, 0.6, 0.9]).values.ravel().tolist() == [1.1, 2.3, 3.7, np.inf]
+    assert fit.quantile([0.1, 0.5, 0.6, 0.9]).values.ravel().tolist() == [1.1, 3.0, 3.7, np.inf]
 
 
 def test_quantiles_for_many_profiles():

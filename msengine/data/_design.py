@@ -43,6 +43,7 @@ class Design:
     strata: list[str] = field(default_factory=list)
     strata_levels: list[str] = field(default_factory=list)
     left_out: list[str] = field(default_factory=list)
+    _present: dict[str, int] = field(default_factory=dict)
 
     @cached_property
     def columns(self) -> list[str]:
@@ -80,6 +81,7 @@ class Design:
                     x for x in design._levels_among(factor, covariates, in_study) if x not in here
                 ]
                 design.levels[factor] = _reference_first(here, others, values.reference, name)
+                design._present[factor] = len(here)
                 absent |= {(factor, len(here) + at) for at in range(len(others))}
         for term in _coded_terms(formula.terms, set(design.levels)):
             choices = [design._choices(factor, full, factors[factor]) for factor, full in term]
@@ -102,6 +104,14 @@ class Design:
             terms=[self.terms[at] for at in kept],
             left_out=[*self.left_out, *terms],
         )
+
+    def empty_levels(self) -> list[tuple[str, list[str], str]]:
+        """Each factor with levels that nobody at risk had: its name, those, and its reference."""
+        return [
+            (self.formula.spell(factor), self.levels[factor][count:], self.levels[factor][0])
+            for factor, count in self._present.items()
+            if count < len(self.levels[factor])
+        ]
 
     def is_level(self, term: str) -> bool:
         """Whether a term holds a named level of a factor."""

@@ -94,11 +94,10 @@ def _late_starters(plan: Plan, cohort: Cohort) -> Iterator[Note]:
 
 def _empty_levels(plan: Plan, designs: list[Design]) -> Iterator[Note]:
     for job, design in zip(plan.jobs, designs, strict=True):
-        if design.left_out:
-            references = (f"{design.formula.spell(f)} = {v[0]}" for f, v in design.levels.items())
+        for factor, levels, reference in design.empty_levels():
             text = (
-                f"left out {listing(map(repr, design.left_out))}: nobody with that level was at "
-                f"risk here, so predictions take it as the reference ({listing(references)})."
+                f"left out '{factor}' at the level {listing(map(repr, levels))}: nobody with it was "
+                f"at risk here. Predictions take it as '{reference}', the reference."
             )
             yield Note(text, True, LEFT_OUT, transition=plan.graph.transitions[job.transitions[0]])
 
