@@ -8,7 +8,7 @@ from scipy.special import expit
 
 from msengine._types import Floats
 from msengine.trial._design import Analysis, Cell, Outcome, TrialDesign
-from msengine.trial._truth import exposure, follow
+from msengine.trial._truth import exposure, follow, thinned
 
 # Finer near 0, where the events are if a look is held long after most of them.
 _GRID = np.linspace(0, 1, 61) ** 2
@@ -72,7 +72,7 @@ def _expected(
     design: TrialDesign, cell: Cell, outcome: Outcome, times: Floats, seed: int
 ) -> Floats:
     """(2, stretch): events and patients at risk between the `times`, of which the last is the cut."""
-    free, at_risk = follow(design, cell.kinds, outcome, times, seed)[0]
+    free, at_risk = follow(design, thinned(cell.kinds), outcome, times, seed)[0]
     middle = (times[1:] + times[:-1]) / 2
     observed = (cell.stop - cell.start) * np.exp(-cell.dropout * middle)
     if design.accrual:

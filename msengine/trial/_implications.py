@@ -14,15 +14,15 @@ from msengine.trial._average_ratio import analysis_ratio
 from msengine.trial._cuts import cut_times
 from msengine.trial._design import Outcome, TrialDesign, make_design
 from msengine.trial._patients import sample_batch
-from msengine.trial._truth import follow, kinds_of
+from msengine.trial._truth import follow, kinds_of, thinned
 
 # The mean calendar time of each analysis's last look.
 Ends = Mapping[str, float]
 
 _PILOT_PATIENTS = 50_000
 _LEAST_ABSORBED = 0.0005
-# A log ratio that is 5% off needs 10% more or fewer events.
-_MATERIAL = 0.05
+# A log ratio that is 5% off needs 10% more or fewer events; a ratio 2% off is lost in rounding.
+_MATERIAL, _ROUNDED = 0.05, 0.02
 # In the log ratio; above the error of the least accurate solver.
 _NOTICEABLE = 0.01
 
@@ -49,7 +49,8 @@ def _competing(spec: TrialSpec, design: TrialDesign, ends: Ends) -> Iterator[Not
             continue
         outcome, end, shares = Outcome(analysis.endpoint), np.array([ends[name]]), {}
         for at, arm in enumerate(design.arms):
-            free, at_risk = follow(design, kinds_of(design, at), outcome, end, spec.seed)[0][:, 0]
+            kinds = thinned(kinds_of(design, at))
+            free, at_risk = follow(design, kinds, outcome, end, spec.seed)[0][:, 0]
             shares[arm] = free - at_risk
         if max(shares.values()) >= _LEAST_ABSORBED:
             text = (
@@ -73,7 +74,7 @@ def _single_ratios(spec: TrialSpec, design: TrialDesign, ends: Ends) -> Iterator
         for name, analysis in design.analyses.items():
             at = design.arms.index(arm)
             implied = analysis_ratio(plain, analysis, at, ends[name], spec.seed, lag)
-            allowed = max(_MATERIAL * abs(math.log(ratio)), _NOTICEABLE)
+            allowed = max(_MATERIAL * abs(math.log(ratio)), _ROUNDED)
             if 0 < implied < np.inf and abs(math.log(implied / ratio)) > allowed:
                 scope = " after the lag" * bool(lag) + " without switching" * bool(switching)
                 text = (

@@ -1,13 +1,14 @@
 """What the arms' own hazards imply, without accrual, dropout or scans."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import exprel
 
-from msengine._types import Floats
+from msengine._types import Floats, Integers
 from msengine.numerics import run_blocks
+from msengine.predict._process import Covariates, Move
 from msengine.predict._query import Start
 from msengine.predict._solve import solve
 from msengine.trial._arms import Kind
@@ -15,6 +16,7 @@ from msengine.trial._design import Cell, Outcome, TrialDesign
 from msengine.trial._patients import sample_cell
 
 _PATHS, _BLOCKS = 1_000_000, 20
+_MOST_PROFILES = 200
 
 
 def kinds_of(design: TrialDesign, arm: int) -> Iterator[Kind]:
@@ -44,6 +46,42 @@ def follow(
             for row, gone in enumerate((events, events + censoring)):
                 shares[row] += kind.share * np.delete(mean, gone, axis=1).sum(axis=1)
     return shares, methods
+
+
+def thinned(kinds: Iterable[Kind]) -> Iterator[Kind]:
+    """With a large population cut down to a systematic sample, as each profile costs a solution."""
+    for kind in kinds:
+        if (weights := kind.profiles.weights) is None or kind.process.profiles <= _MOST_PROFILES:
+            yield kind
+            continue
+        marks = (np.arange(_MOST_PROFILES) + 0.5) / _MOST_PROFILES * weights.sum()
+        kept, counts = np.unique(np.searchsorted(np.cumsum(weights), marks), return_counts=True)
+        moves = tuple(_among(move, kept) for move in kind.process.moves)
+        yield replace(
+            kind,
+            process=replace(kind.process, moves=moves, profiles=kept.size),
+            profiles=replace(kind.profiles.take(kept), weights=1.0 * counts),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _SomeProfiles:
+    covariates: Covariates
+    kept: Integers
+
+    @property
+    def uses_entry_time(self) -> bool:
+        return self.covariates.uses_entry_time
+
+    def __call__(self, profiles: Integers, entered: Floats) -> Floats:
+        return self.covariates(self.kept[profiles], entered)
+
+
+def _among(move: Move, kept: Integers) -> Move:
+    # Phases that share their covariates must go on sharing them, or the move would not factorise.
+    some = {id(phase.covariates): _SomeProfiles(phase.covariates, kept) for phase in move.phases}
+    phases = (replace(phase, covariates=some[id(phase.covariates)]) for phase in move.phases)
+    return replace(move, phases=tuple(phases))
 
 
 def exposure(before: Floats, after: Floats) -> Floats:
