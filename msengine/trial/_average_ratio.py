@@ -72,7 +72,7 @@ def _expected(
     design: TrialDesign, cell: Cell, outcome: Outcome, times: Floats, seed: int
 ) -> Floats:
     """(2, stretch): events and patients at risk between the `times`, of which the last is the cut."""
-    free, at_risk = follow(design, thinned(cell.kinds), outcome, times, seed)[0]
+    free, at_risk = follow(design, thinned(cell.kinds, times[-1]), outcome, times, seed)[0]
     middle = (times[1:] + times[:-1]) / 2
     observed = (cell.stop - cell.start) * np.exp(-cell.dropout * middle)
     if design.accrual:

@@ -49,7 +49,7 @@ def _competing(spec: TrialSpec, design: TrialDesign, ends: Ends) -> Iterator[Not
             continue
         outcome, end, shares = Outcome(analysis.endpoint), np.array([ends[name]]), {}
         for at, arm in enumerate(design.arms):
-            kinds = thinned(kinds_of(design, at))
+            kinds = thinned(kinds_of(design, at), ends[name])
             free, at_risk = follow(design, kinds, outcome, end, spec.seed)[0][:, 0]
             shares[arm] = free - at_risk
         if max(shares.values()) >= _LEAST_ABSORBED:

@@ -48,14 +48,19 @@ def follow(
     return shares, methods
 
 
-def thinned(kinds: Iterable[Kind]) -> Iterator[Kind]:
-    """With a large population cut down to a systematic sample, as each profile costs a solution."""
+def thinned(kinds: Iterable[Kind], end: float) -> Iterator[Kind]:
+    """With a large population cut down to quantiles of its risk by `end`: each profile is a solve."""
     for kind in kinds:
         if (weights := kind.profiles.weights) is None or kind.process.profiles <= _MOST_PROFILES:
             yield kind
             continue
         marks = (np.arange(_MOST_PROFILES) + 0.5) / _MOST_PROFILES * weights.sum()
-        kept, counts = np.unique(np.searchsorted(np.cumsum(weights), marks), return_counts=True)
+        everyone, risk = np.arange(weights.size), np.zeros(weights.size)
+        for move in kind.process.moves:
+            risk += move.cumulative(np.array([[end]]), everyone, np.zeros(everyone.size))[:, 0]
+        order = np.argsort(risk, kind="stable")
+        drawn = order[np.searchsorted(np.cumsum(weights[order]), marks)]
+        kept, counts = np.unique(drawn, return_counts=True)
         moves = tuple(_among(move, kept) for move in kind.process.moves)
         yield replace(
             kind,
