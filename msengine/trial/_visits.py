@@ -9,7 +9,7 @@ from msengine._types import Booleans, Floats
 from msengine.spec._trial import Scans
 
 _NOISE = 1e-9
-_ROUNDING = 1e-13
+_ROUNDING = 1e-11
 
 Time = TypeVar("Time", float, Floats)
 
@@ -46,9 +46,10 @@ class Visits:
     def last(self, t: Floats) -> Floats:
         """The last visit at or before each time of 0 or more."""
         # Less slack than a cut has, or patients would be censored at a scan whose events are not in.
-        t = t * (1 + _ROUNDING)
-        later = self.times[-1] + self.every * np.floor((t - self.times[-1]) / self.every)
+        later = self.times[-1] + self.every * np.floor(
+            (t - self.times[-1]) / self.every + _ROUNDING
+        )
         if self.times.size == 1:
             return later
-        listed = np.searchsorted(self.times, t, side="right") - 1
+        listed = np.searchsorted(self.times, t * (1 + _ROUNDING), side="right") - 1
         return np.where(t > self.times[-1], later, self.times[listed])
