@@ -79,7 +79,7 @@ def _from_catalog(
         (_, meta), undecoded = _in_any_encoding(
             lambda encoding: pyreadstat.read_sas7bcat(str(catalog), encoding=encoding), request
         )
-    except (UnicodeDecodeError, pyreadstat.ReadstatError, pyreadstat.PyreadstatError) as problem:
+    except Exception as problem:  # older releases do not export the errors that they raise
         text = f"{catalog}: cannot be read as a SAS catalog ({str(problem)[:150]})"
         if request.spec.catalog:
             raise DataError(f"{text}. Check `data.catalog`.") from None
