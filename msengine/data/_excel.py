@@ -28,7 +28,8 @@ _EVERY_ROW = 2**31
 
 def read_excel(path: Path, request: Request) -> RawTable:
     notes = []
-    with (_open_xls if path.suffix.lower() == ".xls" else _open_xlsx)(path, request) as sheets:
+    old_format = path.suffix.lower() == ".xls"
+    with _open_xls(path, request.spec.encoding) if old_format else _open_xlsx(path) as sheets:
         scores = dict.fromkeys(sheets, (0, 0))
         for name in sheets if request.spec.sheet is None and len(sheets) > 1 else ():
             try:
@@ -79,7 +80,7 @@ def _fill(rows: Rows, merges: list[Merge]) -> list[int]:
     filled, last = [], max(rows, default=0)
     for left, top, right, bottom in merges:
         value = rows.get(top, {}).get(left)
-        if value is None or (right > left and str(value).startswith("# ")):
+        if value is None or (left == 1 < right and str(value).startswith("#")):  # a comment row
             continue
         for at in filter(rows.__contains__, range(top, min(bottom, last) + 1)):
             for column in range(left, right + 1):
@@ -94,7 +95,7 @@ def _is_filled(value: Any) -> bool:
 
 
 @contextmanager
-def _open_xlsx(path: Path, request: Request) -> Iterator[dict[str, Sheet]]:
+def _open_xlsx(path: Path) -> Iterator[dict[str, Sheet]]:
     """openpyxl's own loader opens every sheet, and when it streams it hides merged cells."""
     from openpyxl.reader.excel import ExcelReader
     from openpyxl.styles.stylesheet import apply_stylesheet
@@ -124,7 +125,7 @@ def _open_xlsx(path: Path, request: Request) -> Iterator[dict[str, Sheet]]:
 
 
 @contextmanager
-def _open_xls(path: Path, request: Request) -> Iterator[dict[str, Sheet]]:
+def _open_xls(path: Path, encoding: str | None) -> Iterator[dict[str, Sheet]]:
     import xlrd
 
     def value(cell: Any) -> Any:
@@ -147,5 +148,5 @@ def _open_xls(path: Path, request: Request) -> Iterator[dict[str, Sheet]]:
         return rows, [(left + 1, top + 1, right, bottom) for top, bottom, left, right in merged]
 
     options = {"on_demand": True, "formatting_info": True, "ragged_rows": True}
-    with xlrd.open_workbook(path, encoding_override=request.spec.encoding, **options) as book:
+    with xlrd.open_workbook(path, encoding_override=encoding, **options) as book:
         yield {name: partial(read, name) for name in book.sheet_names()}

@@ -35,7 +35,7 @@ def read_parquet(path: Path, request: Request) -> RawTable:
 
 def _parts(folder: Path) -> list[tuple[Path, dict[str, str | None]]]:
     """Each file, with the values that folders named like `arm=A` give its rows."""
-    if any((folder / log).exists() for log in ("_delta_log", ".hoodie", "metadata")):
+    if any(any(folder.glob(log)) for log in ("_delta_log", ".hoodie", "metadata/*.metadata.json")):
         raise DataError(
             f"{folder}: a Delta, Hudi or Iceberg table keeps the files of its earlier versions, "
             "so rows would count twice. Export it as plain Parquet."

@@ -3,7 +3,7 @@
 import numpy as np
 from pydantic import ConfigDict
 
-from msengine._text import counted, suggestion
+from msengine._text import counted, label, suggestion
 from msengine._types import Booleans, Integers
 from msengine.data._cells import code
 from msengine.data._layout import Layout, Stays
@@ -83,8 +83,9 @@ def _rows_of(records: Records, keys: AdtteKeys, key: str) -> Booleans:
 
 
 def _count_subjects_left_out(records: Records, used: Booleans) -> None:
-    ids = records.labels(str(records._spec.id)).codes
-    if absent := np.setdiff1d(ids[~used & (ids >= 0)], ids[used]).size:
+    ids = records._cells(str(records._spec.id))
+    others = {*map(label, ids[~used].dropna().unique())} - {""}
+    if others and (absent := len(others - {*map(label, ids[used].unique())})):
         text = f"Left out {counted(absent, 'subject')} with rows of other parameters only."
         records.remark(f"{text} `data.where` chooses a population.", warning=True)
 
