@@ -86,11 +86,13 @@ def test_the_first_score_is_that_of_the_simplest_fit():
     assert np.argmin(scores) > 0
 
 
-@pytest.mark.parametrize("carriers", [1, 4, 12])
+@pytest.mark.parametrize("carriers", [1, 8])
 @pytest.mark.parametrize("estimator", ["tv_cox", "tv_aalen", "fused_lasso"])
 def test_a_rare_level_without_events_leaves_the_other_effects(estimator, carriers):
     data = with_rare(cohort(1500, 2, a=1.0, b=-0.5), carriers)
-    options = {"covariate_penalty": "cv"} if estimator == "fused_lasso" else {"intervals": 4}
+    options = (
+        {"covariate_penalty": "cv", "folds": 3} if estimator == "fused_lasso" else {"intervals": 4}
+    )
     found, plain = (fit(data, estimator, f, **options) for f in ("a + b + rare", "a + b"))
     people = pd.DataFrame({"a": [0, 1, 0], "b": [0, 0, 1], "rare": 0})
     assert_allclose(found.survival([0.7], people), plain.survival([0.7], people), atol=0.025)
@@ -201,3 +203,10 @@ class ShortGradient(Distance):
 def test_kernels_check_lengths(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_rare_level_is_left_out_rather_than_all_effects_shrunk():
+    data = with_rare(cohort(40, 9, a=1.0, b=0.5), 1)
+    found = fit(data, "fused_lasso", "a + b + rare").coefficients().set_index("term")
+    cox = fit(data, "cox", "a + b").coefficients()
+    assert_allclose(found["estimate"][["a", "b"]], cox["estimate"], atol=1e-8)

@@ -1,8 +1,9 @@
 """Step 1: the covariates' effects by partial likelihood, with a lasso where they are many."""
 
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import compress
 from typing import Any, Literal
 
 import numpy as np
@@ -14,7 +15,7 @@ from msengine.numerics import (
     run_blocks,
     standardise,
 )
-from msengine.plugin import FitError, Floats, Integers, Note, TransitionData
+from msengine.plugin import Booleans, FitError, Floats, Integers, Note, TransitionData
 
 Penalty = Literal["auto", "cv"] | float
 
@@ -26,6 +27,8 @@ _TOO_FEW_PER_TERM, _FEW_PER_TERM = 3, 10
 _LEAST_EVENTS_TO_VALIDATE = 5
 # The path is given up once the held-out log-likelihood is this far below its best.
 _HOPELESS = 15.0
+# It is extended while its last step gains this much. A level without events gains a little for ever.
+_WORTH_EXTENDING = 0.1
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,8 @@ def estimate_effects(
         except FitError as problem:
             if penalty == 0 or data.events >= _FEW_PER_TERM * terms:
                 raise
+            if (rare := np.isin(data.terms, problem.terms) & _too_rare(data)).any():
+                return _without(data, rare, folds, rng)
             notes.append(Note(f"the lasso is used, because without it {problem}", warning=True))
         else:
             covariance = (
@@ -69,6 +74,36 @@ def estimate_effects(
     return Effects(beta / scale, centre, None, {"covariate_penalty": chosen}, notes)
 
 
+def _too_rare(data: TransitionData) -> Booleans:
+    """The terms that are constant, or levels without events that could hardly have had any."""
+    differs = data.x != data.x[data.event][0]
+    expected = differs.mean(axis=0) * data.events
+    return ~differs[data.event].any(axis=0) & (expected < _TOO_FEW_PER_TERM)
+
+
+def _without(data: TransitionData, rare: Booleans, folds: int, rng: np.random.Generator) -> Effects:
+    """Terms of which the data say next to nothing are no reason to shrink the others."""
+    others = replace(data, x=data.x[:, ~rare], terms=tuple(compress(data.terms, ~rare)))
+    rest = estimate_effects(others, "auto", folds, rng)
+
+    def widened(values: Floats, filler: float) -> Floats:
+        full = np.full(rare.size, filler)
+        full[~rare] = values
+        return full
+
+    text = (
+        f"no effect is estimated for {', '.join(map(repr, compress(data.terms, rare)))}: constant, "
+        "or a rare level without events. Merge rare levels, or remove it from the `formula`."
+    )
+    return Effects(
+        widened(rest.coefficients, 0.0),
+        widened(rest.centre, 0.0),
+        None if rest.standard_error is None else widened(rest.standard_error, np.nan),
+        rest.details,
+        [Note(text, warning=True), *rest.notes],
+    )
+
+
 def _cross_validate(
     data: TransitionData, z: Floats, path: Floats, folds: int, rng: np.random.Generator
 ) -> float:
@@ -83,7 +118,8 @@ def _cross_validate(
         best = int(np.argmax(total))
         # One fold that gives up, as for an outlier, must not end the search of all the others.
         cut_short = reached < most and not -np.inf < total[-1] < total[best] - _HOPELESS
-        if reached < least or reached == path.size or not (cut_short or best == reached - 1):
+        rising = 0 < best == reached - 1 and total[best] > total[best - 1] + _WORTH_EXTENDING
+        if reached < least or reached == path.size or not (cut_short or rising):
             return float(path[best])
         least = min(reached + _EXTENSION, path.size)
         most = max(most, least)
