@@ -64,13 +64,19 @@ class FusedLasso(Estimator):
     is_candidate = True
     counts_subjects = True
     capabilities = Capabilities(
-        covariates=True, time_varying_covariates=True, delayed_entry=True, weights=True
+        covariates=True,
+        time_varying_covariates=True,
+        delayed_entry=True,
+        weights=True,
+        events_at_zero=True,
     )
 
     def fit(
         self, data: TransitionData, options: FusedLassoOptions, rng: np.random.Generator
     ) -> Estimate:
-        effects = estimate_effects(data, options.covariate_penalty, options.folds, rng)
+        effects = estimate_effects(
+            data.with_time_zero(), options.covariate_penalty, options.folds, rng
+        )
         predictor = (data.x - effects.centre) @ effects.coefficients
         window, notes = _window(data, options), list(effects.notes)
         if data.events < 2 * LEAST_EVENTS_PER_SEGMENT or window[0] == window[1]:

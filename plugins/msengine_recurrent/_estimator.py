@@ -65,17 +65,22 @@ class _EventSpecific(Estimator):
     scale: ClassVar[str]
 
     @abstractmethod
-    def _loss(self, data: TransitionData, options: Any) -> Loss: ...
+    def _loss(self, data: TransitionData, options: Any, instant: float) -> Loss:
+        """`instant` is the time that stands for 0 in `data`."""
 
     def fit(
         self, data: TransitionData, options: EventSpecificOptions, rng: np.random.Generator
     ) -> list[Estimate]:
         _require_order(data.transitions)
+        instant = 0.0
+        if self.capabilities.events_at_zero and data.at_zero is not None:
+            data = data.with_time_zero()
+            instant = float(data.stop.min())
         z, centre, spread = standardise(data.x, data.weights)
         strength = {"constant": np.inf, "unconstrained": 0.0}.get(options.method, options.penalty)
         constant = ~z.any(axis=0) & (strength not in (0, np.inf))
         require_full_rank(z[:, ~constant], list(compress(data.terms, ~constant)))
-        loss = self._loss(replace(data, x=z), options)
+        loss = self._loss(replace(data, x=z), options, instant)
         weights = np.ones((len(data.terms), len(data.transitions)))
         weights[:, 0] = 0.0
         fold = data.folds(min(options.folds, data.subjects), rng)
@@ -142,10 +147,11 @@ class EventSpecificCox(_EventSpecific):
 
     name = "event_specific_cox"
     Options = EventSpecificCoxOptions
+    capabilities = replace(_EventSpecific.capabilities, events_at_zero=True)
     scale = "log hazard ratio"
 
-    def _loss(self, data: TransitionData, options: EventSpecificCoxOptions) -> Loss:
-        return StratifiedLoss(data, options.ties)
+    def _loss(self, data: TransitionData, options: EventSpecificCoxOptions, instant: float) -> Loss:
+        return StratifiedLoss(data, options.ties, instant)
 
 
 class EventSpecificAalen(_EventSpecific):
@@ -155,7 +161,7 @@ class EventSpecificAalen(_EventSpecific):
     Options = EventSpecificOptions
     scale = "hazard difference"
 
-    def _loss(self, data: TransitionData, options: EventSpecificOptions) -> Loss:
+    def _loss(self, data: TransitionData, options: EventSpecificOptions, instant: float) -> Loss:
         return LinYingLoss(data, 1 / data.crude_rate)
 
 

@@ -10,15 +10,21 @@ from msengine.plugin import Booleans, Floats, Integers, TransitionData
 
 
 class StratifiedLoss:
-    """Minus the stratified log partial likelihood per subject, equation 2.4."""
+    """Minus the stratified log partial likelihood per subject, equation 2.4.
 
-    def __init__(self, data: TransitionData, ties: Literal["efron", "breslow"]) -> None:
+    Events up to `instant` are those of time 0: they count in the loss, but not in the hazards.
+    """
+
+    def __init__(
+        self, data: TransitionData, ties: Literal["efron", "breslow"], instant: float
+    ) -> None:
+        self._instant = instant
         self.data, self.size, self._ties = data, data.total_weight, ties
         self._sets = RiskSets(data.start, data.stop, data.event, data.transition)
         self._member = np.arange(len(data.transitions))[:, None] == data.transition
 
     def take(self, rows: Booleans) -> "StratifiedLoss":
-        return StratifiedLoss(self.data.take(rows), self._ties)
+        return StratifiedLoss(self.data.take(rows), self._ties, self._instant)
 
     def evaluate(self, beta: Floats, derivative: bool = True) -> tuple[float, Floats]:
         likelihood, gradient = self._likelihood(beta), np.zeros(beta.shape)
@@ -39,8 +45,9 @@ class StratifiedLoss:
 
     def hazards(self, beta: Floats, centre: Floats, spread: Floats) -> list[Hazard]:
         increments, sets = self._likelihood(beta).baseline_increments(), self._sets
+        stratum = np.where(sets.times > self._instant, sets.strata, -1)
         steps = (
-            Step(sets.times[sets.strata == at], increments[sets.strata == at], False)
+            Step(sets.times[stratum == at], increments[stratum == at], False)
             for at in range(beta.shape[1])
         )
         return [

@@ -66,16 +66,17 @@ class _TimeVarying(Estimator):
     def fit(
         self, data: TransitionData, options: TimeVaryingOptions, rng: np.random.Generator
     ) -> Estimate:
+        # In this unit of time the crude rate is 1, so every coefficient is of order 1.
+        unit, cuts, instant = 1 / data.crude_rate, _cuts(data, options.intervals), 0.0
+        if self.capabilities.events_at_zero and data.at_zero is not None:
+            data = data.with_time_zero()
+            instant = float(data.stop.min())
         z, centre, spread = standardise(data.x, data.weights)
         if options.penalty == 0:
             require_full_rank(z, data.terms)
-        # In this unit of time the crude rate is 1, so every coefficient is of order 1.
-        unit, cuts, order = (
-            1 / data.crude_rate,
-            _cuts(data, options.intervals),
-            np.argsort(data.stop, kind="stable"),
-        )
-        rows = Rows(replace(data, x=np.c_[np.ones(len(z)), z]).take(order), cuts, unit)
+        order = np.argsort(data.stop, kind="stable")
+        design = np.c_[np.ones(len(z)), z]
+        rows = Rows(replace(data, x=design).take(order), cuts, unit, instant)
         loss = self.loss(rows)
         path = PenaltyPath(
             _weights(rows, data.find_terms(options.unpenalised, "unpenalised")), options.refit
@@ -111,7 +112,7 @@ class _TimeVarying(Estimator):
             final,
             ["the baseline", *data.terms],
             exempt=[0] if self.link == "log" else range(len(final.beta)),
-            columns=rows.design,
+            columns=design,
         )
         if isinstance(loss, PoissonLoss) and options.refit and strength > 0:
             notes += _left_penalised(loss, penalised, path.weights, data.terms)
@@ -176,6 +177,7 @@ class TimeVaryingCox(_TimeVarying):
     """Multiplicative effects that are absent, constant or change over time."""
 
     name = "tv_cox"
+    capabilities = replace(_TimeVarying.capabilities, events_at_zero=True)
     loss = PoissonLoss
     link = "log"
 
@@ -206,6 +208,9 @@ def _weights(rows: Rows, unpenalised: list[int]) -> Floats:
         np.cumsum(squares[:, ::-1], axis=1)[:, ::-1]
         for squares in (rows.event_sums(2), rows.expected_squares())
     )
+    at_zero = rows.time_zero.squares()
+    observed[:, 0] += at_zero
+    expected[:, 0] += at_zero
     # Over the events alone, a rare level that has none would be all but free, and so would a
     # change after the last event. Hence half of what is expected, and one typical event's worth.
     later = np.maximum(observed, expected / 2).clip(1 / rows.size)

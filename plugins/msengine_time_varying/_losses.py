@@ -8,6 +8,7 @@ import numpy as np
 
 from msengine.numerics import Exposure
 from msengine.plugin import Booleans, Floats, Integers, TransitionData
+from msengine_time_varying._time_zero import TimeZero
 
 _ROWS_PER_CHUNK = 2048
 # Up to this many values are kept of the times that rows spend in the intervals.
@@ -17,11 +18,15 @@ _MOST_KEPT = 4_000_000
 class Rows:
     """Data in order of `stop`, so that a chunk spans few intervals, in a given `unit` of time.
 
-    The data's `x` has the intercept first.
+    The data's `x` has the intercept first. Rows that stop by `instant` are the risk set of time 0.
     """
 
-    def __init__(self, data: TransitionData, cuts: Floats, unit: float) -> None:
-        self._arguments, self.size = (data, cuts, unit), data.total_weight
+    def __init__(self, data: TransitionData, cuts: Floats, unit: float, instant: float) -> None:
+        self._arguments, self.size = (data, cuts, unit, instant), data.total_weight
+        later = data.stop > instant
+        self.time_zero = TimeZero(data.take(~later), self.size)
+        if not later.all():
+            data = data.take(later)
         self.start, self.stop, self.cuts = (
             data.start / unit,
             data.stop / unit,
@@ -31,8 +36,8 @@ class Rows:
         self.exposure = Exposure(self.start, self.stop, self.cuts)
 
     def take(self, which: Booleans) -> "Rows":
-        data, cuts, unit = self._arguments
-        return Rows(data.take(which), cuts, unit)
+        data, cuts, unit, instant = self._arguments
+        return Rows(data.take(which), cuts, unit, instant)
 
     def event_sums(self, power: int = 1) -> Floats:
         """(terms, intervals): the mean over subjects of each column's power, summed over events."""
@@ -118,6 +123,17 @@ class _Loss(ABC):
 class PoissonLoss(_Loss):
     """Minus the log-likelihood of the intensity exp(x b), equation 11."""
 
+    def evaluate(self, beta: Floats, derivative: bool = True) -> tuple[float, Floats]:
+        value, gradient = super().evaluate(beta, derivative)
+        own, slope = self.rows.time_zero.evaluate(beta[:, 0])
+        gradient[:, 0] += slope
+        return value + own, gradient
+
+    def hessian(self, beta: Floats, terms: Integers) -> Floats:
+        total = super().hessian(beta, terms)
+        total[0] += self.rows.time_zero.hessian(beta[:, 0], terms)
+        return total
+
     def unbounded(self, kept: Booleans) -> Booleans:
         """The `kept` changes on either side of a stretch in which a term's effect has no bound.
 
@@ -135,12 +151,16 @@ class PoissonLoss(_Loss):
     @cached_property
     def _inside(self) -> Floats:
         """(2, terms, intervals): the events above each term's least value, and below its greatest."""
-        rows = self.rows
-        events = rows.design[rows.event]
-        inside = np.stack([events > rows.design.min(axis=0), events < rows.design.max(axis=0)], 1)
-        inside[:, :, 0] = True  # the intercept needs only an event
-        counts = np.zeros((rows.cuts.size + 1, *inside.shape[1:]))
-        np.add.at(counts, rows.exposure.last[rows.event], inside)
+        rows, zero = self.rows, self.rows.time_zero
+        least = np.minimum(rows.design.min(axis=0), zero.x.min(axis=0, initial=np.inf))
+        greatest = np.maximum(rows.design.max(axis=0), zero.x.max(axis=0, initial=-np.inf))
+        events, interval = rows.design[rows.event], rows.exposure.last[rows.event]
+        counts = np.zeros((rows.cuts.size + 1, 2, least.size))
+        np.add.at(counts, interval, np.stack([events > least, events < greatest], axis=1))
+        events = zero.x[zero.event]
+        counts[0] += (events > least).sum(axis=0), (events < greatest).sum(axis=0)
+        # The intercept needs only an event, and one after time 0.
+        counts[:, :, 0] = np.bincount(interval, minlength=len(counts))[:, None]
         return counts.transpose(1, 2, 0)
 
     def _expected(self, predictor: Floats, time: Floats) -> tuple[float, Floats]:
