@@ -132,3 +132,17 @@ def test_switching_takes_the_other_arms_hazard_from_progression():
     np.testing.assert_allclose(
         result.survival(TIMES)[0, :, 1], 0.6 * overall(0.6) + 0.4 * overall(0.12)
     )
+
+
+def test_a_hazard_that_falls_to_zero_gives_no_event_in_the_far_future():
+    arms = {
+        "a": {"hazards": {"x -> y": {"rates": [0.05, 0], "change_points": [12]}}},
+        "b": {"like": "a"},
+    }
+    spec = {
+        "states": ["x", "y"],
+        "arms": arms,
+        "patients": 480,
+        "analyses": {"survival": {"events": 400}},
+    }
+    assert ms.simulate(spec, replicates=4000).replicates["time"].max() <= 12

@@ -17,6 +17,7 @@ from msengine.predict._sampler import draw
 _MOST_PIECES = 64
 _PATHS_PER_PASS = 512
 _NEVER = 1e300
+_LATEST = 1e200  # a rate of 0 gives times near `_NEVER`, and a little less for a tiny level
 
 
 @dataclass(frozen=True)
@@ -126,7 +127,7 @@ def _fill(values: Floats, value: float) -> None:
 def _arrive(arrival: Floats, time: Floats, earliest: Floats) -> None:
     for path in range(arrival.size):
         own, before = time[path], arrival[path]
-        wins = (own == earliest[path]) & (own < _NEVER / 2) & (own < before)
+        wins = (own == earliest[path]) & (own < _LATEST) & (own < before)
         arrival[path] = (own if wins else before) + 0.0  # see `lower_to`
 
 
