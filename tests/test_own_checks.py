@@ -139,3 +139,10 @@ def test_replicates_leave_out_a_rare_term_and_are_saved_so(tmp_path):
     fit.save(tmp_path / "model")
     question = "survival", [1], {"rare": 1, "x": 0.5}
     assert ms.load(tmp_path / "model").interval(*question).identical(fit.interval(*question))
+
+
+def test_a_trial_repeats_the_warnings_of_its_model():
+    fit = ms.fit(survival_spec("exponential"), from_hazard(PiecewiseWeibull([1], shape=2), 500, 1))
+    arms = {"control": {"model": fit, "size": 20}, "treated": {"like": "control"}}
+    trial = ms.simulate({"arms": arms, "analyses": {"survival": {"times": 1}}}, replicates=2)
+    assert said(trial, "gap")[0].startswith("control: the model's survival is")

@@ -7,11 +7,16 @@ import numpy as np
 from msengine._notes import Note
 from msengine._text import listing
 from msengine.model._dispatch import BEFORE_FIRST_ENTRY, unreachable
+from msengine.model._gaps import CHANGING, GAP
+from msengine.model._left_out import LEFT_OUT
 from msengine.spec._trial import TrialSpec
 from msengine.trial._arms import model_of
 from msengine.trial._cuts import is_censored_at_visits
 from msengine.trial._design import TrialDesign
 from msengine.trial._medians import ILLNESS_DEATH_EDGES, solve_rates
+
+# What a model warns of that also bends a trial simulated from it.
+_INHERITED = BEFORE_FIRST_ENTRY, CHANGING, GAP, LEFT_OUT
 
 
 def doubts(spec: TrialSpec, design: TrialDesign) -> Iterator[Note]:
@@ -77,9 +82,14 @@ def _arms(spec: TrialSpec, design: TrialDesign) -> Iterator[Note]:
             found = ", ".join(f"{design.graph.name(edge)} {rate:.4g}" for edge, rate in rates)
             yield Note(f"{name}: the medians give the constant rates {found}.")
         if arm.model is not None and (model := model_of(spec, name)):
-            for fitted in model._any.transitions:
-                for note in (note for note in fitted.notes if note.rule == BEFORE_FIRST_ENTRY):
-                    yield Note(f"{name}, {fitted.name}: {note.text}", True, note.rule)
+            for note in model.notes:
+                if (
+                    note.rule in _INHERITED
+                    and note.count is None
+                    and note.group in (None, arm.group)
+                ):
+                    place = f"{name}, {note.transition}" if note.transition else name
+                    yield Note(f"{place}: {note.text}", True, note.rule)
         cells = (cell for cell in design.cells if design.arms[cell.arm] == name)
         switchers = [kind for cell in cells for kind in cell.kinds if kind.switches]
         if switchers and all(kind.switches_in_vain for kind in switchers):
