@@ -125,7 +125,11 @@ def test_parametric_fits_against_a_likelihood_written_out(estimator, weighted):
     inverse = np.linalg.inv(
         [(scores(best.x - s) - scores(best.x + s)).sum(1) / 2e-3 for s in steps]
     )
-    variance = ((inverse @ scores(best.x))[-1] ** 2).sum() if weighted else inverse[-1, -1]
+    shape, slope = best.x[[1, 3]]
+    delta = np.array([0, slope / shape**2, 0, -1 / shape]) if estimator in LINKS else None
+    delta = np.eye(len(steps))[-1] if delta is None else delta
+    influence = delta @ inverse @ scores(best.x)
+    variance = influence @ influence if weighted else delta @ inverse @ delta
     followed = (REGISTRY.entry == 0).to_numpy()
     moved = weights @ (REGISTRY.event & (REGISTRY.time == 0))
     counts = np.array([moved, weights @ followed - moved])
@@ -134,10 +138,9 @@ def test_parametric_fits_against_a_likelihood_written_out(estimator, weighted):
     model = fit(estimator, "dose", keys, **OPTIONS.get(estimator, {}))
     row, loglik = model.coefficients().iloc[0], model["alive -> dead"].details["loglik"].item()
     assert loglik == pytest.approx(-best.fun - counts @ np.log(counts / counts.sum()), abs=1e-4)
-    effect = -best.x[3] / best.x[1] if estimator in LINKS else best.x[3]
+    effect = -slope / shape if estimator in LINKS else slope
     assert row["estimate"] == pytest.approx(effect, abs=1e-3)
-    if estimator not in LINKS:
-        assert row["standard_error"] == pytest.approx(variance**0.5, rel=1e-3)
+    assert row["standard_error"] == pytest.approx(variance**0.5, rel=1e-3)
 
 
 @pytest.mark.parametrize("estimator", ["weibull", "aft_changepoint"])
@@ -152,6 +155,15 @@ def test_a_level_whose_only_events_are_at_time_zero_has_a_finite_effect(estimato
         )
     )
     assert abs(found["estimate"] - known["estimate"]) < known["standard_error"]
+
+
+@pytest.mark.parametrize("estimator", ["aalen", "weibull"])
+def test_a_level_that_is_gone_after_time_zero_is_left_out(estimator):
+    gone = (REGISTRY.site == 0) & (REGISTRY.time == 0) & REGISTRY.event
+    model = fit(estimator, "dose + kind", frame=REGISTRY.assign(kind=np.where(gone, "b", "a")))
+    assert any("left out 'kind[T.b]'" in note.text for note in model.notes)
+    expected = fit(estimator, "dose").coefficients()["estimate"]
+    assert_allclose(model.coefficients()["estimate"], expected)
 
 
 def test_nested_models_still_compare():

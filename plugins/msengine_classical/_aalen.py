@@ -36,11 +36,11 @@ class Aalen(Estimator):
     def fit(
         self, data: TransitionData, options: AalenOptions, rng: np.random.Generator
     ) -> Estimate:
+        require_full_rank(standardise(data.x, data.weights)[0], data.terms)
         # Time 0 counts in the effects, as a first instant, and is no part of the hazard.
         later = slice(0 if data.at_zero is None else 1, None)
         data = data.with_time_zero()
         z, centre, scale = standardise(data.x, data.weights)
-        require_full_rank(z, data.terms)
         sets, design = data.risk_sets, np.c_[np.ones(len(z)), z]
         least = 3 * len(data.terms) if options.min_at_risk is None else options.min_at_risk
         enough = sets.at_risk(np.ones(len(z))) >= least
