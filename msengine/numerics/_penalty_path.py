@@ -96,7 +96,7 @@ class PenaltyPath:
             losses, changes = np.moveaxis(np.array(steps), 2, 0)
             # A fold whose loss is never finite cannot tell one strength from another.
             losses = losses[:, np.isfinite(losses).any(axis=0)]
-            if _far_enough(losses, changes, np.count_nonzero(np.isfinite(self.weights))):
+            if _far_enough(losses, changes, int(np.isfinite(self.weights).sum())):
                 break
         return strengths[: len(steps)], losses.sum(axis=1)
 
@@ -176,7 +176,7 @@ class PenaltyPath:
         def score(fit: Penalised) -> _HeldOut:
             with np.errstate(all="ignore"):
                 loss = whole.evaluate(fit.beta, False)[0] - fit.loss * training.size / whole.size
-            return _HeldOut(loss if np.isfinite(loss) else np.inf, np.count_nonzero(fit.changes))
+            return _HeldOut(loss if np.isfinite(loss) else np.inf, int((fit.changes != 0).sum()))
 
         # The first strength stands for the simplest fit, though a fold may have a term in by then.
         weights = np.where(self.weights > 0, np.inf, _LEAST_FOLD_WEIGHT)

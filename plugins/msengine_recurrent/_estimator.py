@@ -78,7 +78,7 @@ class _EventSpecific(Estimator):
             instant = float(data.stop.min())
         z, centre, spread = standardise(data.x, data.weights)
         strength = {"constant": np.inf, "unconstrained": 0.0}.get(options.method, options.penalty)
-        constant = ~z.any(axis=0) & (strength not in (0, np.inf))
+        constant = (np.ptp(z, axis=0) == 0) & (strength not in (0, np.inf))
         require_full_rank(z[:, ~constant], list(compress(data.terms, ~constant)))
         loss = self._loss(replace(data, x=z), options, instant)
         weights = np.ones((len(data.terms), len(data.transitions)))
