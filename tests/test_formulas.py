@@ -176,3 +176,13 @@ def test_a_condition_is_a_factor_however_it_arrives(tmp_path):
 def test_functions_of_r_are_pointed_to_their_counterparts(formula, remedy):
     with pytest.raises(ms.SpecError, match=f"may use. .*{remedy}"):
         cox(formula)
+
+
+def test_a_level_that_looks_missing_can_be_predicted_for():
+    data = illness_death(100, 1).assign(arm=lambda d: d.arm.replace("B", "[Unknown]"))
+    transition = {"estimator": "exponential", "formula": "arm"}
+    fit = ms.fit(endpoints_spec(transition, {"not_missing": "[Unknown]"}), data)
+    assert_allclose(
+        fit.survival([1], {"arm": "[Unknown]"}),
+        fit.survival([1], pd.DataFrame({"arm": ["[Unknown]"]}))[0],
+    )

@@ -75,7 +75,10 @@ def read_values(values: Mapping[str, Any], model: Model, name: str) -> Covariate
             raise DataError(f"{name}: '{column}' takes one value. Use a DataFrame for several.")
     raw = read_raw(pd.DataFrame(dict(values), index=[1]), FileSpec(), ())
     raw.name = name
-    return _read_columns(Table(raw, FileSpec()), list(values), model.designs)
+    levels = [level for d in model.designs for own in d.text_levels.values() for level in own]
+    levels += [level for design in model.designs for level in design.strata_levels]
+    table = Table(raw, FileSpec.model_construct(not_missing=levels))
+    return _read_columns(table, list(values), model.designs)
 
 
 def _read_columns(table: Table, columns: Sequence[str], designs: Sequence[Design]) -> Covariates:
