@@ -146,3 +146,17 @@ def test_a_trial_repeats_the_warnings_of_its_model():
     arms = {"control": {"model": fit, "size": 20}, "treated": {"like": "control"}}
     trial = ms.simulate({"arms": arms, "analyses": {"survival": {"times": 1}}}, replicates=2)
     assert said(trial, "gap")[0].startswith("control: the model's survival is")
+
+
+def test_a_specific_term_goes_from_its_own_transition_only():
+    data = illness_death(300, 6)
+    data["rare"] = (data.pfs < data.os) & (data.index % 5 == 0) | ~data.pfs_event & (
+        data.index % 5 == 0
+    )
+    joint = {"estimator": "cox", "formula": "x + rare", "options": {"specific": "all"}}
+    fit = ms.fit(endpoints_spec() | {"transitions": {", ".join(MOVES): joint}}, data)
+    (warning,) = said(fit, "left_out")
+    assert warning.startswith("stable -> dead: left out 'rare'")
+    apart = ms.fit(endpoints_spec({"estimator": "cox", "formula": "x + rare"}), data)
+    assert_allclose(fit.coefficients().estimate, apart.coefficients().estimate, atol=1e-7)
+    assert_allclose(fit.survival([2]), apart.survival([2]), atol=1e-7)

@@ -5,13 +5,14 @@ from typing import Literal
 import numpy as np
 
 from msengine.hazards import Hazard, Proportional, Step, Stratified
-from msengine.numerics import PartialLikelihood, RiskSets, fit_cox
+from msengine.numerics import CoxFit, PartialLikelihood, RiskSets, fit_cox
 from msengine.plugin import (
     Capabilities,
     Coefficients,
     Columns,
     Estimate,
     Estimator,
+    FitError,
     Floats,
     Integers,
     Names,
@@ -21,6 +22,11 @@ from msengine.plugin import (
 )
 from msengine_classical._proportionality import proportionality_test
 from msengine_classical._stacking import Stacking
+
+_LEFT_OUT = (
+    "left out '{}', which cannot be estimated on this transition. Predictions give it no effect "
+    "here. Merge rare levels, or share its effect by removing it from `specific`."
+)
 
 
 class CoxOptions(Options):
@@ -62,7 +68,7 @@ class Cox(Estimator):
         levels = max(len(data.strata), 1)
         stratum = stacking.baseline_of[rows.transition] * levels + rows.stratum
         sets = RiskSets(rows.start, rows.stop, rows.event, stratum)
-        found = fit_cox(sets, stacking.x, rows.weights, stacking.terms, options.ties)
+        found = _fit_estimable(sets, stacking, options)
         robust = rows.needs_sandwich if options.robust is None else options.robust
         covariance = found.robust_covariance(rows.cluster) if robust else found.covariance
         details = {
@@ -93,6 +99,11 @@ class Cox(Estimator):
                 for level, step in zip(data.strata, steps, strict=False)
                 if not step.jump_times().size
             ]
+            notes += [
+                Note(_LEFT_OUT.format(term), warning=True, rule="left_out")
+                for term, transition in stacking.left_out
+                if transition == at
+            ]
             if len(data.transitions) == 1 and (options.baseline != "separate" or options.specific):
                 text = (
                     "`baseline` and `specific` do nothing for one transition. To fit several "
@@ -103,6 +114,16 @@ class Cox(Estimator):
                 Estimate(Proportional(baseline, slopes, centre), details, [table], notes)
             )
         return estimates
+
+
+def _fit_estimable(sets: RiskSets, stacking: Stacking, options: CoxOptions) -> CoxFit:
+    """A `specific` term that fails goes from its own transition only. The engine sees to others."""
+    while True:
+        try:
+            return fit_cox(sets, stacking.x, stacking.rows.weights, stacking.terms, options.ties)
+        except FitError as problem:
+            if not (problem.terms and stacking.leave_out(problem.terms[0])):
+                raise
 
 
 def _baselines(

@@ -43,9 +43,20 @@ class Stacking:
             name if transition == _SHARED else f"{name} on {data.transitions[transition]}"
             for name, (_, transition) in zip(self.short_terms, self._columns, strict=True)
         ]
-        self.x = self.rows.x
+        self.x, self.left_out = self.rows.x, list[tuple[str, int]]()
         if any(transition != _SHARED for _, transition in self._columns):
             self.x = np.column_stack([self._column(*column) for column in self._columns])
+
+    def leave_out(self, name: str) -> bool:
+        """Remove the column of this name if it is a term on one transition, and say whether it was."""
+        at = self.terms.index(name)
+        term, transition = self._columns[at]
+        if term == _LEVEL or transition == _SHARED:
+            return False
+        self.left_out.append((self.short_terms[at], transition))
+        del self._columns[at], self.terms[at], self.short_terms[at]
+        self.x = np.delete(self.x, at, axis=1)
+        return True
 
     def columns_of(self, transition: int) -> Integers:
         return np.flatnonzero([on in (_SHARED, transition) for _, on in self._columns])
