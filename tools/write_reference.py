@@ -26,6 +26,7 @@ _MODULES = (
     "msengine_time_lag",
     "msengine_recurrent",
 )
+_FIRST = ("endpoints",)
 _OPENING = """# Spec reference
 
 Every key of a spec. `tools/write_reference.py` generates this page from the code.
@@ -68,6 +69,13 @@ def _table(
     return [*lines, "", *inner]
 
 
+def _in_order(kind: str) -> list[tuple[str, Any]]:
+    """By name, but for the layout that explains the keys which the others share."""
+    return sorted(
+        registry().offers[kind].items(), key=lambda pair: (pair[0] not in _FIRST, pair[0])
+    )
+
+
 def reference() -> str:
     shown: dict[type, str] = {}
     lines = [_OPENING, "## Model spec", "", *_table("model", ModelSpec, shown)]
@@ -78,7 +86,7 @@ def reference() -> str:
         ("trial_test", "Trial tests: keys beside `name`", "Options"),
     ):
         lines += [f"## {title}", ""]
-        for name, offer in sorted(registry().offers[kind].items()):
+        for name, offer in _in_order(kind):
             about = (type(offer.item).__doc__ or "").partition("\n")[0]
             lines += _table(name, getattr(offer.item, keys), shown, about)
     return "\n".join(lines).replace("\n\n\n", "\n\n")
