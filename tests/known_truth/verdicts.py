@@ -1,0 +1,102 @@
+"""Fit a case, ask the questions, and judge each answer: right, refused, warned of, or wrong."""
+
+import tempfile
+import warnings
+import zlib
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+import msengine as ms
+from known_truth.process import UNIT, Process
+from known_truth.questions import ABOUT_SUBJECTS, ABOUT_THE_FIT, Group, Study, model_spec
+
+# In standard errors. Chance exceeds it once in 1.7 million comparisons.
+LIMIT = 5.0
+# By its rule, what a warning is about. No other excuses anything: the truth is in the estimator's
+# family, so a gap from Kaplan-Meier would itself be a fault.
+EXCUSES = {
+    "changing_covariates": lambda case, question, whom: (
+        case.covariates == "changing" and whom == "mean"
+    ),
+    "before_first_entry": lambda case, question, whom: question == "cumulative_hazard",
+}
+# Estimators with no one risk score per subject, which a model file without data would keep.
+_NO_SCORE = {"aalen", "tv_cox", "tv_aalen", "event_specific_aalen", "time_lag"}
+
+
+class Verdict(NamedTuple):
+    question: str
+    whom: str
+    outcome: str
+    distance: float = np.nan  # the largest, in standard errors
+    detail: str = ""
+
+    def __str__(self):
+        return f"{self.question}({self.whom}): {self.detail}"
+
+
+def judge(case, size, seed, turn=None, spec=None):
+    """The verdicts on a case with `size` subjects in each group.
+
+    With a `turn`, each question is asked about one kind of subjects only, the next in the next turn.
+    """
+    rng = np.random.default_rng([seed, zlib.crc32(str(case).encode())])
+    names = "ab" if case.groups == "two" else "a"
+    study = Study(case, [Group(Process(case, name, rng), size) for name in names])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ms.MsengineWarning)
+        try:
+            study.fit = _reopened(ms.fit(spec or model_spec(case), study.data), case.saved)
+        except ms.MsengineError as problem:
+            fair = any(words in str(problem) for words in case.refusals)
+            return [Verdict("fit", "", "refused" if fair else "wrong", detail=str(problem))]
+        if case.refusals:
+            return [Verdict("fit", "", "wrong", detail="not refused: take it out of REFUSED")]
+        verdicts, everyone = [], list(study.whom)
+        for at, (name, ask) in enumerate(ABOUT_SUBJECTS.items()):
+            for whom in everyone if turn is None else [everyone[(at + turn) % len(everyone)]]:
+                verdicts.append(_verdict(study, name, whom, partial(ask, study, whom)))
+        for name, ask in ABOUT_THE_FIT.items():
+            verdicts.append(_verdict(study, name, "", partial(ask, study)))
+    return [verdict for verdict in verdicts if verdict]
+
+
+def _reopened(fit, saved):
+    if saved == "no":
+        return fit
+    with tempfile.TemporaryDirectory() as folder:
+        fit.save(Path(folder) / "model.msengine", include_data=saved == "with_data")
+        return ms.load(Path(folder) / "model.msengine")
+
+
+def _verdict(study, question, whom, ask):
+    study.warned = {note.rule for note in study.fit.notes if note.warning}
+    try:
+        parts = [np.reshape(np.broadcast_arrays(*part), (3, -1)) for part in ask()]
+    except ms.MsengineError as problem:
+        fair = _needs_the_data(study.case, question, whom) and "include_data" in str(problem)
+        return Verdict(question, whom, "refused" if fair else "wrong", detail=str(problem))
+    if not parts:
+        return None
+    answer, truth, error = np.concatenate(parts, axis=1)
+    # Rounding up moves each time by half a unit on average, and the rates are about 1.
+    slack = 0.0 if study.case.ties == "none" else UNIT / 2 * np.maximum(np.abs(truth), 1)
+    distances = np.maximum(np.abs(answer - truth) - slack, 0) / np.maximum(error, 1e-9)
+    at = np.argmax(distances)  # a NaN comes first, and is not within the limit
+    detail = (
+        f"{answer[at]:.3f} for {truth[at]:.3f}, with standard error {error[at]:.3f} (value {at})"
+    )
+    excused = any(EXCUSES[rule](study.case, question, whom) for rule in study.warned & set(EXCUSES))
+    outcome = "right" if distances[at] <= LIMIT else "warned" if excused else "wrong"
+    return Verdict(question, whom, outcome, distances[at], detail)
+
+
+def _needs_the_data(case, question, whom):
+    if case.saved != "without_data":
+        return False
+    if whom in ("mean", "first_values"):
+        return bool(case.columns) and case.estimator in _NO_SCORE
+    return question in ("kaplan_meier", "aalen_johansen", "landmark", "contrast_of_treatments")
