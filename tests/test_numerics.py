@@ -151,7 +151,6 @@ def calls_with_one_length():
         "trial_sums": lambda n: tables().trial_sums(ones(n)),
         "running_product": lambda n: tables().running_product(ones(n)),
         "additive times": lambda n: additive(times=n),
-        "additive x": lambda n: additive().cumulative(stop[None], ones((1, n))),
     }
 
 
@@ -172,7 +171,14 @@ def test_kernels_refuse_arguments_without_meaning():
         lambda: Exposure(0 * one, one, two),
         lambda: natural_spline_basis(two, one),
         lambda: percentile_interval(np.empty(0), 0.95),
+        lambda: AdditiveSteps(one, np.ones((1, 3)), two).cumulative(one[None], one[None]),
         lambda: Proportional(PiecewiseConstant(one), two).cumulative(one[None], one[None]),
     ):
         with pytest.raises(ValueError, match="must|needs"):
             call()
+
+
+def test_additive_steps_without_terms_serve_as_a_baseline():
+    baseline = AdditiveSteps(np.array([1.0, 2.0]), np.array([[0.1], [0.3]]), np.empty(0))
+    doubled = Proportional(baseline, np.log([2.0]))
+    assert_allclose(doubled.cumulative(np.array([[1.5, 2.5]]), np.ones((1, 1))), [[0.2, 0.6]])

@@ -44,9 +44,10 @@ class AdditiveSteps(Hazard):
         return True
 
     def _scan(self, asked: Floats, x: Floats, invert: bool) -> Floats:
-        if np.shape(x)[1:] != (terms := np.shape(self.coefficients)[1] - 1,):
-            raise ValueError(f"x must have one column per term ({terms}), not the shape {x.shape}")
-        rows = np.c_[np.ones(len(x)), x - self.centre]
+        if x.shape[1] < (terms := np.shape(self.coefficients)[1] - 1):
+            raise ValueError(f"x must have a column per term ({terms}), not the shape {x.shape}")
+        # A `Proportional` around a baseline passes on its own columns too.
+        rows = np.c_[np.ones(len(x)), x[:, :terms] - self.centre]
         asked = np.array(np.broadcast_to(asked, (len(x), asked.shape[1])), order="C")
         return _scan_levels(np.array(self.coefficients, order="C"), rows, asked, invert)
 
