@@ -79,6 +79,8 @@ def _verdict(study, question, whom, ask):
     except ms.MsengineError as problem:
         fair = _needs_the_data(study.case, question, whom) and "include_data" in str(problem)
         return Verdict(question, whom, "refused" if fair else "wrong", detail=str(problem))
+    except Exception as problem:  # so that one crash does not hide a study's other verdicts
+        return Verdict(question, whom, "wrong", detail=repr(problem))
     if not parts:
         return None
     answer, truth, error = np.concatenate(parts, axis=1)
