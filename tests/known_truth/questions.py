@@ -155,11 +155,14 @@ def transition_matrix(study, whom):
 
 
 def quantile(study, whom, share=0.3):
-    """On the scale of probability: the share of paths that have ended by the fit's quantile."""
+    """On the scale of probability: the share of paths that have ended by the fit's quantile.
+
+    The quantile is rounded as their times are.
+    """
     for state, start, _ in study.starts:
         answer = study.fit.quantile(share, **study.whom[whom], **start).values.reshape(-1, 2)
         for group, times in zip(study.groups, answer, strict=True):
-            for endpoint, time in enumerate(times):
+            for endpoint, time in enumerate(group.process.recorded(times - 1e-10)):
                 yield share, *group.truth(whom, state).share_reached(endpoint, time, share)
 
 
