@@ -108,7 +108,10 @@ class Truth:
 
     def gathered(self, spans):
         """(span, move): the hazard among those at risk, summed over spans of the move's clock."""
-        tally = Tally(self.paths, self.start, END, 1.0, True) if self._reset else self._tally
+        tally = self._tally
+        if self._reset:  # all who enter within follow-up stay at risk for as long as is asked about
+            exit = np.where(self.paths.left <= END, self.paths.left + np.max(spans), END)
+            tally = Tally(self.paths, self.start, exit, 1.0, reset=True)
         exposure, events = self._cells(tally.exposure)[[0, 0, 1]], self._cells(tally.events)
         seen = self._cells(self._evidence.own_clock.exposure)[[0, 0, 1]]
         total = np.maximum(exposure.sum(axis=1), WIDTH)

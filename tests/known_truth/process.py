@@ -10,7 +10,7 @@ from known_truth.cases import BREAK, Case
 
 STATES = ["stable", "progressed", "dead"]
 MOVES = ["stable -> progressed", "stable -> dead", "progressed -> dead"]
-END = 2.5  # of follow-up
+END = 2.5  # of follow-up, and of each clock
 UNIT = 1 / 32  # that times are rounded up to
 LAG = 0.25
 RATES = np.array([0.2, 0.1, 0.2])
@@ -102,7 +102,7 @@ class Process:
         again, origin = times > change, np.full(first.size, origin)
         since = np.maximum(since, change) - origin
         times[again] = origin[again] + self._invert(move, second[again], since[again])
-        return np.where(times <= END, times, np.inf)
+        return times
 
     def _invert(self, move, profiles, since):
         times = np.empty(since.size)
