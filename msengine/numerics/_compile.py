@@ -1,17 +1,23 @@
 """The one way loops are compiled."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
+
+from msengine.numerics._kernel_cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def compiled(function: Function) -> Function:
-    """Compile with numba on first call: cached on disk, without the GIL, with IEEE division."""
-    options = {"nogil": True, "error_model": "numpy"}
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # neither the install nor the user's cache folder can be written
-        return cast(Function, numba.njit(**options)(function))
+    """Compile with numba on first call: cached on disk, without the GIL, with IEEE division.
+
+    It is compiled again when its code changes, or a constant that it reads, or a compiled function
+    that it calls, in whichever package.
+    """
+    kernel = numba.njit(nogil=True, error_model="numpy")(function)
+    with suppress(Exception):  # no folder can be written, or numba is switched off or has changed
+        kernel._cache = KernelCache(kernel)
+    return cast(Function, kernel)
