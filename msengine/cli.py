@@ -184,7 +184,7 @@ def predict(
     out: Out = Path("predictions"),
 ) -> None:
     """Write curves for new subjects from a saved model."""
-    from msengine.data._arguments import read_times
+    from msengine.history._arguments import read_times
     from msengine.model._fitted import load
     from msengine.model._question import Conditions
     from msengine.report._grid import table_times

@@ -18,8 +18,8 @@ import pyreadstat
 import pytest
 
 import msengine as ms
-from msengine.data import _compressed
-from msengine.data._readers import read_raw
+from msengine.files import _compressed
+from msengine.files._readers import read_raw
 from msengine.spec._data import FileSpec
 from support import REFERENCE, rule_counts, survival_spec
 from test_files import CLEAN, CSV, EXPECTED, rates

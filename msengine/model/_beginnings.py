@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from msengine._types import Floats
-from msengine.data._profiles import design_matrix
+from msengine.formula._profiles import design_matrix
 from msengine.model._process import process_of
 from msengine.model._question import Question
 from msengine.model._time_zero import intensity_at_zero

@@ -12,7 +12,7 @@ from msengine._errors import FitError, MsengineError
 from msengine._notes import Note
 from msengine._text import counted
 from msengine._types import Integers
-from msengine.data._cohort import Cohort, spans
+from msengine.history._cohort import Cohort, spans
 from msengine.model._dispatch import fit_model
 from msengine.model._left_out import LEFT_OUT
 from msengine.model._model import Model

@@ -11,10 +11,10 @@ from msengine._errors import FitError, MsengineError, PluginError
 from msengine._notes import Note
 from msengine._text import counted, listing
 from msengine._types import Floats
-from msengine.data._cohort import Cohort
-from msengine.data._design import Design
-from msengine.data._transition_data import TransitionData, moves_at_zero, time_zero_data
+from msengine.formula._design import Design
 from msengine.hazards import Hazard
+from msengine.history._cohort import Cohort
+from msengine.history._transition_data import TransitionData, moves_at_zero, time_zero_data
 from msengine.model._left_out import Reduced, fit_estimable
 from msengine.model._model import FittedTransition, Model
 from msengine.model._plan import Job, Plan

@@ -8,7 +8,7 @@ from typing import Any
 
 from msengine._errors import MsengineWarning
 from msengine._notes import Note
-from msengine.data._design import Design
+from msengine.formula._design import Design
 from msengine.model._bootstrap import Bootstrap, Models
 from msengine.model._dispatch import fit_model, unreachable
 from msengine.model._fitted import Fit

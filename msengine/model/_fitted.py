@@ -17,12 +17,12 @@ from numpy.typing import ArrayLike
 from msengine._errors import MsengineError, MsengineWarning, NotFoundError
 from msengine._notes import Note, notebook_html
 from msengine._text import label, listing, suggestion
-from msengine.data._arguments import read_times
-from msengine.data._history import History, by_group, with_interval
+from msengine.history._arguments import read_times
+from msengine.history._history import History, by_group, with_interval
+from msengine.history._kaplan_meier import KaplanMeier
 from msengine.model._bootstrap import Bootstrap, run_bootstrap
 from msengine.model._checks import Row, distances, markov_tests
 from msengine.model._coefficients import coefficient_table
-from msengine.model._kaplan_meier import KaplanMeier
 from msengine.model._model import FittedTransition, Model
 from msengine.model._plan import make_plan
 from msengine.model._predictions import Predictions

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from msengine._errors import FitError
 from msengine._notes import Note
 from msengine._text import listing
-from msengine.data._design import Design
-from msengine.data._transition_data import TransitionData, without_terms
+from msengine.formula._design import Design
+from msengine.history._transition_data import TransitionData, without_terms
 from msengine.plugin._estimator import Estimate
 
 LEFT_OUT = "left_out"

@@ -1,6 +1,6 @@
 """One group's fitted model, as plain data."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -9,10 +9,10 @@ import xarray as xr
 
 from msengine._notes import Note
 from msengine._types import Floats
-from msengine.data._cohort import Cohort
-from msengine.data._design import Design
-from msengine.data._profiles import NOBODY_IN_PARTICULAR, Profiles, own_population
+from msengine.formula._design import Design
+from msengine.formula._profiles import NOBODY_IN_PARTICULAR, Profiles
 from msengine.hazards import Hazard
+from msengine.history._cohort import Cohort
 from msengine.plugin._estimator import Coefficients
 from msengine.spec._graph import Graph
 
@@ -75,7 +75,7 @@ class Model:
             return NOBODY_IN_PARTICULAR
         if self.cohort is None:
             return self.resampled
-        return own_population(self.cohort, self.columns, self.before_zero is not None)
+        return _own_population(self.cohort, self.columns, self.before_zero is not None)
 
     @property
     def designs(self) -> list[Design]:
@@ -85,3 +85,11 @@ class Model:
     def columns(self) -> list[str]:
         """The covariates that a prediction needs."""
         return list(dict.fromkeys(column for design in self.designs for column in design.columns))
+
+
+def _own_population(cohort: Cohort, columns: Sequence[str], before_moves: bool) -> Profiles:
+    """The subjects that a model was fitted to, with their covariates at entry."""
+    covariates = {column: cohort.covariates[column] for column in columns}
+    weights = cohort.weights[cohort.first_row]
+    states = cohort.first_origin if before_moves else cohort.first_state
+    return Profiles(covariates, cohort.first_row, weights, states=states).merged()

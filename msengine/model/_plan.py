@@ -7,8 +7,8 @@ from typing import Any
 
 from msengine._text import listing
 from msengine._types import Floats
-from msengine.data._formula import Formula, has_dot, parse_formula
-from msengine.data._layout import Layout, default_endpoints
+from msengine.formula._formula import Formula, has_dot, parse_formula
+from msengine.history._layout import Layout, default_endpoints
 from msengine.plugin._estimator import Estimator
 from msengine.plugin._registry import registry
 from msengine.spec._data import DataSpec

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from msengine._types import Floats, Integers
-from msengine.data._design import Design
-from msengine.data._profiles import Profiles, design_matrix
+from msengine.formula._design import Design
+from msengine.formula._profiles import Profiles, design_matrix
 from msengine.model._model import Model
 from msengine.predict._process import (
     NO_COVARIATES,

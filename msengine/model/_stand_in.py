@@ -6,9 +6,9 @@ import numpy as np
 
 from msengine._errors import DataError
 from msengine._types import Floats
-from msengine.data._design import Design
-from msengine.data._formula import Formula
-from msengine.data._profiles import Profiles, design_matrix
+from msengine.formula._design import Design
+from msengine.formula._formula import Formula
+from msengine.formula._profiles import Profiles, design_matrix
 from msengine.hazards import Hazard, PiecewiseConstant, Stratified
 from msengine.model._model import Model
 

@@ -14,14 +14,14 @@ import xarray as xr
 from msengine._errors import ModelFileError, MsengineError
 from msengine._notes import Note
 from msengine._version import __version__
-from msengine.data._cohort import Cohort
-from msengine.data._design import Design
-from msengine.data._expression import check_expression
-from msengine.data._formula import Formula
-from msengine.data._profiles import Profiles
-from msengine.data._rules import Rows
-from msengine.data._table import Covariate
+from msengine.files._table import Covariate
+from msengine.formula._design import Design
+from msengine.formula._expression import check_expression
+from msengine.formula._formula import Formula
+from msengine.formula._profiles import Profiles
 from msengine.hazards import Hazard
+from msengine.history._cohort import Cohort
+from msengine.history._rules import Rows
 from msengine.model._archive import damaged, read_archive, write_archive
 from msengine.model._bootstrap import Bootstrap, Models
 from msengine.model._migrations import migrated

@@ -11,16 +11,16 @@ from msengine._errors import DataError
 from msengine._notes import Note
 from msengine._text import counted, listing
 from msengine._types import Integers
-from msengine.data._build import build_history, written_out
-from msengine.data._cohort import Cohort
-from msengine.data._design import Design
-from msengine.data._formula import Formula, has_dot
-from msengine.data._grid import header_key
-from msengine.data._history import History
-from msengine.data._readers import read_raw
-from msengine.data._records import Records
-from msengine.data._table import Table
-from msengine.data._transition_data import (
+from msengine.files._grid import header_key
+from msengine.files._readers import read_raw
+from msengine.files._table import Table
+from msengine.formula._design import Design
+from msengine.formula._formula import Formula, has_dot
+from msengine.history._build import build_history, written_out
+from msengine.history._cohort import Cohort
+from msengine.history._history import History
+from msengine.history._records import Records
+from msengine.history._transition_data import (
     TransitionData,
     moves_at_zero,
     rows_at_risk,

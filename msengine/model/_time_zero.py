@@ -3,8 +3,8 @@
 import numpy as np
 
 from msengine._types import Floats
-from msengine.data._transition_data import TransitionData
 from msengine.hazards import Hazard
+from msengine.history._transition_data import TransitionData
 from msengine.numerics import PartialLikelihood, RiskSets
 
 

@@ -3,9 +3,9 @@
 from msengine._errors import FitError
 from msengine._notes import Note
 from msengine._types import Booleans, Floats, Integers
-from msengine.data._layout import Layout, Stays
-from msengine.data._records import Records
-from msengine.data._transition_data import TransitionData
+from msengine.history._layout import Layout, Stays
+from msengine.history._records import Records
+from msengine.history._transition_data import TransitionData
 from msengine.plugin._conformance import conformance_checks
 from msengine.plugin._drawing import draw_effects
 from msengine.plugin._estimator import Capabilities, Coefficients, Estimate, Estimator, Options

@@ -18,7 +18,7 @@ import pandas as pd
 
 import msengine
 from msengine._types import Floats
-from msengine.data._transition_data import TransitionData
+from msengine.history._transition_data import TransitionData
 from msengine.plugin._estimator import Estimator
 from msengine.plugin._registry import registered, registry
 

@@ -10,8 +10,8 @@ import xarray as xr
 
 from msengine._notes import Note
 from msengine._types import Floats
-from msengine.data._transition_data import TransitionData
 from msengine.hazards import Hazard, PiecewiseConstant
+from msengine.history._transition_data import TransitionData
 from msengine.spec._section import Section
 
 if TYPE_CHECKING:

@@ -13,8 +13,8 @@ from pydantic import BaseModel
 
 from msengine._errors import PluginError
 from msengine._text import suggestion
-from msengine.data._layout import Layout
-from msengine.data._layouts import BUILT_IN
+from msengine.history._layout import Layout
+from msengine.history._layouts import BUILT_IN
 from msengine.plugin._estimator import Estimator
 from msengine.plugin._hooks import PROJECT, Hooks, hookimpl
 from msengine.plugin._trial_test import TrialTest

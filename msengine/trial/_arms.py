@@ -10,7 +10,7 @@ import numpy as np
 from msengine._errors import MsengineError
 from msengine._text import listing, suggestion
 from msengine._types import Floats
-from msengine.data._profiles import NOBODY_IN_PARTICULAR, Profiles
+from msengine.formula._profiles import NOBODY_IN_PARTICULAR, Profiles
 from msengine.hazards import PiecewiseConstant
 from msengine.model._beginnings import by_initial_state
 from msengine.model._fit import fit

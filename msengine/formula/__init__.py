@@ -1,0 +1,1 @@
+"""Formulas: parsing, evaluation, and the design matrices of subjects and profiles."""

@@ -1,0 +1,136 @@
+"""From records to the event history."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from msengine._notes import Note
+from msengine._text import listing
+from msengine._types import Booleans, Integers
+from msengine.files._table import Covariate
+from msengine.history._cohort import Cohort
+from msengine.history._history import History
+from msengine.history._layout import Stays
+from msengine.history._records import Records
+from msengine.history._rules import apply_rules
+from msengine.numerics._times import count_up_to
+from msengine.spec._data import DataSpec
+from msengine.spec._graph import Graph
+
+MOST_GROUPS = 200
+
+
+def build_history(
+    records: Records,
+    stays: Stays,
+    graph: Graph,
+    spec: DataSpec,
+    by: str | None,
+    covariates: Mapping[str, Covariate],
+) -> tuple[History, list[Note]]:
+    rows, first = apply_rules(stays, records, graph, spec.zero_length)
+    used = np.zeros(len(records), dtype=bool)
+    used[rows.row] = used[first.row] = True
+    weights = records.numbers(spec.weights) if spec.weights else np.ones(len(records))
+    groups = records.levels(by) if by else None
+    clusters = records.labels(spec.cluster) if spec.cluster else None
+    needed = [*covariates.items(), (spec.weights, weights), (by, groups), (spec.cluster, clusters)]
+    for column, values in needed:
+        if column:
+            records.reject_missing(used & pd.isna(values), column)
+            if stays.read_with is not None:
+                plain = np.asarray(getattr(values, "codes", values))
+                differs = ~pd.isna(values) & (plain != plain[stays.read_with])
+                problem = f"rows for one stay that disagree on '{column}'"
+                records.reject(differs & used[stays.read_with], problem, "Give them one value")
+    records.reject(
+        used & (weights <= 0), f"a weight of 0 or less in '{spec.weights}'", "Correct it"
+    )
+    for column, labels in ((by, groups), (spec.cluster, clusters)):
+        if labels is not None:
+            varying = _varies(labels.codes, records.subject, used)
+            records.reject(varying, f"more than one value of '{column}'", "Give each subject one")
+    if groups is not None and len(groups.categories) > MOST_GROUPS:
+        problem = f"is one of {len(groups.categories):,} values, and `by` takes {MOST_GROUPS}"
+        raise records.error(str(by), groups.codes == 0, problem, "Use it as a covariate instead.")
+    notes = records._settle()
+
+    rows.subject = np.searchsorted(first.subject, rows.subject)
+    cluster = np.arange(first.row.size) if clusters is None else clusters.codes[first.row]
+    everyone = Cohort(
+        graph,
+        rows,
+        first.row,
+        first.time,
+        first.state,
+        first.origin,
+        cluster,
+        covariates,
+        weights,
+        stays.follow_up,
+        stays.common_origin,
+        None if clusters is None else clusters.codes.astype(np.int64),
+    )
+    usable = records._usable()[first.row]
+    members: dict[str | None, Booleans] = {None: usable}
+    if groups is not None:
+        codes = groups.codes[first.row]
+        members = {name: usable & (codes == at) for at, name in enumerate(groups.categories)}
+    cohorts = {
+        name: _in_canonical_order(everyone if mask.all() else everyone.take(np.flatnonzero(mask)))
+        for name, mask in members.items()
+        if mask.any()
+    }
+    if lost := [name for name in members if name not in cohorts]:
+        text = f"no subject is left in {listing(map(repr, lost))} of '{by}', so it has no model."
+        notes.append(Note(text, True, "lost_group", len(lost)))
+    return History(cohorts), notes
+
+
+def written_out(cohort: Cohort) -> Cohort:
+    """A subject for each copy that whole weights stand for."""
+    if (copies := cohort.copies()) is None:
+        return cohort
+    each = cohort.take(np.repeat(np.arange(cohort.size), copies.astype(np.int64)))
+    return _in_canonical_order(
+        replace(each, weights=np.ones(cohort.weights.size), cluster=np.arange(each.size))
+    )
+
+
+def _varies(codes: Integers, subject: Integers, used: Booleans) -> Booleans:
+    one_of_own = np.zeros(subject.max() + 1, dtype=codes.dtype)
+    one_of_own[subject[used]] = codes[used]
+    return used & np.isin(subject, subject[used & (codes != one_of_own[subject])])
+
+
+def _in_canonical_order(cohort: Cohort) -> Cohort:
+    """Number the subjects by their data alone, so that folds and resamples ignore row order.
+
+    They go by the end of their first row, which keeps sweeps over time in the cache, then by a hash.
+    Times enter by rank and covariates in single precision: neither the time unit nor the way a
+    number was parsed matters.
+    """
+    rows = cohort.rows
+    per_row = pd.util.hash_array(cohort.weights.astype(np.float32))
+    for column in sorted(cohort.covariates):
+        values = cohort.covariates[column]
+        if not isinstance(values, pd.Categorical):
+            with np.errstate(over="ignore"):
+                values = values.astype(np.float32)
+        per_row *= np.uint64(1_000_003)
+        per_row += pd.util.hash_array(values)
+    times = np.unique(np.r_[rows.start, rows.stop])
+    # Nothing is before the first time, so those at it are spared the search.
+    ranks = [count_up_to(times[1:], ends) for ends in (rows.start, rows.stop)]
+    key = per_row[rows.row]
+    for part in (*ranks, rows.origin, rows.target):
+        key = pd.util.hash_array(key + part.astype(np.uint64))
+    total = pd.util.hash_array(per_row[cohort.first_row] + cohort.first_state.astype(np.uint64))
+    np.add.at(total, rows.subject, key)
+    first = rows.first
+    total >>= np.uint64(24)
+    total[rows.subject[first]] += ranks[1][first].astype(np.uint64) << np.uint64(40)
+    ordered = cohort.take(np.argsort(total, kind="stable"))
+    return replace(ordered, cluster=pd.factorize(ordered.cluster)[0])

@@ -1,0 +1,153 @@
+"""One group's subjects: who was in which state when."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from msengine._types import Booleans, Floats, Integers
+from msengine.files._table import Covariate
+from msengine.history._layout import NO_MOVE
+from msengine.history._rules import Rows
+from msengine.numerics._risk_sets import sum_over_spans
+from msengine.numerics._times import count_up_to, snap
+from msengine.spec._graph import Graph
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """The subjects of one group, numbered from 0 in an order that depends only on their data.
+
+    `covariates`, `weights`, `follow_up` and `cluster_in_table` have an entry per table row;
+    `rows.row` and `first_row` point into them. `common_origin` is that of `Stays`.
+    `first_origin` differs from `first_state` for those who moved at time 0.
+    """
+
+    graph: Graph
+    rows: Rows
+    first_row: Integers
+    first_time: Floats
+    first_state: Integers
+    first_origin: Integers
+    cluster: Integers
+    covariates: Mapping[str, Covariate]
+    weights: Floats
+    follow_up: Mapping[tuple[int, ...], tuple[Floats, Booleans]]
+    common_origin: int | None = None
+    cluster_in_table: Integers | None = None
+
+    @property
+    def size(self) -> int:
+        return self.first_row.size
+
+    @property
+    def table_rows(self) -> Integers:
+        """The rows of the table that these subjects use."""
+        return np.flatnonzero(np.bincount(np.r_[self.first_row, self.rows.row]))
+
+    @property
+    def has_whole_weights(self) -> bool:
+        """Whole weights count copies of a subject; others are sampling weights."""
+        weights = self.weights[np.r_[self.first_row, self.rows.row]]
+        return bool((weights == np.round(weights)).all())
+
+    def copies(self) -> Floats | None:
+        """How many independent subjects each stands for, where weights say so."""
+        own = self.weights[self.first_row]
+        constant = (self.weights[self.rows.row] == own[self.rows.subject]).all()
+        counted = self.cluster_in_table is None and constant and self.has_whole_weights
+        return own if counted and own.max() > 1 else None
+
+    def changes(self, column: str) -> bool:
+        """Whether some subject's covariate takes another value after entry."""
+        values = np.asarray(getattr(self.covariates[column], "codes", self.covariates[column]))
+        return bool((values[self.rows.row] != values[self.first_row[self.rows.subject]]).any())
+
+    def take(self, subjects: Integers) -> "Cohort":
+        """These subjects, renumbered. One listed twice becomes two."""
+        lengths = np.bincount(self.rows.subject, minlength=self.size)
+        rows = self.rows.take(spans((np.cumsum(lengths) - lengths)[subjects], lengths[subjects]))
+        rows.subject = np.repeat(np.arange(subjects.size), lengths[subjects])
+        clusters = self.cluster[subjects]
+        return replace(
+            self,
+            rows=rows,
+            first_row=self.first_row[subjects],
+            first_time=self.first_time[subjects],
+            first_state=self.first_state[subjects],
+            first_origin=self.first_origin[subjects],
+            cluster=(np.cumsum(np.bincount(clusters) > 0) - 1)[clusters],
+        )
+
+    def landmarked(self, time: float, state: int) -> "Cohort":
+        """Those who are in a state at a time, followed from then on."""
+        rows = self.rows
+        time = float(snap(np.array([time]), np.unique(np.r_[rows.start, rows.stop]))[0])
+        there = (rows.origin == state) & (rows.start <= time) & (rows.stop > time)
+        chosen = self.take(rows.subject[there])
+        later = chosen.rows.take(chosen.rows.stop > time)
+        later.start = np.maximum(later.start, time)
+        return replace(
+            chosen,
+            rows=later,
+            first_row=rows.row[there],
+            first_time=np.full(chosen.size, time),
+            first_state=np.full(chosen.size, state),
+            first_origin=np.full(chosen.size, state),
+            follow_up={},
+            common_origin=None,
+        )
+
+    def starters(self) -> Booleans:
+        """Who defines the initial distribution: under delayed entry, those at the first move."""
+        known = (self.first_time == 0) | (self.first_state == self.common_origin)
+        if self.common_origin is not None and known.any():
+            return known
+        rows, moves = self.rows, self.rows.stop[self.rows.target != NO_MOVE]
+        if moves.size == 0 or np.ptp(self.first_time) == 0:
+            return np.ones(self.size, dtype=bool)
+        present = (self.first_time == 0) & self.graph.absorbing[self.first_state]
+        present[rows.subject[(rows.start < moves.min()) & (rows.stop >= moves.min())]] = True
+        return present
+
+    def initial(self, before_moves: bool = False) -> Floats:
+        """The share of each state at time 0, after the moves at that time or before them."""
+        weights = self.weights[self.first_row] * self.starters()
+        states = self.first_origin if before_moves else self.first_state
+        return np.bincount(states, weights, len(self.graph.states)) / weights.sum()
+
+    def at_time_zero(self) -> Rows:
+        """The risk sets of time 0, as rows on (0, 1] that end in the moves made then."""
+        subject = np.flatnonzero(self.first_time == 0)
+        origin, state = self.first_origin[subject], self.first_state[subject]
+        zeros, target = np.zeros(subject.size), np.where(state == origin, NO_MOVE, state)
+        return Rows(subject, self.first_row[subject], zeros, zeros + 1, origin, target, zeros)
+
+    def move_times(self) -> Floats:
+        return np.unique(self.rows.stop[self.rows.target != NO_MOVE])
+
+    def counts(self, times: Floats) -> tuple[Floats, Floats]:
+        """Weighted numbers at risk (time, state) and moving (time, transition) at sorted times."""
+        rows, graph = self.rows, self.graph
+        weights = self.weights[rows.row]
+        first, last = count_up_to(times, rows.start), count_up_to(times, rows.stop)
+        at_risk = np.zeros((times.size, len(graph.states)))
+        for state in np.unique(rows.origin):
+            here = rows.origin == state
+            at_risk[:, state] = sum_over_spans(first[here], last[here], times.size, weights[here])
+        moved = (rows.target != NO_MOVE) & (np.r_[np.nan, times][last] == rows.stop)
+        events = np.zeros((times.size, len(graph.edges)))
+        transition = graph.index[rows.origin[moved], rows.target[moved]]
+        np.add.at(events, (last[moved] - 1, transition), weights[moved])
+        return at_risk, events
+
+    def events(self) -> Integers:
+        """The number of moves along each transition."""
+        moved = self.rows.target != NO_MOVE
+        transition = self.graph.index[self.rows.origin[moved], self.rows.target[moved]]
+        return np.bincount(transition, minlength=len(self.graph.edges))
+
+
+def spans(starts: Integers, lengths: Integers) -> Integers:
+    """The ranges from each of `starts`, joined."""
+    return np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())

@@ -1,0 +1,130 @@
+"""The event history that users hold."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any, Literal, TypeVar
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from msengine._errors import DataError, MsengineError, MsengineWarning
+from msengine._types import Floats
+from msengine.history._aalen_johansen import occupation_with_errors
+from msengine.history._arguments import read_times, state_position
+from msengine.history._cohort import Cohort
+from msengine.numerics._intervals import logit_interval
+from msengine.numerics._times import snap
+
+_FIXED_INITIAL = (
+    "subjects begin in several states, and these standard errors take the initial shares as known. "
+    "Set `fixed_initial` to False to add their sampling error, or to True to confirm."
+)
+
+
+class History:
+    """The data after the data rules, by group."""
+
+    def __init__(self, cohorts: Mapping[str | None, Cohort]) -> None:
+        self._cohorts = dict(cohorts)
+        self._graph = next(iter(cohorts.values())).graph
+
+    @property
+    def subjects(self) -> int:
+        """How many subjects there are."""
+        return sum(cohort.size for cohort in self._cohorts.values())
+
+    def counts(self, times: ArrayLike | None = None) -> xr.Dataset:
+        """`at_risk` (time, state) just before, and `events` (time, transition) at, each time.
+
+        By default the times are those of the moves. Counts are sums of case weights.
+        """
+        moves = self._move_times()
+        asked = moves if times is None else read_times(times)
+        ordered, back = np.unique(snap(asked, moves), return_inverse=True)
+        parts = {}
+        for group, cohort in self._cohorts.items():
+            at_risk, events = cohort.counts(ordered)
+            parts[group] = xr.Dataset(
+                {
+                    "at_risk": (("time", "state"), at_risk[back]),
+                    "events": (("time", "transition"), events[back]),
+                },
+                {
+                    "time": asked,
+                    "state": list(self._graph.states),
+                    "transition": list(self._graph.transitions),
+                },
+            )
+        return by_group(parts)
+
+    def aalen_johansen(
+        self,
+        times: ArrayLike | None = None,
+        variance: Literal["jackknife", "greenwood"] = "jackknife",
+        level: float = 0.95,
+        fixed_initial: bool | None = None,
+    ) -> xr.Dataset:
+        """State occupation (time, state): `estimate`, `standard_error`, `lower` and `upper`.
+
+        The infinitesimal jackknife holds without the Markov assumption and for clusters, and takes
+        a pass over the rows for each time. The Greenwood type assumes a Markov process, and takes
+        one pass in all. By default the times are those of the moves.
+
+        Where subjects begin in several states, `fixed_initial` takes their shares as known, as R's
+        survfit does. That is the default, with a warning; False adds their sampling error.
+        """
+        if variance not in ("jackknife", "greenwood"):
+            raise MsengineError(f"variance is 'jackknife' or 'greenwood', not {variance!r}.")
+        asked, parts = self._move_times() if times is None else read_times(times), {}
+        for group, cohort in self._cohorts.items():
+            estimate, error = occupation_with_errors(
+                cohort, asked, variance == "jackknife", fixed_initial is not False
+            )
+            if fixed_initial is None and np.count_nonzero(cohort.initial()) > 1:
+                warnings.warn(_FIXED_INITIAL, MsengineWarning, stacklevel=2)
+            coordinates = {"time": asked, "state": list(self._graph.states)}
+            parts[group] = with_interval(estimate, error, level, coordinates)
+        return by_group(parts).assign_attrs(variance=variance, level=level)
+
+    def landmark(self, time: float, state: str) -> "History":
+        """The history from `time` on of those who were in `state` then.
+
+        Its `aalen_johansen` estimates transition probabilities without the Markov assumption.
+        """
+        at, position = read_times(time, "the landmark")[0], state_position(self._graph, state)
+        cohorts = {group: c.landmarked(at, position) for group, c in self._cohorts.items()}
+        for group, cohort in cohorts.items():
+            if cohort.size == 0:
+                nobody = f"nobody in the group '{group}'" if group else "nobody"
+                raise DataError(f"{nobody} is at risk in '{state}' at {at:g}. Choose another time.")
+        return History(cohorts)
+
+    def _move_times(self) -> Floats:
+        return np.unique(np.concatenate([c.move_times() for c in self._cohorts.values()]))
+
+    def __repr__(self) -> str:
+        moves = sum(int(cohort.events().sum()) for cohort in self._cohorts.values())
+        return f"<History: {self.subjects:,} subjects, {moves:,} moves>"
+
+
+def with_interval(
+    estimate: Floats, error: Floats, level: float, coordinates: dict[str, Any]
+) -> xr.Dataset:
+    """Probabilities with their standard errors and intervals, along these coordinates."""
+    values = estimate, error, *logit_interval(estimate, error, level)
+    names, dimensions = ("estimate", "standard_error", "lower", "upper"), tuple(coordinates)
+    return xr.Dataset({n: (dimensions, v) for n, v in zip(names, values, strict=True)}, coordinates)
+
+
+Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
+
+
+def by_group(parts: Mapping[str | None, Labelled]) -> Labelled:
+    """One result with a leading `group` dimension, or as it is for a model without groups."""
+    if None in parts:
+        return parts[None]
+    joined = xr.concat(
+        list(parts.values()), "group", join="override", coords="different", compat="equals"
+    )
+    return joined.assign_coords(group=list(parts))

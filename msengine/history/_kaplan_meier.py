@@ -1,0 +1,119 @@
+"""Kaplan-Meier curves of the endpoints, straight from the data."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from msengine._types import Booleans, Floats, Integers
+from msengine.history._cohort import Cohort
+from msengine.numerics import RiskSets
+from msengine.numerics._times import snap
+
+
+@dataclass(frozen=True)
+class _Observed:
+    """Per row: at risk on (start, stop]. Per subject: `at_zero`, and its weight in that share."""
+
+    start: Floats
+    stop: Floats
+    event: Booleans
+    weights: Floats
+    subject: Integers
+    at_zero: Booleans
+    weights_at_zero: Floats
+
+
+class KaplanMeier:
+    """`survival` holds from each of `times`, the first being 0."""
+
+    def __init__(
+        self, cohort: Cohort, endpoint: tuple[int, ...], own_follow_up: bool = True
+    ) -> None:
+        self._cohort, self._rows = cohort, (rows := _observe(cohort, endpoint, own_follow_up))
+        self.end = float(rows.stop.max(initial=0.0))
+        self._sets = RiskSets(rows.start, rows.stop, rows.event)
+        at_risk, events = self._sets.at_risk(rows.weights), self._sets.at_event(rows.weights)
+        # Time 0 is one more step, at which every subject who counts there is at risk.
+        at_risk = np.r_[rows.weights_at_zero.sum(), at_risk]
+        self._steps = np.minimum(np.r_[rows.weights_at_zero @ rows.at_zero, events] / at_risk, 1)
+        self._per_survivor = 1 / (at_risk * np.where(self._steps < 1, 1 - self._steps, np.inf))
+        self.times, self.survival = np.r_[0.0, self._sets.times], np.cumprod(1 - self._steps)
+
+    def index(self, times: Floats) -> Integers:
+        return np.searchsorted(self.times, snap(times, self.times), side="right") - 1
+
+    def variance(self, times: Floats) -> Floats:
+        """Greenwood's for independent subjects, and otherwise the infinitesimal jackknife."""
+        index, drift = self.index(times), np.cumsum(self._steps * self._per_survivor)
+        if self._cohort.has_whole_weights and self._cohort.cluster_in_table is None:
+            return self.survival[index] ** 2 * drift[index]
+        distinct, back = np.unique(index, return_inverse=True)
+        of_logs = np.array([self._jackknife(at, drift) for at in distinct])
+        return self.survival[index] ** 2 * of_logs[back]
+
+    def effective_size(self, times: Floats, since: float) -> Floats:
+        """How many subjects, all followed from `since` on, would give the curve's precision there."""
+        index, first = self.index(times), self.index(np.array([since])) if since else 0
+        drift = np.cumsum(self._steps * self._per_survivor)
+        survival = self.survival[index] / (self.survival[first] if since else 1.0)
+        variance = survival * (drift[index] - drift[first] * bool(since))
+        if not self._cohort.has_whole_weights:
+            weights = self._rows.weights
+            variance = variance * (weights @ weights) / weights.sum()
+        with np.errstate(divide="ignore", invalid="ignore"):
+            # Greenwood's formula misses that a flat stretch says little where few are left.
+            return np.fmin((1 - survival) / variance, self.at_risk(times) / survival).clip(1e-9)
+
+    def at_risk(self, times: Floats) -> Integers:
+        """How many are under observation at each time, those who enter or leave then included."""
+        begun, (starts, stops) = (
+            np.where(times > 0, np.nextafter(times, 0), 0),
+            self._running_counts,
+        )
+        entered = starts[1][np.searchsorted(starts[0], begun, "right")]
+        return entered - stops[1][np.searchsorted(stops[0], times, "left")]
+
+    def _jackknife(self, step: int, drift: Floats) -> float:
+        """The sum over clusters of their squared influence on the log of the curve."""
+        rows, first, last = self._rows, self._sets.first, self._sets.last
+        influence = rows.event * (last <= step) * self._per_survivor[last]
+        influence -= drift[np.minimum(last, step)] - drift[np.minimum(first, step)]
+        by_subject = rows.weights_at_zero * (rows.at_zero - self._steps[0]) * self._per_survivor[0]
+        by_subject += np.bincount(rows.subject, rows.weights * influence, by_subject.size)
+        return float(np.square(np.bincount(self._cohort.cluster, by_subject)).sum())
+
+    @cached_property
+    def _running_counts(self) -> list[tuple[Floats, Integers]]:
+        """The starts in order with how many there are so far, and the same of the stops."""
+        rows, counts = self._rows, []
+        copies = rows.weights if self._cohort.has_whole_weights else np.ones(rows.stop.size)
+        for values in (rows.start, rows.stop):
+            order = np.argsort(values)
+            counts.append((values[order], np.r_[0, np.cumsum(copies[order].astype(np.int64))]))
+        return counts
+
+
+def _observe(cohort: Cohort, endpoint: tuple[int, ...], own_follow_up: bool) -> _Observed:
+    """Uses an endpoint's own follow-up where that goes on after the state became unknown."""
+    weights = cohort.weights[cohort.first_row]
+    if own_follow_up and endpoint in cohort.follow_up:
+        stop, event = (values[cohort.first_row] for values in cohort.follow_up[endpoint])
+        at = np.flatnonzero(stop > 0)
+        followed = np.zeros(at.size), stop[at], event[at], weights[at], at
+        return _Observed(*followed, event & (stop == 0), weights)
+    rows, at_zero = cohort.rows, np.isin(cohort.first_state, endpoint)
+    inside, arrives = np.isin(rows.origin, endpoint), np.isin(rows.ends_in, endpoint)
+    reached_at = np.where(at_zero, -np.inf, np.inf)
+    np.minimum.at(
+        reached_at, rows.subject[arrives], np.where(inside, rows.start, rows.stop)[arrives]
+    )
+    rows = rows.take(rows.start < reached_at[rows.subject])
+    followed = (
+        rows.start,
+        rows.stop,
+        np.isin(rows.target, endpoint),
+        cohort.weights[rows.row],
+        rows.subject,
+    )
+    return _Observed(*followed, at_zero, weights * cohort.starters())

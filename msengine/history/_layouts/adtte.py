@@ -1,0 +1,110 @@
+"""The CDISC ADaM data set for time-to-event analyses: a row per subject and endpoint."""
+
+import numpy as np
+from pydantic import ConfigDict
+
+from msengine._text import counted, label, suggestion
+from msengine._types import Booleans, Integers
+from msengine.files._cells import code
+from msengine.history._layout import Layout, Stays
+from msengine.history._layouts.endpoints import ENDPOINTS, UnknownState, illness_death
+from msengine.history._records import Records
+from msengine.spec._graph import Graph
+from msengine.spec._section import Column, KeyProblem, Name
+
+_UNIT = "AVALU"
+_ORIGINS = ("STARTDT", "STARTDTM")
+
+
+class AdtteKeys(UnknownState):
+    model_config = ConfigDict(validate_default=True)
+
+    pfs: Name = "PFS"
+    """The parameter code of progression-free survival."""
+    os: Name = "OS"
+    """The parameter code of overall survival."""
+    parameter: Column = "PARAMCD"
+    """The column of parameter codes."""
+    time: Column = "AVAL"
+    """The time to the event or to censoring."""
+    censored: Column = "CNSR"
+    """0 for an event; any number above 0 is a reason for censoring."""
+
+
+class AdtteLayout(Layout):
+    """A row is a subject and an endpoint, as in CDISC ADaM."""
+
+    name = "adtte"
+    Keys = AdtteKeys
+    needs_id = True
+    default_id = "USUBJID"
+    optional_columns = (_UNIT, *_ORIGINS)
+
+    def read(self, records: Records, keys: AdtteKeys, graph: Graph) -> Stays:
+        is_pfs, is_os = (_rows_of(records, keys, key) for key in ("pfs", "os"))
+        if (is_pfs & is_os).any():
+            raise KeyProblem(("os",), "is the same parameter as `pfs`. Give two.")
+        used = is_pfs | is_os
+        _count_subjects_left_out(records, used)
+        records._narrow(used, "other_parameters", "of other parameters left out")
+        is_pfs, is_os = is_pfs[used], is_os[used]
+        if records._spec.origin is None:  # dates do not have AVAL's unit
+            _require_one_unit(records)
+        (time,), reason = records.times(keys.time), records.numbers(keys.censored)
+        records.require_times({keys.time: time})
+        records.reject(~(reason >= 0), f"no '{keys.censored}' of 0 or more", "Correct it")
+        subject, row_of = records.subject, []
+        for name, rows in ((keys.pfs, is_pfs), (keys.os, is_os)):
+            count = np.bincount(subject, rows)[subject]
+            records.reject(count == 0, f"no row for '{name}'", "Add it")
+            remedy = "Choose among them with `data.where`"
+            records.reject(rows & (count > 1), f"several rows for '{name}'", remedy)
+            row_of.append(np.full(subject.max() + 1, -1))
+            row_of[-1][subject[rows]] = np.flatnonzero(rows)
+        pfs, os = np.array(row_of)[:, np.min(row_of, axis=0) >= 0]
+        _require_one_origin(records, pfs, os)
+        outcomes = (time[pfs], reason[pfs] == 0), (time[os], reason[os] == 0)
+        stays = illness_death(records, keys, graph, pfs, *outcomes)
+        stays.read_with = np.arange(len(records))
+        stays.read_with[os] = pfs
+        return stays
+
+    def endpoints(self, graph: Graph) -> dict[str, tuple[int, ...]]:
+        return dict(ENDPOINTS)
+
+
+def _rows_of(records: Records, keys: AdtteKeys, key: str) -> Booleans:
+    labels, wanted = records.labels(keys.parameter), getattr(keys, key)
+    matches = [code(text) == code(wanted) for text in labels.categories]
+    if not any(matches):
+        hint = suggestion(wanted, labels.categories)
+        raise KeyProblem((key,), f"no row has '{wanted}' in '{keys.parameter}'. {hint}")
+    return np.array([*matches, False])[labels.codes]
+
+
+def _count_subjects_left_out(records: Records, used: Booleans) -> None:
+    ids = records._cells(str(records._spec.id))
+    others = {*map(label, ids[~used].dropna().unique())} - {""}
+    if others and (absent := len(others - {*map(label, ids[used].unique())})):
+        text = f"Left out {counted(absent, 'subject')} with rows of other parameters only."
+        records.remark(f"{text} `data.where` chooses a population.", warning=True)
+
+
+def _require_one_origin(records: Records, pfs: Integers, os: Integers) -> None:
+    """ADaM lets each parameter count from a date of its own; one history needs one origin."""
+    for column in filter(records.has, _ORIGINS):
+        dates = records._choices(column, ()).codes
+        differs = (dates[pfs] != dates[os]) & (dates[pfs] >= 0) & (dates[os] >= 0)
+        problem = f"PFS and OS that count from different dates in '{column}'"
+        records.reject(np.r_[pfs[differs], os[differs]], problem, "Count both from one date")
+
+
+def _require_one_unit(records: Records) -> None:
+    if records.has(_UNIT):
+        labels = records._choices(_UNIT, ())
+        units = np.array([*(code(text).rstrip("s") for text in labels.categories), ""])[
+            labels.codes
+        ]
+        given = units != ""
+        if given.any() and (other := given & (units != units[given][0])).any():
+            raise records.error(_UNIT, other, "is not the unit of the other rows", "Use one unit.")

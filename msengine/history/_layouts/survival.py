@@ -1,0 +1,120 @@
+"""One row per subject, with one event or competing causes."""
+
+from typing import Protocol, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from msengine._text import listing
+from msengine._types import Integers
+from msengine.files._cells import code
+from msengine.history._layout import NO_MOVE, Layout, Stays
+from msengine.history._layouts.labels import censoring_labels, state_position
+from msengine.history._records import Records
+from msengine.spec._data import Outcome, Status
+from msengine.spec._graph import Graph
+from msengine.spec._section import Column, KeyProblem, Name, Names, Section
+
+
+class StatusKeys(Protocol):
+    """The keys that say how a row ends."""
+
+    @property
+    def event(self) -> Status | None: ...
+    @property
+    def censored(self) -> Status | None: ...
+    @property
+    def causes(self) -> dict[str, list[str]] | None: ...
+
+
+class SurvivalKeys(Section):
+    time: Column
+    """Time from the origin to the event or to censoring."""
+    event: Status | None = None
+    """Yes means the event happened. With competing causes: the state, or its number from 1."""
+    censored: Status | None = None
+    """Yes means censored."""
+    causes: dict[Name, Names] | None = None
+    """For each state, the values of `event` that lead to it. Others mean censored."""
+    entry: Column | None = None
+    """When observation began, for delayed entry."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        check_status_keys(self)
+        return self
+
+
+class SurvivalLayout(Layout):
+    """A row is a subject, with one event or competing causes."""
+
+    name = "survival"
+    Keys = SurvivalKeys
+
+    def read(self, records: Records, keys: SurvivalKeys, graph: Graph) -> Stays:
+        records.require_one_row_each()
+        columns = [keys.time, keys.entry] if keys.entry else [keys.time]
+        stop, *entry = times = records.times(*columns)
+        records.require_times(dict(zip(columns, times, strict=True)))
+        if any(origin != 0 for origin, _ in graph.edges):
+            raise KeyProblem(
+                ("layout",),
+                f"with one row and one time per subject, every transition leaves the first state, "
+                f"'{graph.states[0]}'. List the initial state first, or use another layout.",
+            )
+        target = read_targets(records, keys, graph, keys.time)
+        start = entry[0] if entry else np.zeros(len(records))
+        return Stays(np.arange(len(records)), start, stop, np.zeros_like(target), target)
+
+
+def check_status_keys(keys: StatusKeys) -> None:
+    Outcome._one_status(keys)  # type: ignore[operator]
+    if keys.causes and (keys.event is None or keys.event.values):
+        raise KeyProblem(("causes",), "needs `event` to be a plain column name.")
+
+
+def read_targets(records: Records, keys: StatusKeys, graph: Graph, time: str) -> Integers:
+    """The state that each row moves to from the first, at the time in the column `time`."""
+    if len(graph.states) == 2 and not keys.causes:
+        outcome = Outcome(time=time, event=keys.event, censored=keys.censored)
+        return np.where(records.happened(outcome), 1, NO_MOVE)
+    return _causes(records, keys, graph)
+
+
+def _causes(records: Records, keys: StatusKeys, graph: Graph) -> Integers:
+    example = f"`causes: {{{graph.states[1]}: [1], ...}}`"
+    if keys.event is None or keys.event.values:
+        raise KeyProblem(("event",), f"with competing causes, give a column here and {example}.")
+    column = keys.event.column
+    named = [value for values in keys.causes.values() for value in values] if keys.causes else []
+    found = list(records._choices(column, named or graph.states).categories)
+    if keys.causes:
+        meanings = _listed_causes(records, keys.causes, graph, found)
+    else:
+        meanings = censoring_labels(graph) | {s: at or NO_MOVE for at, s in enumerate(graph.states)}
+        known = {code(label) for label in meanings}
+        numbered = any(code(state).isdigit() for state in graph.states)
+        if not numbered and not all(code(label) in known for label in found):
+            meanings = {str(at): at or NO_MOVE for at in range(len(graph.states))}
+            reading = listing(f"{at} {state}" for at, state in enumerate(graph.states) if at)
+            records.remark(f"'{column}' is read as 0 censored, {reading} (`causes`).")
+    target = records.lookup(column, meanings, f"Say what the values mean, as in {example}.")
+    records.reject(np.isnan(target), f"no status in '{column}'", "Fill it in")
+    return np.nan_to_num(target, nan=NO_MOVE).astype(np.int64)
+
+
+def _listed_causes(
+    records: Records, causes: dict[str, list[str]], graph: Graph, found: list[str]
+) -> dict[str, int]:
+    listed: dict[str, int] = {}
+    for state, values in causes.items():
+        for value in values:
+            if code(value) in listed:
+                raise KeyProblem(("causes", state), f"'{value}' is given twice. Keep one.")
+            listed[code(value)] = state_position(state, graph, ("causes", state))
+    others = [label for label in found if code(label) not in listed]
+    if others:
+        records.remark(
+            f"Read as censored, being under no cause: {listing(others)}.", len(others) > 1
+        )
+    return dict.fromkeys(others, NO_MOVE) | listed

@@ -1,0 +1,299 @@
+"""What an estimator is given."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from msengine._errors import FitError
+from msengine._text import suggestion
+from msengine._types import Booleans, Floats, Integers
+from msengine.formula._design import Design
+from msengine.hazards import Hazard
+from msengine.history._cohort import Cohort
+from msengine.history._rules import Rows
+from msengine.numerics import RiskSets
+from msengine.numerics._time_zero import loglik_gain
+from msengine.numerics._times import merge_close
+
+_PER_ROW = ("start", "stop", "event", "x", "weights", "subject", "cluster", "transition", "stratum")
+
+
+@dataclass(frozen=True)
+class TransitionData:
+    """The rows at risk of one transition, or of several stacked, on that transition's clock.
+
+    Attributes
+    ----------
+    transitions
+        The names; `transition` holds each row's position among them.
+    start, stop, event
+        A row is at risk on (start, stop], and `event` says whether it made the move at `stop`.
+    x, terms
+        The formula's columns, without an intercept, and their names.
+    stratum, strata
+        Each row's position among the values of the estimator's `strata` columns, and those values.
+        Where there are any, a hazard's `x` has this position as one more column, the last.
+    weights
+        Case weights; ones where the spec has none.
+    subject, cluster
+        Numbers that are shared by the rows of a subject and of a cluster, whatever the row order.
+    events_at_zero
+        How many subjects are in a target state already at time 0, and so have no event here.
+    is_replicate
+        Whether this is a bootstrap resample, where tests and intervals may be skipped.
+    at_zero
+        None, unless there are covariates and some subjects made the move at time 0. Then it is the
+        risk set of time 0, as rows on (0, 1]. Use it for the effects only: the hazard describes the
+        time after 0, and the engine adds the share who move at 0.
+    """
+
+    transitions: tuple[str, ...]
+    start: Floats
+    stop: Floats
+    event: Booleans
+    x: Floats
+    terms: tuple[str, ...]
+    weights: Floats
+    subject: Integers
+    cluster: Integers
+    transition: Integers
+    stratum: Integers
+    strata: tuple[str, ...]
+    events_at_zero: int = 0
+    is_replicate: bool = False
+    at_zero: "TransitionData | None" = None
+    _left_out: tuple[str, ...] = ()
+
+    @property
+    def events(self) -> int:
+        return int(self.event.sum())
+
+    @cached_property
+    def subjects(self) -> int:
+        return int(np.count_nonzero(np.bincount(self.subject)))
+
+    @cached_property
+    def total_weight(self) -> float:
+        """The subjects by weight; their number where there are no weights."""
+        rows = np.bincount(self.subject)
+        return float((np.bincount(self.subject, self.weights)[rows > 0] / rows[rows > 0]).sum())
+
+    @property
+    def crude_rate(self) -> float:
+        """Events over time at risk."""
+        return float(self.weights @ self.event / (self.weights @ (self.stop - self.start)))
+
+    @property
+    def hazard_x(self) -> Floats:
+        """The rows as a hazard takes them: `x`, then `stratum` if there are strata."""
+        return np.c_[self.x, self.stratum] if self.strata else self.x
+
+    @property
+    def delayed_entry(self) -> bool:
+        """Whether anyone comes under risk after time 0."""
+        return bool(((self.start > 0) & ~self._continues()).any())
+
+    @property
+    def time_varying(self) -> bool:
+        """Whether anyone's covariates change during a stay."""
+        later = np.flatnonzero(self._continues())
+        return any((values[later] != values[later - 1]).any() for values in (self.x, self.stratum))
+
+    @property
+    def is_clustered(self) -> bool:
+        """Whether some subjects share a cluster, other than copies made by the bootstrap."""
+        return (
+            not self.is_replicate
+            and int(np.count_nonzero(np.bincount(self.cluster))) < self.subjects
+        )
+
+    @property
+    def needs_sandwich(self) -> bool:
+        """Whether a likelihood's own variance is wrong: clusters, or weights that are no counts."""
+        return bool(self.is_clustered or (self.weights != np.round(self.weights)).any())
+
+    @cached_property
+    def risk_sets(self) -> RiskSets:
+        return RiskSets(self.start, self.stop, self.event)
+
+    def counts(self) -> xr.Dataset:
+        """The weighted `at_risk` and `events` at each event time, over all the rows."""
+        sets = self.risk_sets
+        sums = {"at_risk": sets.at_risk(self.weights), "events": sets.at_event(self.weights)}
+        return xr.Dataset(
+            {name: ("time", sum_) for name, sum_ in sums.items()}, {"time": sets.times}
+        )
+
+    def loglik(self, hazard: Hazard) -> float:
+        """The full log-likelihood of a hazard without jumps, with what its effects gain at time 0."""
+        x = self.hazard_x
+        gathered = np.diff(hazard.cumulative(np.c_[self.start, self.stop], x))[:, 0]
+        with np.errstate(divide="ignore"):
+            log_rates = np.log(hazard.rate(self.stop[self.event, None], x[self.event]))[:, 0]
+        loglik = float(self.weights[self.event] @ log_rates - self.weights @ gathered)
+        if (zero := self.at_zero) is None or not self.events:
+            return loglik
+        risk = hazard.cumulative(np.median(self.stop[self.event]).reshape(1, 1), zero.hazard_x)
+        return loglik + loglik_gain(zero.event, zero.weights, risk[:, 0])
+
+    def with_time_zero(self) -> "TransitionData":
+        """These rows and those of `at_zero`, for a partial likelihood.
+
+        Time 0 becomes an instant just after it, which is the least `stop` of the result.
+        """
+        if (zero := self.at_zero) is None:
+            return self
+        instant = 1e-9 * np.r_[self.stop, self.start[self.start > 0], 1.0].min()
+        parts = (
+            replace(zero, stop=zero.stop * instant),
+            replace(self, start=self.start.clip(instant)),
+        )
+        both: dict[str, Any] = {
+            name: np.concatenate([getattr(part, name) for part in parts]) for name in _PER_ROW
+        }
+        order = np.lexsort((both["subject"], both["transition"]))
+        return replace(self, **both, at_zero=None).take(order)
+
+    def find_terms(self, names: Sequence[str], option: str) -> list[int]:
+        """The positions of the terms that an option names; a factor's name stands for its levels."""
+        found: set[int] = set()
+        for name in names:
+            matches = {
+                at for at, term in enumerate(self.terms) if name in (term, term.partition("[")[0])
+            }
+            left_out = any(name in (term, term.partition("[")[0]) for term in self._left_out)
+            if not matches and not left_out:
+                raise FitError(
+                    f"`{option}` names '{name}', which is no term. {suggestion(name, self.terms)}"
+                )
+            found |= matches
+        return sorted(found)
+
+    def take(self, rows: Booleans | Integers) -> "TransitionData":
+        """Some of the rows. `at_zero` stays whole, so make folds after `with_time_zero`."""
+        return replace(self, **{name: getattr(self, name)[rows] for name in _PER_ROW})
+
+    def split(self) -> list["TransitionData"]:
+        """The rows of each transition."""
+        return [self._only(at) for at in range(len(self.transitions))]
+
+    def _only(self, position: int) -> "TransitionData":
+        part, zero = self.take(self.transition == position), self.at_zero
+        zero = zero and zero._only(position)
+        return replace(
+            part,
+            transitions=(self.transitions[position],),
+            transition=np.zeros_like(part.transition),
+            at_zero=zero if zero and zero.events else None,
+        )
+
+    def folds(self, count: int, rng: np.random.Generator) -> Integers:
+        """A fold per row for cross-validation: clusters stay whole and events are spread evenly."""
+        _, cluster = np.unique(self.cluster, return_inverse=True)
+        has_event = np.bincount(cluster, self.event) > 0
+        shuffled = rng.permutation(has_event.size)
+        fold = np.empty(has_event.size, dtype=np.int64)
+        fold[shuffled[np.argsort(~has_event[shuffled], kind="stable")]] = (
+            np.arange(fold.size) % count
+        )
+        return fold[cluster]
+
+    def _continues(self) -> Booleans:
+        """Whether a row carries on the stay of the one before."""
+        same = (np.diff(self.subject, prepend=-1) == 0) & (
+            np.diff(self.transition, prepend=-1) == 0
+        )
+        same &= ~np.roll(self.event, 1)
+        return same & (self.start == np.roll(self.stop, 1))
+
+    def joined(self) -> "TransitionData":
+        """The same data, with each stay that was split into identical rows as one row."""
+        joins = self._continues()
+        for values in (self.x, self.stratum[:, None], self.weights[:, None]):
+            joins &= (values == np.roll(values, 1, axis=0)).all(axis=1)
+        last = ~np.roll(joins, -1)
+        return replace(self.take(~joins), stop=self.stop[last], event=self.event[last])
+
+
+def rows_at_risk(
+    cohort: Cohort, transitions: Sequence[int], rows: Rows | None = None
+) -> tuple[Rows, Integers]:
+    """Those of the cohort's rows (or of these), stacked over transitions, and which each is for."""
+    rows = cohort.rows if rows is None else rows
+    parts = [np.flatnonzero(rows.origin == cohort.graph.edges[at][0]) for at in transitions]
+    transition = np.repeat(np.arange(len(parts)), [part.size for part in parts])
+    return rows.take(np.concatenate(parts)), transition
+
+
+def moves_at_zero(cohort: Cohort, transitions: Sequence[int]) -> int:
+    """How many subjects made one of these moves at time 0."""
+    made = cohort.graph.index[cohort.first_origin, cohort.first_state]
+    return int(np.isin(made[made >= 0], transitions).sum())
+
+
+def time_zero_data(cohort: Cohort, transitions: Sequence[int], design: Design) -> TransitionData:
+    """The risk set of time 0."""
+    stacked = rows_at_risk(cohort, transitions, cohort.at_time_zero())
+    return _labelled(cohort, transitions, design, *stacked)
+
+
+def transition_data(
+    cohort: Cohort, transitions: Sequence[int], design: Design, reset: bool, tolerance: float
+) -> TransitionData:
+    rows, transition = rows_at_risk(cohort, transitions)
+    if reset:
+        rows.start, rows.stop = _durations(rows.start, rows.stop, rows.entered, tolerance)
+    data = _labelled(cohort, transitions, design, rows, transition)
+    if design.columns and moves_at_zero(cohort, transitions):
+        return replace(data, at_zero=time_zero_data(cohort, transitions, design))
+    return data
+
+
+def without_terms(data: TransitionData, terms: Collection[str]) -> TransitionData:
+    kept = [at for at, term in enumerate(data.terms) if term not in terms]
+    return replace(
+        data,
+        x=np.ascontiguousarray(data.x[:, kept]),
+        terms=tuple(data.terms[at] for at in kept),
+        at_zero=data.at_zero and without_terms(data.at_zero, terms),
+        _left_out=(*data._left_out, *terms),
+    )
+
+
+def _labelled(
+    cohort: Cohort, transitions: Sequence[int], design: Design, rows: Rows, transition: Integers
+) -> TransitionData:
+    targets = np.array([cohort.graph.edges[at][1] for at in transitions])
+    matrix = design.matrix(cohort.covariates, rows.row, rows.entered)
+    width = len(design.terms)
+    return TransitionData(
+        transitions=tuple(cohort.graph.transitions[at] for at in transitions),
+        start=rows.start,
+        stop=rows.stop,
+        event=rows.target == targets[transition],
+        x=np.ascontiguousarray(matrix[:, :width]),
+        terms=tuple(design.terms),
+        weights=cohort.weights[rows.row],
+        subject=rows.subject,
+        cluster=cohort.cluster[rows.subject],
+        transition=transition,
+        stratum=matrix[:, width:].sum(axis=1).astype(np.int64),
+        strata=tuple(design.strata_levels),
+        events_at_zero=int((np.isin(cohort.first_state, targets) & (cohort.first_time == 0)).sum()),
+        _left_out=tuple(design.left_out),
+    )
+
+
+def _durations(
+    start: Floats, stop: Floats, entered: Floats, tolerance: float
+) -> tuple[Floats, Floats]:
+    """Time since entry. Subtracting makes new noise, of the size of the times subtracted."""
+    exact = np.r_[start - entered, stop - entered]
+    merged, positive = exact.copy(), exact > 0
+    merged[positive] = merge_close(exact[positive], tolerance, np.r_[start, stop][positive])
+    begins, ends = np.split(merged, 2)
+    return np.where(begins < ends, begins, np.nextafter(ends, 0)), ends
