@@ -111,8 +111,8 @@ def fit(
 @app.command()
 def check(spec: Spec, data: Data = None) -> None:
     """Say what was read, and what is wrong with it, without fitting or finding a power."""
-    from msengine.model._plan import make_plan
-    from msengine.model._study import read_study
+    from msengine.estimate._plan import make_plan
+    from msengine.estimate._study import read_study
     from msengine.report._summary import data_table
     from msengine.report._terminal import say, show_notes, show_table
     from msengine.spec._model import ModelSpec

@@ -1,1 +1,1 @@
-"""Fitting a spec, and the fitted model. Import the public names from `msengine`."""
+"""The fit that users hold, its summaries and checks. Import the public names from `msengine`."""

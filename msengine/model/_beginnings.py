@@ -10,10 +10,10 @@ from dataclasses import replace
 import numpy as np
 
 from msengine._types import Floats
+from msengine.estimate._time_zero import intensity_at_zero
 from msengine.formula._profiles import design_matrix
 from msengine.model._process import process_of
 from msengine.model._question import Question
-from msengine.model._time_zero import intensity_at_zero
 from msengine.predict._process import Process
 from msengine.predict._query import Start
 from msengine.predict._solve import chance_of_state, mean_entries

@@ -9,12 +9,12 @@ from scipy.special import chdtrc
 
 from msengine._errors import FitError
 from msengine._types import Floats
+from msengine.estimate._model import Model
 from msengine.history._aalen_johansen import occupation_with_errors
 from msengine.history._kaplan_meier import KaplanMeier
 from msengine.history._transition_data import TransitionData, rows_at_risk, transition_data
 from msengine.model._curves import endpoint_curves, state_curves
 from msengine.model._gaps import LEAST_AT_RISK, compared_times
-from msengine.model._model import Model
 from msengine.model._question import Question, read_question
 from msengine.numerics import RiskSets, fit_cox
 from msengine.numerics._times import TIME_TOLERANCE

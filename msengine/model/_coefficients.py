@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import ndtr
 
 from msengine._types import Floats
-from msengine.model._model import Model
+from msengine.estimate._model import Model
 from msengine.numerics._intervals import normal_quantile, percentile_interval
 
 _COLUMNS = ["transition", "term", "estimate", "standard_error", "lower", "upper", "p_value"]

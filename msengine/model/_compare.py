@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from msengine._errors import FitError, SpecError
+from msengine.estimate._dispatch import run_estimable
+from msengine.estimate._model import FittedTransition, Model
+from msengine.estimate._plan import Plan, make_plan
+from msengine.estimate._study import read_study
 from msengine.model._checks import Row, hazard_distance
-from msengine.model._dispatch import run_estimable
-from msengine.model._model import FittedTransition, Model
-from msengine.model._plan import Plan, make_plan
-from msengine.model._study import read_study
 from msengine.plugin._registry import registry
 from msengine.spec._model import ModelSpec, TransitionSpec
 from msengine.spec._section import validate

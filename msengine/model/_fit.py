@@ -8,14 +8,14 @@ from typing import Any
 
 from msengine._errors import MsengineWarning
 from msengine._notes import Note
+from msengine.estimate._bootstrap import Bootstrap, Models
+from msengine.estimate._dispatch import fit_model, unreachable
+from msengine.estimate._plan import Plan, make_plan
+from msengine.estimate._results import Results, current_versions
+from msengine.estimate._study import read_study
 from msengine.formula._design import Design
-from msengine.model._bootstrap import Bootstrap, Models
-from msengine.model._dispatch import fit_model, unreachable
 from msengine.model._fitted import Fit
 from msengine.model._gaps import check_curves
-from msengine.model._plan import Plan, make_plan
-from msengine.model._storage import Contents, current_versions
-from msengine.model._study import read_study
 from msengine.spec._model import ModelSpec
 
 
@@ -40,7 +40,7 @@ def fit(spec: str | os.PathLike[str] | Mapping[str, Any] | ModelSpec, data: Any 
     models, notes = (
         _fit_typed(plan) if plan.spec.data is None and data is None else _fit_data(plan, data)
     )
-    fitted = Fit(Contents(plan.spec, models, notes, Bootstrap(), current_versions()))
+    fitted = Fit(Results(plan.spec, models, notes, Bootstrap(), current_versions()))
     for note in fitted.notes:
         if note.warning:
             warnings.warn(str(note), MsengineWarning, stacklevel=2)

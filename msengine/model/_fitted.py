@@ -17,21 +17,22 @@ from numpy.typing import ArrayLike
 from msengine._errors import MsengineError, MsengineWarning, NotFoundError
 from msengine._notes import Note, notebook_html
 from msengine._text import label, listing, suggestion
+from msengine.estimate._bootstrap import Bootstrap, run_bootstrap
+from msengine.estimate._model import FittedTransition, Model
+from msengine.estimate._plan import make_plan
+from msengine.estimate._results import Results
 from msengine.history._arguments import read_times
 from msengine.history._history import History, by_group, with_interval
 from msengine.history._kaplan_meier import KaplanMeier
-from msengine.model._bootstrap import Bootstrap, run_bootstrap
 from msengine.model._checks import Row, distances, markov_tests
 from msengine.model._coefficients import coefficient_table
-from msengine.model._model import FittedTransition, Model
-from msengine.model._plan import make_plan
 from msengine.model._predictions import Predictions
-from msengine.model._storage import Contents, read_contents, write_contents
 from msengine.numerics import run_blocks
 from msengine.numerics._intervals import percentile_interval
 from msengine.spec._data import FileSpec
 from msengine.spec._graph import tidy_transition
 from msengine.spec._model import ModelSpec
+from msengine.storage._contents import read_contents, write_contents
 
 Statistic = str | Callable[..., Any]
 
@@ -54,7 +55,7 @@ _MARKOV_COLUMNS = [
 class Fit(Predictions):
     """A fitted multistate model. `msengine.fit` and `msengine.load` make one."""
 
-    def __init__(self, contents: Contents) -> None:
+    def __init__(self, contents: Results) -> None:
         super().__init__(contents.models, contents.spec.data or FileSpec())
         self._contents = contents
         self._shown_as = "(a fitted model)"  # in the spec that a trial's report repeats

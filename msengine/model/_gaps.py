@@ -10,11 +10,11 @@ from msengine._errors import DataError
 from msengine._notes import Note
 from msengine._text import listing
 from msengine._types import Floats
+from msengine.estimate._model import Model
 from msengine.history._cohort import Cohort
 from msengine.history._kaplan_meier import KaplanMeier
 from msengine.history._layout import NO_MOVE
 from msengine.model._beginnings import by_initial_state
-from msengine.model._model import Model
 from msengine.model._process import process_of
 from msengine.model._question import read_question
 from msengine.numerics._times import TIME_TOLERANCE

@@ -15,10 +15,10 @@ from msengine._notes import Note
 from msengine._text import listing
 from msengine._types import Floats
 from msengine._version import __version__
+from msengine.estimate._bootstrap import Models
 from msengine.formula._profiles import design_matrix
 from msengine.history._arguments import read_times
 from msengine.history._history import by_group
-from msengine.model._bootstrap import Models
 from msengine.model._curves import (
     Curves,
     endpoint_curves,

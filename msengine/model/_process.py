@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from msengine._types import Floats, Integers
+from msengine.estimate._model import Model
 from msengine.formula._design import Design
 from msengine.formula._profiles import Profiles, design_matrix
-from msengine.model._model import Model
 from msengine.predict._process import (
     NO_COVARIATES,
     Covariates,

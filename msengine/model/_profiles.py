@@ -11,11 +11,11 @@ import pandas as pd
 from msengine._errors import DataError, MsengineWarning
 from msengine._text import label, listing, suggestion
 from msengine._types import Floats
+from msengine.estimate._model import Model
 from msengine.files._readers import read_raw
 from msengine.files._table import Covariate, Table
 from msengine.formula._design import Covariates, Design
 from msengine.formula._profiles import NOBODY_IN_PARTICULAR, Profiles
-from msengine.model._model import Model
 from msengine.spec._data import FileSpec
 
 

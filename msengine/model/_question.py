@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 from msengine._errors import MsengineError
 from msengine._text import suggestion
 from msengine._types import Floats, Integers
+from msengine.estimate._model import Model
 from msengine.formula._profiles import Profiles
 from msengine.history._arguments import read_time, read_times, state_position
-from msengine.model._model import Model
 from msengine.model._profiles import read_profiles, read_values
 from msengine.predict._query import Start
 from msengine.spec._data import FileSpec

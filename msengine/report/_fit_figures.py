@@ -11,9 +11,9 @@ from matplotlib.patches import Patch
 
 from msengine._errors import MsengineError
 from msengine._types import Floats
+from msengine.estimate._model import Model
 from msengine.model._checks import check_hazard
 from msengine.model._fitted import Fit
-from msengine.model._model import Model
 from msengine.plugin._estimator import Estimator
 from msengine.plugin._registry import registry
 from msengine.report._grid import horizon, round_steps, with_bands

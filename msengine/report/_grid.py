@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from msengine._types import Floats
+from msengine.estimate._model import Model
 from msengine.model._fitted import Fit
-from msengine.model._model import Model
 
 _LEFT_TO_MOVE = 0.01
 

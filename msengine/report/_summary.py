@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from msengine._text import counted, listing
+from msengine.estimate._model import FittedTransition
 from msengine.history._history import History
 from msengine.model._fitted import Fit
-from msengine.model._model import FittedTransition
 from msengine.report._grid import round_steps, table_times
 
 MOST_COEFFICIENTS_SHOWN = 60

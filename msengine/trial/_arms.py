@@ -10,12 +10,12 @@ import numpy as np
 from msengine._errors import MsengineError
 from msengine._text import listing, suggestion
 from msengine._types import Floats
+from msengine.estimate._plan import blame, transition_groups
 from msengine.formula._profiles import NOBODY_IN_PARTICULAR, Profiles
 from msengine.hazards import PiecewiseConstant
 from msengine.model._beginnings import by_initial_state
 from msengine.model._fit import fit
 from msengine.model._fitted import Fit, load
-from msengine.model._plan import blame, transition_groups
 from msengine.model._process import moves_of
 from msengine.model._question import Conditions, read_question
 from msengine.predict._express import Express

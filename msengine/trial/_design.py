@@ -7,10 +7,10 @@ import numpy as np
 
 from msengine._text import listing, suggestion
 from msengine._types import Floats, Integers
+from msengine.estimate._plan import blame
 from msengine.hazards import PiecewiseConstant
 from msengine.history._layout import default_endpoints
 from msengine.history._layouts.endpoints import ENDPOINTS
-from msengine.model._plan import blame
 from msengine.plugin._registry import registry
 from msengine.plugin._trial_test import TrialTest
 from msengine.spec._analysis import AnalysisSpec

@@ -6,9 +6,9 @@ import numpy as np
 
 from msengine._notes import Note
 from msengine._text import listing
-from msengine.model._dispatch import BEFORE_FIRST_ENTRY, unreachable
+from msengine.estimate._dispatch import BEFORE_FIRST_ENTRY, unreachable
+from msengine.estimate._left_out import LEFT_OUT
 from msengine.model._gaps import CHANGING, GAP
-from msengine.model._left_out import LEFT_OUT
 from msengine.spec._trial import TrialSpec
 from msengine.trial._arms import model_of
 from msengine.trial._cuts import is_censored_at_visits

@@ -15,9 +15,9 @@ from msengine._errors import MsengineError, MsengineWarning, NotFoundError
 from msengine._notes import Note, notebook_html
 from msengine._text import counted, suggestion
 from msengine._types import Floats
+from msengine.estimate._bootstrap import FEW_REPLICATES
+from msengine.estimate._results import current_versions
 from msengine.history._arguments import read_times
-from msengine.model._bootstrap import FEW_REPLICATES
-from msengine.model._storage import current_versions
 from msengine.numerics._runner import block_generator
 from msengine.spec._trial import TrialSpec
 from msengine.trial._average_ratio import analysis_ratio

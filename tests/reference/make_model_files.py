@@ -9,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 
 import msengine as ms
-from msengine.model._archive import VERSION
+from msengine.storage._archive import VERSION
 
 FOLDER = Path(__file__).parent
 TIMES, PROFILE = [200, 900], {"age": 55, "rx": "Lev", "node4": 1, "sex": 0}

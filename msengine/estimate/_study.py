@@ -11,6 +11,8 @@ from msengine._errors import DataError
 from msengine._notes import Note
 from msengine._text import counted, listing
 from msengine._types import Integers
+from msengine.estimate._left_out import LEFT_OUT
+from msengine.estimate._plan import Job, Plan, blame, require
 from msengine.files._grid import header_key
 from msengine.files._readers import read_raw
 from msengine.files._table import Table
@@ -26,8 +28,6 @@ from msengine.history._transition_data import (
     rows_at_risk,
     transition_data,
 )
-from msengine.model._left_out import LEFT_OUT
-from msengine.model._plan import Job, Plan, blame, require
 from msengine.spec._section import columns_named
 from msengine.spec._source import KeyPath
 

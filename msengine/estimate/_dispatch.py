@@ -11,14 +11,14 @@ from msengine._errors import FitError, MsengineError, PluginError
 from msengine._notes import Note
 from msengine._text import counted, listing
 from msengine._types import Floats
+from msengine.estimate._left_out import Reduced, fit_estimable
+from msengine.estimate._model import FittedTransition, Model
+from msengine.estimate._plan import Job, Plan
+from msengine.estimate._time_zero import fit_time_zero
 from msengine.formula._design import Design
 from msengine.hazards import Hazard
 from msengine.history._cohort import Cohort
 from msengine.history._transition_data import TransitionData, moves_at_zero, time_zero_data
-from msengine.model._left_out import Reduced, fit_estimable
-from msengine.model._model import FittedTransition, Model
-from msengine.model._plan import Job, Plan
-from msengine.model._time_zero import fit_time_zero
 from msengine.plugin._estimator import Estimate
 from msengine.spec._graph import Graph
 

@@ -6,11 +6,11 @@ import numpy as np
 
 from msengine._errors import DataError
 from msengine._types import Floats
+from msengine.estimate._model import Model
 from msengine.formula._design import Design
 from msengine.formula._formula import Formula
 from msengine.formula._profiles import Profiles, design_matrix
 from msengine.hazards import Hazard, PiecewiseConstant, Stratified
-from msengine.model._model import Model
 
 
 def make_stand_in(model: Model) -> Model | None:

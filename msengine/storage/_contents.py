@@ -1,9 +1,7 @@
 """What a model file holds. The keys here are the format: change them only with its version."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from functools import cache
-from importlib.metadata import version
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +11,9 @@ import xarray as xr
 
 from msengine._errors import ModelFileError, MsengineError
 from msengine._notes import Note
-from msengine._version import __version__
+from msengine.estimate._bootstrap import Bootstrap, Models
+from msengine.estimate._model import FittedTransition, Model
+from msengine.estimate._results import Results
 from msengine.files._table import Covariate
 from msengine.formula._design import Design
 from msengine.formula._expression import check_expression
@@ -22,16 +22,13 @@ from msengine.formula._profiles import Profiles
 from msengine.hazards import Hazard
 from msengine.history._cohort import Cohort
 from msengine.history._rules import Rows
-from msengine.model._archive import damaged, read_archive, write_archive
-from msengine.model._bootstrap import Bootstrap, Models
-from msengine.model._migrations import migrated
-from msengine.model._model import FittedTransition, Model
-from msengine.model._stand_in import make_stand_in, plain_design
 from msengine.plugin._estimator import Coefficients
-from msengine.plugin._registry import registry
 from msengine.spec._graph import Graph
 from msengine.spec._model import ModelSpec
 from msengine.spec._section import as_plain
+from msengine.storage._archive import damaged, read_archive, write_archive
+from msengine.storage._migrations import migrated
+from msengine.storage._risk_scores import make_stand_in, plain_design
 
 Stored = dict[str, Any]
 
@@ -50,46 +47,26 @@ _ROW_KEYS = ("subject", "row", "start", "stop", "origin", "target", "entered")
 _SUBJECT_KEYS = ("first_time", "first_state", "first_origin", "cluster")
 
 
-@dataclass(frozen=True)
-class Contents:
-    """Everything that a fit consists of."""
-
-    spec: ModelSpec
-    models: Models
-    notes: tuple[Note, ...]
-    bootstrap: Bootstrap
-    versions: Mapping[str, str]
-
-
-_library_version = cache(version)
-
-
-def current_versions() -> dict[str, str]:
-    libraries = {name: _library_version(name) for name in ("numpy", "scipy", "pandas", "numba")}
-    plugins = {f"plugin {name}": number for name, number in registry().versions.items()}
-    return {"msengine": __version__} | libraries | plugins
-
-
-def write_contents(contents: Contents, path: Path, include_data: bool) -> None:
-    first = next(iter(contents.models.values()))
+def write_contents(results: Results, path: Path, include_data: bool) -> None:
+    first = next(iter(results.models.values()))
     stored = {
-        "versions": contents.versions,
-        "spec": as_plain(contents.spec),
+        "versions": results.versions,
+        "spec": as_plain(results.spec),
         "seed": first.seed,
         "states": first.graph.states,
         "edges": first.graph.edges,
         "endpoints": first.endpoints,
-        "notes": [_store_note(note) for note in contents.notes],
+        "notes": [_store_note(note) for note in results.notes],
         "groups": [
             _store_model(model, include_data)
             | {"name": group, "designs": [_store_design(design) for design in model.designs]}
-            for group, model in contents.models.items()
+            for group, model in results.models.items()
         ],
         "replicates": [
             [_store_model(model, include_data) for model in models.values()]
-            for models in contents.bootstrap.replicates
+            for models in results.bootstrap.replicates
         ],
-        "failed_replicates": contents.bootstrap.failures,
+        "failed_replicates": results.bootstrap.failures,
     }
     try:
         write_archive(path, stored)
@@ -100,7 +77,7 @@ def write_contents(contents: Contents, path: Path, include_data: bool) -> None:
         ) from None
 
 
-def read_contents(path: Path) -> Contents:
+def read_contents(path: Path) -> Results:
     try:
         stored = migrated(read_archive(path))
         graph = Graph(tuple(stored["states"]), tuple((a, b) for a, b in stored["edges"]))
@@ -113,7 +90,7 @@ def read_contents(path: Path) -> Contents:
             return {group: _load_model(entry, blank, designs[group]) for group, entry in pairs}
 
         replicates = tuple(map(load_models, stored["replicates"]))
-        return Contents(
+        return Results(
             ModelSpec.load(stored["spec"]),
             load_models(stored["groups"]),
             tuple(Note(**note) for note in stored["notes"]),

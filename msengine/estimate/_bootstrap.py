@@ -12,12 +12,12 @@ from msengine._errors import FitError, MsengineError
 from msengine._notes import Note
 from msengine._text import counted
 from msengine._types import Integers
+from msengine.estimate._dispatch import fit_model
+from msengine.estimate._left_out import LEFT_OUT
+from msengine.estimate._model import Model
+from msengine.estimate._plan import Plan
+from msengine.estimate._study import estimator_input
 from msengine.history._cohort import Cohort, spans
-from msengine.model._dispatch import fit_model
-from msengine.model._left_out import LEFT_OUT
-from msengine.model._model import Model
-from msengine.model._plan import Plan
-from msengine.model._study import estimator_input
 from msengine.numerics import run_blocks
 from msengine.spec._model import MOST_RESAMPLES
 

@@ -1,0 +1,1 @@
+"""From a spec and an event history to hazards, with their uncertainty."""
