@@ -224,7 +224,7 @@ def simulate(
     ] = False,
 ) -> None:
     """Simulate a trial, and write its power, boundaries and timelines."""
-    from msengine._cluster import cluster
+    from msengine.parallel._cluster import cluster
     from msengine.trial import _simulate
 
     with _plain_messages() as caught, cluster(scheduler) as executor:
@@ -248,7 +248,7 @@ def size(
     scheduler: Scheduler = None,
 ) -> None:
     """Search for the events or patients that reach a power, and write that design's results."""
-    from msengine._cluster import cluster
+    from msengine.parallel._cluster import cluster
     from msengine.trial._sample_size import sample_size
 
     with _plain_messages() as caught, cluster(scheduler) as executor:
@@ -303,7 +303,7 @@ def scenarios(
     scheduler: Scheduler = None,
 ) -> None:
     """Simulate a trial over a grid of values, and write scenarios.csv."""
-    from msengine._cluster import cluster
+    from msengine.parallel._cluster import cluster
     from msengine.report._csv import long_table
     from msengine.report._results import write_table
     from msengine.report._terminal import say, show_table

@@ -18,7 +18,7 @@ from msengine.estimate._model import Model
 from msengine.estimate._plan import Plan
 from msengine.estimate._study import estimator_input
 from msengine.history._cohort import Cohort, spans
-from msengine.numerics import run_blocks
+from msengine.parallel._runner import run_blocks
 from msengine.spec._model import MOST_RESAMPLES
 
 Models = Mapping[str | None, Model]

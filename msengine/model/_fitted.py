@@ -27,8 +27,8 @@ from msengine.history._kaplan_meier import KaplanMeier
 from msengine.model._checks import Row, distances, markov_tests
 from msengine.model._coefficients import coefficient_table
 from msengine.model._predictions import Predictions
-from msengine.numerics import run_blocks
 from msengine.numerics._intervals import percentile_interval
+from msengine.parallel._runner import run_blocks
 from msengine.spec._data import FileSpec
 from msengine.spec._graph import tidy_transition
 from msengine.spec._model import ModelSpec

@@ -1,5 +1,8 @@
 """Numerical kernels that estimators share."""
 
+from typing import TYPE_CHECKING
+
+from msengine._moved import forwarded
 from msengine.numerics._compile import compiled
 from msengine.numerics._cox import CoxFit, fit_cox
 from msengine.numerics._exposure import Exposure
@@ -8,12 +11,16 @@ from msengine.numerics._lasso_cox import lasso_cox_path
 from msengine.numerics._newton import Maximum, maximise, require_full_rank, sandwich, standardise
 from msengine.numerics._partial_likelihood import PartialLikelihood
 from msengine.numerics._penalised import Loss, Penalised
-from msengine.numerics._penalty_path import PenaltyPath
 from msengine.numerics._risk_sets import RiskSets
 from msengine.numerics._risk_tables import RiskTables
-from msengine.numerics._runner import run_blocks
 from msengine.numerics._splines import natural_spline_basis
 from msengine.numerics._total_variation import total_variation_prox
+from msengine.parallel._runner import run_blocks
+
+if TYPE_CHECKING:
+    from msengine.plugin._penalty_path import PenaltyPath
+else:
+    __getattr__ = forwarded(__name__, {"PenaltyPath": "msengine.plugin._penalty_path"})
 
 __all__ = [
     "CoxFit",

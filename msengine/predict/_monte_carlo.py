@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 
 from msengine._types import Floats
-from msengine.numerics import run_blocks
 from msengine.numerics._times import TIME_TOLERANCE
+from msengine.parallel._runner import run_blocks
 from msengine.predict._process import Process
 from msengine.predict._query import Chunk, Start
 from msengine.predict._sampler import draw, sample_paths

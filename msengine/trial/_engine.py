@@ -8,7 +8,8 @@ import numpy as np
 
 from msengine._errors import MsengineError, PluginError
 from msengine._types import Floats
-from msengine.numerics import RiskTables, run_blocks
+from msengine.numerics import RiskTables
+from msengine.parallel._runner import run_blocks
 from msengine.trial._cuts import Cut, cut_times
 from msengine.trial._design import Analysis, TrialDesign
 from msengine.trial._hazard_ratio import estimate_hazard_ratio

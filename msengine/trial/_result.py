@@ -18,7 +18,7 @@ from msengine._types import Floats
 from msengine.estimate._bootstrap import FEW_REPLICATES
 from msengine.estimate._results import current_versions
 from msengine.history._arguments import read_times
-from msengine.numerics._runner import block_generator
+from msengine.parallel._runner import block_generator
 from msengine.spec._trial import TrialSpec
 from msengine.trial._average_ratio import analysis_ratio
 from msengine.trial._characteristics import cautions, look_table, share_table

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import exprel
 
 from msengine._types import Floats, Integers
-from msengine.numerics import run_blocks
+from msengine.parallel._runner import run_blocks
 from msengine.predict._process import Covariates, Move
 from msengine.predict._query import Start
 from msengine.predict._solve import solve

@@ -1,17 +1,17 @@
 """Repeated work in seeded blocks: the result depends on the seed, never on the workers."""
 
 import os
-import sys
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from typing import TypeVar
 
 import numpy as np
 
 from msengine._errors import MsengineError
+from msengine.parallel._progress import progress_bar
 
 Result = TypeVar("Result")
 Task = Callable[[range, np.random.Generator], Result]
@@ -51,7 +51,7 @@ def run_blocks(
     workers = 1 if nested else min(workers or _cores(), len(blocks))
     results: list[Result] = []
     with ExitStack() as stack:
-        show = stack.enter_context(_bar(None if nested else progress, len(blocks)))
+        show = stack.enter_context(progress_bar(None if nested else progress, len(blocks)))
         if executor is None and workers <= 1:
             for number, block in jobs:
                 results.append(_run_block(task, block, root, number))
@@ -90,17 +90,3 @@ def _cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
-
-
-@contextmanager
-def _bar(description: str | None, total: int) -> Iterator[Callable[[int], None]]:
-    if description is None or total < 2 or not (sys.stderr and sys.stderr.isatty()):
-        yield lambda done: None
-        return
-    from rich.console import Console
-    from rich.markup import escape
-    from rich.progress import Progress
-
-    with Progress(console=Console(stderr=True), transient=True) as bar:
-        line = bar.add_task(escape(description), total=total)
-        yield lambda done: bar.update(line, completed=done)

@@ -11,7 +11,7 @@ from msengine._notes import Note
 from msengine._text import listing
 from msengine._types import Booleans, Floats, Integers
 from msengine.numerics._penalised import Loss, Penalised, minimise_penalised
-from msengine.numerics._runner import run_blocks
+from msengine.parallel._runner import run_blocks
 
 _PATH_LENGTH, _PATH_END = 30, 0.005
 # One huge effect sets the start of the path, and can leave the others beyond its usual end.

@@ -1,0 +1,1 @@
+"""Repeated work on threads or a cluster, with its progress."""
