@@ -1,11 +1,18 @@
-"""What every hazard offers. Only `cumulative` has to be written; the rest is derived."""
+"""What every hazard offers. Only `cumulative` has to be written; the rest is derived.
+
+One of the derived forms is a proportional hazard, so that kind lives here too.
+"""
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 
 from msengine._types import Floats
+
+# Far beyond any difference a probability can show, and far short of overflow.
+_LARGEST_LOG_RISK = 200.0
 
 # Every subclass by its kind. A model file can only name one that is already imported.
 KINDS: dict[str, list[type["Hazard"]]] = {}
@@ -89,8 +96,6 @@ class Hazard(ABC):
 
         It lets a model file average over the fitted subjects without holding their covariates.
         """
-        from msengine.hazards._regression import Proportional
-
         found = self.as_proportional(x)
         return None if found is None else (Proportional(found[0], np.ones(1)), np.log(found[1]))
 
@@ -104,6 +109,51 @@ class Hazard(ABC):
             rise = rise + self.cumulative(high, x) - self.cumulative(low, x)
             run = run + high - low
         return np.where(t <= end, rise / np.where(run > 0, run, 1.0), 0.0)
+
+
+@dataclass(eq=False)
+class Proportional(Hazard):
+    """`baseline` times ``exp((x - centre) @ coefficients)``, over the leading columns of `x`."""
+
+    kind = "proportional"
+
+    baseline: Hazard
+    coefficients: Floats
+    centre: Floats | float = 0.0
+
+    def __post_init__(self) -> None:
+        self.coefficients = np.array(self.coefficients, dtype=float, ndmin=1)
+        self.centre = np.broadcast_to(self.centre, self.coefficients.shape).astype(float)
+        if not (np.isfinite(self.coefficients).all() and np.isfinite(self.centre).all()):
+            raise ValueError("coefficients and centre must be finite")
+
+    def cumulative(self, t: Floats, x: Floats) -> Floats:
+        return self._risk(x)[:, None] * self.baseline.cumulative(t, x)
+
+    def rate(self, t: Floats, x: Floats) -> Floats:
+        return self._risk(x)[:, None] * self.baseline.rate(t, x)
+
+    def inverse(self, level: Floats, x: Floats) -> Floats:
+        return self.baseline.inverse(level / self._risk(x)[:, None], x)
+
+    def breaks(self) -> Floats:
+        return self.baseline.breaks()
+
+    def jump_times(self) -> Floats:
+        return self.baseline.jump_times()
+
+    def is_piecewise_constant(self) -> bool:
+        return self.baseline.is_piecewise_constant()
+
+    def as_proportional(self, x: Floats) -> tuple[Hazard, Floats] | None:
+        inner = self.baseline.as_proportional(x)
+        return None if inner is None else (inner[0], inner[1] * self._risk(x))
+
+    def _risk(self, x: Floats) -> Floats:
+        if x.shape[1] < self.coefficients.size:  # or a single column would be used for them all
+            raise ValueError(f"x must have a column per coefficient, not the shape {x.shape}")
+        predictor = (x[:, : self.coefficients.size] - self.centre) @ self.coefficients
+        return np.exp(np.clip(predictor, -_LARGEST_LOG_RISK, _LARGEST_LOG_RISK))
 
 
 def checked_array(values: object, name: str, ascending: bool = False) -> Floats:

@@ -1,12 +1,14 @@
 """What a plugin is written against, beside `msengine.hazards` and `msengine.numerics`."""
 
+from typing import TYPE_CHECKING
+
 from msengine._errors import FitError
+from msengine._moved import forwarded
 from msengine._notes import Note
 from msengine._types import Booleans, Floats, Integers
 from msengine.history._layout import Layout, Stays
 from msengine.history._records import Records
 from msengine.history._transition_data import TransitionData
-from msengine.plugin._conformance import conformance_checks
 from msengine.plugin._drawing import draw_effects
 from msengine.plugin._estimator import Capabilities, Coefficients, Estimate, Estimator, Options
 from msengine.plugin._hooks import hookimpl
@@ -15,6 +17,11 @@ from msengine.plugin._trial_test import TrialTest
 from msengine.spec._data import Outcome, Status
 from msengine.spec._graph import Graph
 from msengine.spec._section import Column, Columns, Name, Names
+
+if TYPE_CHECKING:
+    from msengine.testing import conformance_checks
+else:
+    __getattr__ = forwarded(__name__, {"conformance_checks": "msengine.testing"})
 
 __all__ = [
     "Booleans",
