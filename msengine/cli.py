@@ -186,7 +186,7 @@ def predict(
     """Write curves for new subjects from a saved model."""
     from msengine.history._arguments import read_times
     from msengine.model._fitted import load
-    from msengine.model._question import Conditions
+    from msengine.model._request import Conditions
     from msengine.report._grid import table_times
     from msengine.report._results import write_predictions
 

@@ -48,7 +48,7 @@ class FittedTransition:
 @dataclass(frozen=True, eq=False)
 class Model:
     """A bootstrap replicate has `resampled` subjects in place of a cohort. A model loaded without
-    its data has neither, but may have a `stand_in` that gives the same averaged curves.
+    its data has neither, but may have a `risk_score_model` that gives the same averaged curves.
 
     Where covariates decide who moves at time 0, `before_zero` is the distribution before those
     moves. `changing` names the covariates that change during follow-up.
@@ -63,7 +63,7 @@ class Model:
     follow_up: float | None = None
     cohort: Cohort | None = None
     resampled: Profiles | None = None
-    stand_in: "Model | None" = None
+    risk_score_model: "Model | None" = None
     before_zero: Floats | None = None
     first_entry: float = 0.0
     changing: tuple[str, ...] = ()

@@ -247,14 +247,16 @@ def _coded_terms(
         return [[(factor, False) for factor in term] for term in terms]
     import formulaic
 
-    # Formulaic settles the coding on a stand-in table, whose column names we choose.
+    # Formulaic settles the coding on a dummy table, whose column names we choose.
     factors = list(dict.fromkeys(factor for term in terms for factor in term))
     names = {factor: f"f{at}" for at, factor in enumerate(factors)}
-    stand_in = pd.DataFrame(
+    dummy_table = pd.DataFrame(
         {names[f]: pd.Categorical([0, 1]) if f in categorical else [0.0, 1.0] for f in factors}
     )
     text = " + ".join(":".join(names[factor] for factor in term) for term in terms)
-    structure = formulaic.Formula(text).get_model_matrix(stand_in, context={}).model_spec.structure
+    structure = (
+        formulaic.Formula(text).get_model_matrix(dummy_table, context={}).model_spec.structure
+    )
     return [
         [(factors[int(part.factor.expr[1:])], not part.reduced) for part in scoped.factors]
         for encoded in structure

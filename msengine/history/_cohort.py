@@ -8,7 +8,7 @@ import numpy as np
 from msengine._types import Booleans, Floats, Integers
 from msengine.files._table import Covariate
 from msengine.history._layout import NO_MOVE
-from msengine.history._rules import Rows
+from msengine.history._rules import Episodes
 from msengine.numerics._risk_sets import sum_over_spans
 from msengine.numerics._times import count_up_to, snap
 from msengine.spec._graph import Graph
@@ -24,7 +24,7 @@ class Cohort:
     """
 
     graph: Graph
-    rows: Rows
+    rows: Episodes
     first_row: Integers
     first_time: Floats
     first_state: Integers
@@ -116,12 +116,12 @@ class Cohort:
         states = self.first_origin if before_moves else self.first_state
         return np.bincount(states, weights, len(self.graph.states)) / weights.sum()
 
-    def at_time_zero(self) -> Rows:
+    def at_time_zero(self) -> Episodes:
         """The risk sets of time 0, as rows on (0, 1] that end in the moves made then."""
         subject = np.flatnonzero(self.first_time == 0)
         origin, state = self.first_origin[subject], self.first_state[subject]
         zeros, target = np.zeros(subject.size), np.where(state == origin, NO_MOVE, state)
-        return Rows(subject, self.first_row[subject], zeros, zeros + 1, origin, target, zeros)
+        return Episodes(subject, self.first_row[subject], zeros, zeros + 1, origin, target, zeros)
 
     def move_times(self) -> Floats:
         return np.unique(self.rows.stop[self.rows.target != NO_MOVE])

@@ -18,7 +18,7 @@ from msengine.files._table import Table
 from msengine.numerics._times import merge_close
 from msengine.spec._data import DataSpec, Outcome, Status
 
-Rows = Booleans | Integers
+RowSelection = Booleans | Integers
 
 
 @dataclass(frozen=True)
@@ -195,11 +195,11 @@ class Records(Table):
         repeated = np.bincount(self.subject)[self.subject] > 1
         self.reject(repeated, "more than one row", "This layout takes one row per subject")
 
-    def reject(self, rows: Rows, problem: str, remedy: str) -> None:
+    def reject(self, rows: RowSelection, problem: str, remedy: str) -> None:
         """Mark an impossible history: an error, or left out under `on_invalid: drop`."""
         self._reject(self.subject, rows, problem, remedy, "on_invalid")
 
-    def reject_missing(self, rows: Rows, column: str) -> None:
+    def reject_missing(self, rows: RowSelection, column: str) -> None:
         """Mark a missing value: an error, or left out under `missing: drop`."""
         problem = f"no value in '{column}'"
         texts = {label(cell) for cell in self._cells(column).iloc[_positions(rows)].dropna()}
@@ -208,7 +208,7 @@ class Records(Table):
             problem += f", where '{min(words)}' means missing unless it is in `data.not_missing`"
         self._reject(self.subject, rows, problem, "Fill it in", "missing")
 
-    def count(self, rule: str, rows: Rows, text: str, warning: bool = False) -> None:
+    def count(self, rule: str, rows: RowSelection, text: str, warning: bool = False) -> None:
         """Record that a data rule touched these rows."""
         if (positions := _positions(rows)).size:
             self._rules.setdefault((rule, text, warning), []).append(positions)
@@ -219,7 +219,7 @@ class Records(Table):
             self._remarks.append(note)
 
     def _reject(
-        self, subject: Integers, rows: Rows, problem: str, remedy: str, option: str
+        self, subject: Integers, rows: RowSelection, problem: str, remedy: str, option: str
     ) -> None:
         positions = _positions(rows)
         # One fault per subject: later checks would only trip over the first.
@@ -268,5 +268,5 @@ class Records(Table):
         return firsts.size, f"{self._spec.id} {listing(ids, most, firsts.size)}; {rows}"
 
 
-def _positions(rows: Rows) -> Integers:
+def _positions(rows: RowSelection) -> Integers:
     return np.flatnonzero(rows) if rows.dtype == bool else np.asarray(rows, dtype=np.int64)

@@ -12,7 +12,7 @@ from msengine.spec._graph import Graph
 
 
 @dataclass
-class Rows:
+class Episodes:
     """Stays of many subjects, sorted by subject and time."""
 
     subject: Integers
@@ -43,7 +43,7 @@ class Rows:
 
 
 @dataclass
-class Beginnings:
+class Entries:
     """When and in which state each subject is first seen, and the table row that says so.
 
     `origin` is the state before any move at time 0, and `state` the one after it.
@@ -58,11 +58,13 @@ class Beginnings:
 
 def apply_rules(
     stays: Stays, records: Records, graph: Graph, zero_length: str
-) -> tuple[Rows, Beginnings]:
+) -> tuple[Episodes, Entries]:
     """Rows of positive length. Subjects that break a rule are rejected in `records`."""
     entered = np.full(stays.row.size, np.nan) if stays.entered is None else stays.entered
     subject = records.subject[stays.row]
-    rows = Rows(subject, stays.row, stays.start, stays.stop, stays.origin, stays.target, entered)
+    rows = Episodes(
+        subject, stays.row, stays.start, stays.stop, stays.origin, stays.target, entered
+    )
     records.reject(rows.row[~(rows.start >= 0)], "a missing or negative time", "Correct it")
     records.reject(rows.row[~(rows.stop >= rows.start)], "an end before its start", "Correct it")
     rows = rows.take(records._usable()[rows.row])
@@ -71,13 +73,13 @@ def apply_rules(
     _reject_impossible(rows, records, graph)
     if zero_length == "order":
         _separate_instant_moves(rows, records)
-    rows, beginnings = _collapse(rows, records, graph)
+    rows, entries = _collapse(rows, records, graph)
     _reject_undeclared(rows, rows.target != NO_MOVE, records, graph)
     _fill_entry_times(rows, records, graph)
-    return rows, beginnings
+    return rows, entries
 
 
-def _by_subject_and_time(rows: Rows) -> Rows:
+def _by_subject_and_time(rows: Episodes) -> Episodes:
     """Most tables list a subject's stays in order already, which spares two sorts."""
     rows = rows.take(np.argsort(rows.subject, kind="stable"))
     if (rows.first | (rows.start >= np.roll(rows.stop, 1))).all():
@@ -85,7 +87,7 @@ def _by_subject_and_time(rows: Rows) -> Rows:
     return rows.take(np.lexsort((rows.stop, rows.start, rows.subject)))
 
 
-def _chain_instant_moves(rows: Rows) -> Integers:
+def _chain_instant_moves(rows: Episodes) -> Integers:
     """An order in which a subject's several stays of zero length at one time follow each other."""
     order = np.arange(rows.row.size)
     instant = rows.start == rows.stop
@@ -118,7 +120,7 @@ def _walk(left: list[int], state: int, origin: Integers, ends_in: Integers) -> l
     return walk[-2::-1] + left
 
 
-def _reject_impossible(rows: Rows, records: Records, graph: Graph) -> None:
+def _reject_impossible(rows: Episodes, records: Records, graph: Graph) -> None:
     def reject_pairs(second: Booleans, problem: str, remedy: str) -> None:
         records.reject(rows.row[second | np.roll(second, -1)], problem, remedy)
 
@@ -142,7 +144,7 @@ def _reject_impossible(rows: Rows, records: Records, graph: Graph) -> None:
     records.count("gaps", rows.row[later & (rows.start > previous_stop)], text, warning=True)
 
 
-def _separate_instant_moves(rows: Rows, records: Records) -> None:
+def _separate_instant_moves(rows: Episodes, records: Records) -> None:
     """Give a stay of zero length some length, by bringing forward the move into it."""
     instant = (rows.start == rows.stop) & (rows.target != NO_MOVE) & (rows.start > 0)
     instant &= rows.follows
@@ -163,7 +165,7 @@ def _separate_instant_moves(rows: Rows, records: Records) -> None:
     records.count("zero_length", rows.row[instant], text)
 
 
-def _collapse(rows: Rows, records: Records, graph: Graph) -> tuple[Rows, Beginnings]:
+def _collapse(rows: Episodes, records: Records, graph: Graph) -> tuple[Episodes, Entries]:
     """Fold each stay of zero length into the row that ends at that time."""
     instant, moved = rows.start == rows.stop, rows.target != NO_MOVE
     heads = np.flatnonzero(~(instant & rows.follows))
@@ -196,7 +198,7 @@ def _collapse(rows: Rows, records: Records, graph: Graph) -> tuple[Rows, Beginni
     first = merged.first
     state = np.where(lasts, merged.origin, merged.ends_in)
     origin = np.where(at_origin, merged.origin, state)
-    beginnings = Beginnings(
+    entries = Entries(
         merged.subject[first], merged.row[first], merged.start[first], state[first], origin[first]
     )
     just_moved = merged.follows & (np.roll(merged.target, 1) != NO_MOVE)
@@ -206,11 +208,11 @@ def _collapse(rows: Rows, records: Records, graph: Graph) -> tuple[Rows, Beginni
     )
     final = lasts & graph.absorbing[merged.origin]
     records.count("absorbed", merged.row[final], "time in an absorbing state is not at risk")
-    return merged.take(lasts & ~final), beginnings
+    return merged.take(lasts & ~final), entries
 
 
 def _reject_undeclared(
-    rows: Rows, which: Booleans, records: Records, graph: Graph, collapsed: bool = False
+    rows: Episodes, which: Booleans, records: Records, graph: Graph, collapsed: bool = False
 ) -> None:
     undeclared = which & (graph.index[rows.origin, rows.target] < 0)
     for edge in sorted(set(zip(rows.origin[undeclared], rows.target[undeclared], strict=True))):
@@ -223,7 +225,7 @@ def _reject_undeclared(
         records.reject(rows.row[these], problem, remedy)
 
 
-def _fill_entry_times(rows: Rows, records: Records, graph: Graph) -> None:
+def _fill_entry_times(rows: Episodes, records: Records, graph: Graph) -> None:
     """Carry the time of entry along a stay. It stays NaN where the entry was not observed."""
     wrong = (rows.entered > rows.start) | (rows.entered < 0)
     records.reject(

@@ -14,7 +14,7 @@ from msengine._types import Booleans, Floats, Integers
 from msengine.formula._design import Design
 from msengine.hazards import Hazard
 from msengine.history._cohort import Cohort
-from msengine.history._rules import Rows
+from msengine.history._rules import Episodes
 from msengine.numerics import RiskSets
 from msengine.numerics._time_zero import loglik_gain
 from msengine.numerics._times import merge_close
@@ -220,8 +220,8 @@ class TransitionData:
 
 
 def rows_at_risk(
-    cohort: Cohort, transitions: Sequence[int], rows: Rows | None = None
-) -> tuple[Rows, Integers]:
+    cohort: Cohort, transitions: Sequence[int], rows: Episodes | None = None
+) -> tuple[Episodes, Integers]:
     """Those of the cohort's rows (or of these), stacked over transitions, and which each is for."""
     rows = cohort.rows if rows is None else rows
     parts = [np.flatnonzero(rows.origin == cohort.graph.edges[at][0]) for at in transitions]
@@ -265,7 +265,7 @@ def without_terms(data: TransitionData, terms: Collection[str]) -> TransitionDat
 
 
 def _labelled(
-    cohort: Cohort, transitions: Sequence[int], design: Design, rows: Rows, transition: Integers
+    cohort: Cohort, transitions: Sequence[int], design: Design, rows: Episodes, transition: Integers
 ) -> TransitionData:
     targets = np.array([cohort.graph.edges[at][1] for at in transitions])
     matrix = design.matrix(cohort.covariates, rows.row, rows.entered)

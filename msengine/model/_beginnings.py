@@ -13,7 +13,7 @@ from msengine._types import Floats
 from msengine.estimate._time_zero import intensity_at_zero
 from msengine.formula._profiles import design_matrix
 from msengine.model._process import process_of
-from msengine.model._question import Question
+from msengine.model._request import Request
 from msengine.predict._process import Process
 from msengine.predict._query import Start
 from msengine.predict._solve import chance_of_state, mean_entries
@@ -23,22 +23,22 @@ from msengine.predict._solve import chance_of_state, mean_entries
 _WINDOWS_FOR_STEPS, _WINDOW = (0.1, 0.3, 1.0), 1e-3
 
 
-def by_initial_state(question: Question) -> Iterator[tuple[Question, float | Floats]]:
-    """Questions with weights that suit their first state, and each one's share of the answer.
+def by_initial_state(request: Request) -> Iterator[tuple[Request, float | Floats]]:
+    """Requests with weights that suit their first state, and each one's share of the answer.
 
     Without an average, the share may be one per profile.
     """
-    profiles, by_covariates = question.profiles, question.model.before_zero is not None
-    if profiles.weights is None and (question.is_given or not by_covariates):
-        yield question, 1.0
-    elif question.is_given:
-        yield _weighted(question, _given_weights(question)), 1.0
+    profiles, by_covariates = request.profiles, request.model.before_zero is not None
+    if profiles.weights is None and (request.is_given or not by_covariates):
+        yield request, 1.0
+    elif request.is_given:
+        yield _weighted(request, _given_weights(request)), 1.0
     elif profiles.states is None and not by_covariates:
-        yield question, 1.0
+        yield request, 1.0
     else:
-        for state, mass in enumerate(_at_time_zero(question).T):
-            start = replace(question.start, distribution=np.eye(question.model.initial.size)[state])
-            part = replace(question, start=start)
+        for state, mass in enumerate(_at_time_zero(request).T):
+            start = replace(request.start, distribution=np.eye(request.model.initial.size)[state])
+            part = replace(request, start=start)
             if mass.any():
                 yield (
                     (part, mass)
@@ -47,19 +47,19 @@ def by_initial_state(question: Question) -> Iterator[tuple[Question, float | Flo
                 )
 
 
-def from_the_origin(question: Question) -> Question:
+def from_the_origin(request: Request) -> Request:
     """The same profiles, before anything is known of their later states."""
-    start = Start(question.model.initial, 0.0, np.zeros(question.model.initial.size))
-    return replace(question, start=start, is_given=False, is_timed=False)
+    start = Start(request.model.initial, 0.0, np.zeros(request.model.initial.size))
+    return replace(request, start=start, is_given=False, is_timed=False)
 
 
-def _weighted(question: Question, weights: Floats) -> Question:
-    return question.among(np.flatnonzero(weights), weights[weights > 0])
+def _weighted(request: Request, weights: Floats) -> Request:
+    return request.among(np.flatnonzero(weights), weights[weights > 0])
 
 
-def _at_time_zero(question: Question) -> Floats:
+def _at_time_zero(request: Request) -> Floats:
     """(profiles, states): the chance of each state, times the profile's share of any average."""
-    model, profiles = question.model, question.profiles
+    model, profiles = request.model, request.profiles
     initial = model.initial if model.before_zero is None else model.before_zero
     mass = np.outer(np.ones(profiles.rows.size), initial)
     if profiles.weights is not None:
@@ -68,14 +68,14 @@ def _at_time_zero(question: Question) -> Floats:
             if profiles.states is not None and state in profiles.states:
                 own = own * (profiles.states == state)
             mass[:, state] *= own / own.sum()
-    return mass if model.before_zero is None else _after_moves_at_zero(question, mass)
+    return mass if model.before_zero is None else _after_moves_at_zero(request, mass)
 
 
-def _after_moves_at_zero(question: Question, mass: Floats) -> Floats:
+def _after_moves_at_zero(request: Request, mass: Floats) -> Floats:
     everyone, intensities, totals = np.arange(len(mass)), {}, np.zeros(mass.shape)
-    for fitted, edge in zip(question.model.transitions, question.model.graph.edges, strict=True):
+    for fitted, edge in zip(request.model.transitions, request.model.graph.edges, strict=True):
         if fitted._at_zero is not None:
-            x = design_matrix(fitted._design, question.profiles, everyone, np.zeros(len(mass)))
+            x = design_matrix(fitted._design, request.profiles, everyone, np.zeros(len(mass)))
             intensities[edge] = intensity_at_zero(fitted._at_zero, fitted.hazard, x)
             totals[:, edge[0]] += intensities[edge]
     after, leaving = mass * np.exp(-totals), -mass * np.expm1(-totals) / np.maximum(totals, 1e-300)
@@ -84,17 +84,19 @@ def _after_moves_at_zero(question: Question, mass: Floats) -> Floats:
     return after
 
 
-def _given_weights(question: Question) -> Floats:
-    """Each profile's weight among those who would be where the question begins."""
-    model, start, weights = question.model, question.start, question.profiles.weights
+def _given_weights(request: Request) -> Floats:
+    """Each profile's weight among those who would be where the request begins."""
+    model, start, weights = request.model, request.start, request.profiles.weights
     assert weights is not None
     state = int(np.argmax(start.distribution))
     if weights.size == 1 or model.graph.absorbing[state]:
         return weights
-    process, mass = process_of(model, question.phases), _at_time_zero(question)
+    process, mass = process_of(model, request.periods), _at_time_zero(request)
     # The model's own subjects are known to have lived until the first of them was seen.
-    begin = min(model.first_entry, start.time) if question.profiles.states is not None else 0.0
-    timed = question.is_timed or not all(move.is_markov for move in process.leaving(state))
+    begin = min(model.first_entry, start.time) if request.profiles.states is not None else 0.0
+    timed = request.is_timed or not all(
+        transition.is_markov for transition in process.leaving(state)
+    )
     entered, found = float(start.entered[state]), np.zeros(weights.size)
     if timed and (entered > begin or mass[:, state].any()):
         found = mass[:, state]
@@ -126,18 +128,19 @@ def _entering(
 ) -> Floats:
     """In proportion to each profile's rate of entry into a state at a time."""
     inward, everyone = (
-        [move for move in process.moves if move.target == state],
+        [transition for transition in process.transitions if transition.target == state],
         np.arange(len(mass)),
     )
-    rough = any(move.jumps.size or move.reset for move in inward)
+    rough = any(transition.jumps.size or transition.reset for transition in inward)
     for width in _WINDOWS_FOR_STEPS if rough else (_WINDOW,):
         window = time + (time - begin) * width * np.array([-1.0, 0.0, 1.0])
         entries = np.zeros(len(mass))
-        if all(move.is_markov for move in inward):
-            for move in inward:
-                there = _occupying(process, mass, begin, window[1:2], move.origin, seed)[:, 0]
+        if all(transition.is_markov for transition in inward):
+            for transition in inward:
+                there = _occupying(process, mass, begin, window[1:2], transition.origin, seed)[:, 0]
                 entries += (
-                    there * np.diff(move.cumulative(window[None, ::2], everyone, np.zeros(1)))[:, 0]
+                    there
+                    * np.diff(transition.cumulative(window[None, ::2], everyone, np.zeros(1)))[:, 0]
                 )
         else:
             entries = _entries_within(process, mass, begin, window[::2], state, seed)
@@ -158,7 +161,7 @@ def _entries_within(
 
 def _staying(process: Process, state: int, entered: float, since: float, until: float) -> Floats:
     everyone, gathered = np.arange(process.profiles), np.zeros(process.profiles)
-    for move in process.leaving(state):
-        ends = move.cumulative(np.array([[since, until]]), everyone, np.array([entered]))
-        gathered += move.increments(ends)[:, 0]
+    for transition in process.leaving(state):
+        ends = transition.cumulative(np.array([[since, until]]), everyone, np.array([entered]))
+        gathered += transition.increments(ends)[:, 0]
     return np.exp(gathered.min() - gathered)

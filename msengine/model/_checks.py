@@ -15,7 +15,7 @@ from msengine.history._kaplan_meier import KaplanMeier
 from msengine.history._transition_data import TransitionData, rows_at_risk, transition_data
 from msengine.model._curves import endpoint_curves, state_curves
 from msengine.model._gaps import LEAST_AT_RISK, compared_times
-from msengine.model._question import Question, read_question
+from msengine.model._request import Request, read_request
 from msengine.numerics import RiskSets, fit_cox
 from msengine.numerics._times import TIME_TOLERANCE
 from msengine.spec._data import FileSpec
@@ -115,12 +115,12 @@ def distances(model: Model) -> Iterator[Row]:
     """The largest gap between each fitted curve and its nonparametric counterpart."""
     assert model.cohort is not None
     yield from endpoint_distances(model)
-    question = _at_the_moves(model)
-    observed = occupation_with_errors(model.cohort, question.times, False)[0]
+    request = _at_the_moves(model)
+    observed = occupation_with_errors(model.cohort, request.times, False)[0]
     for name, gap in zip(
-        model.graph.states, (state_curves(question).values[0] - observed).T, strict=True
+        model.graph.states, (state_curves(request).values[0] - observed).T, strict=True
     ):
-        yield _largest("state", name, question.times, gap)
+        yield _largest("state", name, request.times, gap)
     for at, name in enumerate(model.graph.transitions):
         yield hazard_distance(model, at) | {"name": name}
 
@@ -131,13 +131,13 @@ def endpoint_distances(model: Model) -> Iterator[Row]:
         observed = {name: KaplanMeier(model.cohort, s) for name, s in model.endpoints.items()}
         grids = [compared_times(curve) for curve in observed.values()]
         times = np.unique(np.concatenate(grids))
-        fitted = endpoint_curves(read_question(model, FileSpec(), times, None, {})).values[0].T
+        fitted = endpoint_curves(read_request(model, FileSpec(), times, None, {})).values[0].T
         for (name, curve), own, values in zip(observed.items(), grids, fitted, strict=True):
             gap = values[np.searchsorted(times, own)] - curve.survival[curve.index(own)]
             yield _largest("endpoint", name, own, gap)
 
 
-def _at_the_moves(model: Model) -> Question:
+def _at_the_moves(model: Model) -> Request:
     """The averaged curves at the times of moves, while enough subjects are at risk."""
     cohort = model.cohort
     assert cohort is not None
@@ -149,7 +149,7 @@ def _at_the_moves(model: Model) -> Question:
     moves = moves[_thinned(moves.size)]
     # A step is furthest from a curve at its top or at its foot.
     times = np.unique(np.r_[0.0, moves, moves * (1 - 10 * TIME_TOLERANCE)])
-    return read_question(model, FileSpec(), times, None, {})
+    return read_request(model, FileSpec(), times, None, {})
 
 
 def hazard_distance(model: Model, transition: int) -> Row:

@@ -1,4 +1,4 @@
-"""Answering a question: from a model to a process, through a solver, to arrays."""
+"""Answering a request: from a model to a process, through a solver, to arrays."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,7 +8,7 @@ import numpy as np
 from msengine._types import Floats
 from msengine.model._beginnings import by_initial_state
 from msengine.model._process import process_of
-from msengine.model._question import Question
+from msengine.model._request import Request
 from msengine.predict._solve import solve
 
 
@@ -22,17 +22,17 @@ class Curves:
 
 
 def state_curves(
-    question: Question, absorbing: Sequence[int] = (), integrated: bool = False
+    request: Request, absorbing: Sequence[int] = (), integrated: bool = False
 ) -> Curves:
     """The chance of being in each state, or the time spent there, with some made absorbing."""
-    model = question.model
-    times, back = np.unique(question.times, return_inverse=True)
-    averaged = question.profiles.weights is not None
-    size = 1 if averaged else question.profiles.rows.size
+    model = request.model
+    times, back = np.unique(request.times, return_inverse=True)
+    averaged = request.profiles.weights is not None
+    size = 1 if averaged else request.profiles.rows.size
     values = np.zeros((size, times.size, len(model.graph.states)))
     method, error = "", 0.0
-    for part, share in by_initial_state(question):
-        process = process_of(model, part.phases).stopped_in(absorbing)
+    for part, share in by_initial_state(request):
+        process = process_of(model, part.periods).stopped_in(absorbing)
         weights = part.profiles.weights
         method, chunks = solve(process, part.start, times, integrated, weights, model.seed)
         for chunk in chunks:
@@ -46,29 +46,29 @@ def state_curves(
             error = max(error, chunk.error)
     values = np.clip(values, 0, None if integrated else 1)
     return Curves(
-        values if np.array_equal(times, question.times) else values[:, back], method, error
+        values if np.array_equal(times, request.times) else values[:, back], method, error
     )
 
 
-def endpoint_curves(question: Question, integrated: bool = False) -> Curves:
+def endpoint_curves(request: Request, integrated: bool = False) -> Curves:
     """The chance of not yet having reached each endpoint, or the time spent before it."""
     solved: dict[tuple[int, ...], Curves] = {}
-    model, columns = question.model, []
+    model, columns = request.model, []
     for states in model.endpoints.values():
         can_leave = any(a in states and b not in states for a, b in model.graph.edges)
         absorbing = states if can_leave else ()
         if absorbing not in solved:
-            solved[absorbing] = state_curves(question, absorbing, integrated)
+            solved[absorbing] = state_curves(request, absorbing, integrated)
         columns.append(np.delete(solved[absorbing].values, states, axis=2).sum(axis=2))
     worst = max(solved.values(), key=lambda curves: curves.error)
     return replace(worst, values=np.clip(np.stack(columns, axis=2), 0, None if integrated else 1))
 
 
-def incidence_curves(question: Question) -> Curves:
+def incidence_curves(request: Request) -> Curves:
     """The chance of having been in each state."""
-    plain = state_curves(question)
+    plain = state_curves(request)
     values, error = plain.values.copy(), plain.error
-    for state in np.flatnonzero(~question.model.graph.absorbing).tolist():
-        stopped = state_curves(question, [state])
+    for state in np.flatnonzero(~request.model.graph.absorbing).tolist():
+        stopped = state_curves(request, [state])
         values[:, :, state], error = stopped.values[:, :, state], max(error, stopped.error)
     return Curves(values, plain.method, error)

@@ -16,7 +16,7 @@ from msengine.history._kaplan_meier import KaplanMeier
 from msengine.history._layout import NO_MOVE
 from msengine.model._beginnings import by_initial_state
 from msengine.model._process import process_of
-from msengine.model._question import read_question
+from msengine.model._request import read_request
 from msengine.numerics._times import TIME_TOLERANCE
 from msengine.predict._sampler import draw, sample_paths
 from msengine.spec._data import FileSpec
@@ -109,15 +109,15 @@ def compared_times(curve: KaplanMeier) -> Floats:
 
 def _first_entries(model: Model, end: float, total: int) -> Floats:
     """(states, paths): when each state is first entered by the model's own subjects."""
-    question, rng = (
-        read_question(model, FileSpec(), [0.0], None, {}),
+    request, rng = (
+        read_request(model, FileSpec(), [0.0], None, {}),
         np.random.default_rng(model.seed),
     )
     parts = []
-    for part, share in by_initial_state(question):
+    for part, share in by_initial_state(request):
         if count := round(total * float(np.sum(share))):
             weights = np.ones(1) if part.profiles.weights is None else part.profiles.weights
-            process, until = process_of(model, part.phases), np.full(count, end * (1 + 1e-7))
+            process, until = process_of(model, part.periods), np.full(count, end * (1 + 1e-7))
             paths = sample_paths(process, draw(weights, count, rng), part.start, until, rng)
             parts.append(paths.first_entries(process.states))
     return np.concatenate(parts, axis=1)

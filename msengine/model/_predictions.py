@@ -28,7 +28,7 @@ from msengine.model._curves import (
 from msengine.model._gaps import held_at_entry
 from msengine.model._hazard_curves import hazard_curves
 from msengine.model._quantiles import endpoint_quantiles
-from msengine.model._question import Conditions, Question, read_question
+from msengine.model._request import Conditions, Request, read_request
 from msengine.spec._data import FileSpec
 
 _PROMISED_ACCURACY = 1e-5
@@ -160,7 +160,7 @@ class Predictions:
         self,
         name: str,
         dimension: str,
-        compute: Callable[[Question], Curves],
+        compute: Callable[[Request], Curves],
         times: ArrayLike,
         covariates: Any,
         conditions: Conditions,
@@ -171,20 +171,18 @@ class Predictions:
         parts, solved = {}, []
         known = {column for model in self._models.values() for column in model.columns}
         for group, model in self._models.items():
-            question = read_question(model, self._file, times, covariates, conditions, known)
-            solved.append(compute(question))
+            request = read_request(model, self._file, times, covariates, conditions, known)
+            solved.append(compute(request))
             along = (
-                {"time": question.times}
-                if probabilities is None
-                else {"probability": probabilities}
+                {"time": request.times} if probabilities is None else {"probability": probabilities}
             )
-            parts[group] = _labelled(solved[-1], question, along | {dimension: labels})
+            parts[group] = _labelled(solved[-1], request, along | {dimension: labels})
             if probabilities is not None:
                 reached = solved[-1].values[np.isfinite(solved[-1].values)]
-                question = replace(question, times=np.r_[question.times, reached])
+                request = replace(request, times=np.r_[request.times, reached])
             if not self._quiet:
                 for caution in _cautions(
-                    question, solved[-1], name in ("time_in_state", "restricted_mean")
+                    request, solved[-1], name in ("time_in_state", "restricted_mean")
                 ):
                     warnings.warn(str(Note(caution, group=group)), MsengineWarning, stacklevel=3)
         worst = max(solved, key=lambda curves: curves.error)
@@ -195,23 +193,23 @@ class Predictions:
         return result
 
 
-def _labelled(curves: Curves, question: Question, coordinates: dict[str, Any]) -> xr.DataArray:
-    if question.profiles.labels is None:
+def _labelled(curves: Curves, request: Request, coordinates: dict[str, Any]) -> xr.DataArray:
+    if request.profiles.labels is None:
         return xr.DataArray(curves.values[0], coordinates, tuple(coordinates))
-    coordinates = {"profile": question.profiles.labels.to_flat_index().to_numpy()} | coordinates
+    coordinates = {"profile": request.profiles.labels.to_flat_index().to_numpy()} | coordinates
     return xr.DataArray(curves.values, coordinates, tuple(coordinates))
 
 
-def _cautions(question: Question, curves: Curves, integrated: bool) -> list[str]:
-    model, last, cautions = question.model, question.times.max(), []
+def _cautions(request: Request, curves: Curves, integrated: bool) -> list[str]:
+    model, last, cautions = request.model, request.times.max(), []
     steps = [t.name for t in model.transitions if t.hazard.jump_times().size]
     if steps and last > (model.follow_up or np.inf) * (1 + 1e-8):
         cautions.append(
             f"follow-up ends at {model.follow_up:g}, and the step estimates of {listing(steps)} "
             "know nothing after it. Extrapolate with a parametric estimator instead."
         )
-    cautions += _past_strata(question)
-    if question.profiles.states is not None and model.changing:
+    cautions += _past_strata(request)
+    if request.profiles.states is not None and model.changing:
         cautions.append(held_at_entry(model.changing))
     if curves.method == "sampled paths":
         cautions.append(
@@ -223,9 +221,9 @@ def _cautions(question: Question, curves: Curves, integrated: bool) -> list[str]
     return cautions
 
 
-def _past_strata(question: Question) -> list[str]:
+def _past_strata(request: Request) -> list[str]:
     """In a mean, strata that end a little early or hold few subjects are no cause for alarm."""
-    model, profiles, last = question.model, question.profiles, question.times.max()
+    model, profiles, last = request.model, request.profiles, request.times.max()
     everyone, ended = np.arange(profiles.rows.size), {}
     for fitted in model.transitions:
         ends = fitted._strata_follow_up

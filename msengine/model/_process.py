@@ -10,11 +10,11 @@ from msengine.formula._design import Design
 from msengine.formula._profiles import Profiles, design_matrix
 from msengine.predict._process import (
     NO_COVARIATES,
-    Covariates,
+    DesignRows,
     FixedCovariates,
-    Move,
-    Phase,
+    Period,
     Process,
+    Transition,
     as_intensities,
 )
 
@@ -30,7 +30,7 @@ class _CovariatesAtEntry:
         return design_matrix(self.design, self.profiles, which, entered)
 
 
-def _covariates(design: Design, profiles: Profiles) -> Covariates:
+def _covariates(design: Design, profiles: Profiles) -> DesignRows:
     if design.formula.uses_entry_time:
         return _CovariatesAtEntry(design, profiles)
     if not design.columns:
@@ -39,16 +39,18 @@ def _covariates(design: Design, profiles: Profiles) -> Covariates:
     return FixedCovariates(design_matrix(design, profiles, everyone, np.zeros(everyone.size)))
 
 
-def moves_of(model: Model, phases: dict[float, Profiles]) -> list[Move]:
-    moves = []
+def transitions_of(model: Model, periods: dict[float, Profiles]) -> list[Transition]:
+    transitions = []
     for fitted, edge in zip(model.transitions, model.graph.edges, strict=True):
         design = fitted._design
-        own = list(phases.items()) if design.columns else [(0.0, phases[0.0])]
-        schedule = tuple(Phase(start, _covariates(design, profiles)) for start, profiles in own)
-        moves.append(Move(fitted.name, *edge, fitted.hazard, fitted.clock == "reset", schedule))
-    return moves
+        own = list(periods.items()) if design.columns else [(0.0, periods[0.0])]
+        schedule = tuple(Period(start, _covariates(design, profiles)) for start, profiles in own)
+        transitions.append(
+            Transition(fitted.name, *edge, fitted.hazard, fitted.clock == "reset", schedule)
+        )
+    return transitions
 
 
-def process_of(model: Model, phases: dict[float, Profiles]) -> Process:
-    moves = as_intensities(moves_of(model, phases))
-    return Process(len(model.graph.states), moves, phases[0.0].rows.size)
+def process_of(model: Model, periods: dict[float, Profiles]) -> Process:
+    transitions = as_intensities(transitions_of(model, periods))
+    return Process(len(model.graph.states), transitions, periods[0.0].rows.size)

@@ -6,7 +6,7 @@ import numpy as np
 
 from msengine._types import Floats
 from msengine.model._curves import Curves, endpoint_curves
-from msengine.model._question import Question
+from msengine.model._request import Request
 
 _PROFILES_AT_ONCE = 8
 _ROUNDS, _POINTS = 4, 33
@@ -14,34 +14,34 @@ _FARTHEST = 2.0**40
 _NOISE = 1e-11
 
 
-def endpoint_quantiles(question: Question, probabilities: Floats) -> Curves:
+def endpoint_quantiles(request: Request, probabilities: Floats) -> Curves:
     """The first time by which each share has reached each endpoint; infinity if never."""
-    count = question.profiles.rows.size
-    if question.profiles.weights is not None:
-        return _quantiles(question, probabilities)
+    count = request.profiles.rows.size
+    if request.profiles.weights is not None:
+        return _quantiles(request, probabilities)
     parts = []
     for which in np.split(np.arange(count), range(_PROFILES_AT_ONCE, count, _PROFILES_AT_ONCE)):
-        parts.append(_quantiles(question.among(which), probabilities))
+        parts.append(_quantiles(request.among(which), probabilities))
     worst = max(parts, key=lambda curves: curves.error)
     return replace(worst, values=np.concatenate([part.values for part in parts]))
 
 
-def _quantiles(question: Question, probabilities: Floats) -> Curves:
+def _quantiles(request: Request, probabilities: Floats) -> Curves:
     """Where a curve rests at the very level, the middle of that stretch, as in R."""
     levels = 1 - probabilities
-    found = _crossings(question, np.r_[levels + _NOISE, levels - _NOISE])
+    found = _crossings(request, np.r_[levels + _NOISE, levels - _NOISE])
     reached, passed = np.split(found.values, 2, axis=1)
-    passed = np.where(np.isinf(passed), np.maximum(question.model.follow_up or 0, reached), passed)
+    passed = np.where(np.isinf(passed), np.maximum(request.model.follow_up or 0, reached), passed)
     return replace(found, values=(reached + passed) / 2)
 
 
-def _crossings(question: Question, levels: Floats) -> Curves:
-    model, begin = question.model, question.start.time
+def _crossings(request: Request, levels: Floats) -> Curves:
+    model, begin = request.model, request.start.time
     jumps = np.unique(np.concatenate([t.hazard.jump_times() for t in model.transitions]))
     levels = levels[:, None, None]
 
     def first_crossing(times: Floats) -> tuple[Curves, Floats, Floats]:
-        curves = endpoint_curves(replace(question, times=times))
+        curves = endpoint_curves(replace(request, times=times))
         reached = curves.values[:, None] <= levels
         return curves, reached.argmax(axis=2), np.asarray(reached.any(axis=2))
 

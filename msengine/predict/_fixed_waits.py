@@ -1,28 +1,32 @@
-"""A last move whose wait is one of a few values: its exits are the entries, delayed."""
+"""A last transition whose wait is one of a few values: its exits are the entries, delayed."""
 
 import numpy as np
 
 from msengine._types import Floats, Integers
 from msengine.numerics import compiled
 from msengine.predict._mesh import is_pure_step
-from msengine.predict._process import Move
+from msengine.predict._process import Transition
 
 
-def has_fixed_waits(move: Move) -> bool:
-    """Whether the wait for a move takes one of a few values, whenever the state was entered."""
-    return bool(move.is_same_at_every_entry and move.jumps.size and is_pure_step(move))
+def has_fixed_waits(transition: Transition) -> bool:
+    """Whether the wait for a transition takes one of a few values, whenever the state was entered."""
+    return bool(
+        transition.is_same_at_every_entry and transition.jumps.size and is_pure_step(transition)
+    )
 
 
 def gone_after_fixed_waits(
-    times: Floats, move: Move, profiles: Integers, nodes: Floats, cells: Floats
+    times: Floats, transition: Transition, profiles: Integers, nodes: Floats, cells: Floats
 ) -> Floats:
     """Of those who entered within cells, who has left by each time: a sum over the waits."""
     if not cells.any():
         return np.zeros((profiles.size, times.size))
-    staying = np.exp(-move.cumulative(move.jumps[None], profiles, np.zeros(1)))
-    chances = np.broadcast_to(-np.diff(staying, prepend=1.0), (profiles.size, move.jumps.size))
+    staying = np.exp(-transition.cumulative(transition.jumps[None], profiles, np.zeros(1)))
+    chances = np.broadcast_to(
+        -np.diff(staying, prepend=1.0), (profiles.size, transition.jumps.size)
+    )
     entries = np.pad(np.cumsum(cells, axis=1), ((0, 0), (1, 0)))
-    return _delayed(nodes, entries.T.copy(), move.jumps, chances.T.copy(), times).T
+    return _delayed(nodes, entries.T.copy(), transition.jumps, chances.T.copy(), times).T
 
 
 @compiled

@@ -26,22 +26,31 @@ def solve_forward(
     process: Process, start: Start, times: Floats, integrated: bool
 ) -> Iterator[Chunk]:
     """Occupation, or time spent if `integrated`, at ascending `times`, by chunks of profiles."""
-    jumps = np.unique(np.concatenate([[], *(move.jumps for move in process.moves)]))
+    jumps = np.unique(
+        np.concatenate([[], *(transition.jumps for transition in process.transitions)])
+    )
     begin = float(snap(np.array([start.time]), jumps)[0])
     times, back = np.unique(np.maximum(snap(times, jumps), begin), return_inverse=True)
-    smooth = not all(move.hazard.is_piecewise_constant() for move in process.moves)
+    smooth = not all(
+        transition.hazard.is_piecewise_constant() for transition in process.transitions
+    )
     extra = np.linspace(begin, times[-1], 17) if smooth else np.empty(0)
-    nodes = np.concatenate([[begin], times, extra, *(move.nodes() for move in process.moves)])
+    nodes = np.concatenate(
+        [[begin], times, extra, *(transition.nodes() for transition in process.transitions)]
+    )
     # The first cell is empty, so that the start can be reported like any other time.
     nodes = np.r_[begin, np.unique(nodes[(nodes >= begin) & (nodes <= times[-1])])]
     limit = nodes.size + _MOST_EXTRA_CELLS
     everyone = np.arange(process.profiles)
-    shared = all(move.factorised(everyone, np.zeros(everyone.size)) for move in process.moves)
+    shared = all(
+        transition.factorised(everyone, np.zeros(everyone.size))
+        for transition in process.transitions
+    )
     done = 0
     while done < process.profiles:
         per_profile = times.size * process.states
         if not shared:
-            per_profile += nodes.size * len(process.moves) * (8 if smooth else 3)
+            per_profile += nodes.size * len(process.transitions) * (8 if smooth else 3)
         # One profile goes first, and settles most of the mesh for the others.
         size = max(_VALUES_PER_CHUNK // per_profile, 1) if done or not smooth else 1
         profiles = np.arange(done, min(done + size, process.profiles))
@@ -63,7 +72,7 @@ def solve_forward(
 def _cross(
     process: Process, profiles: Integers, start: Start, nodes: Floats, times: Floats, smooth: bool
 ) -> tuple[Floats, Floats, Floats]:
-    moves, cells, quarters = process.moves, nodes.size - 1, 4 if smooth else 1
+    transitions, cells, quarters = process.transitions, nodes.size - 1, 4 if smooth else 1
     widths = np.diff(nodes)
     points = nodes[:-1, None] + widths[:, None] * np.minimum(
         np.arange(1, quarters + 2) / quarters, 1
@@ -73,23 +82,25 @@ def _cross(
     before[:, :-1] = (points[:, :-1] == nodes[1:, None]) & (widths > 0)[:, None]
     t, before = np.r_[nodes[0], points.ravel()][None], np.r_[False, before.ravel()][None]
 
-    risk = np.ones((profiles.size, len(moves)))
+    risk = np.ones((profiles.size, len(transitions)))
     steps = []
-    for k, move in enumerate(moves):
-        own, rows = move, profiles
-        if factorised := move.factorised(profiles, np.zeros(profiles.size)):
+    for k, transition in enumerate(transitions):
+        own, rows = transition, profiles
+        if factorised := transition.factorised(profiles, np.zeros(profiles.size)):
             (own, risk[:, k]), rows = factorised, profiles[:1]
         cumulative = own.cumulative(t, rows, np.zeros(1), before)
         steps.append(own.increments(cumulative).reshape(-1, cells, quarters + 1))
-    stacked = np.stack(np.broadcast_arrays(*steps), -1) if moves else np.zeros((1, cells, 2, 0))
+    stacked = (
+        np.stack(np.broadcast_arrays(*steps), -1) if transitions else np.zeros((1, cells, 2, 0))
+    )
     flows = _fourth_order(stacked[:, :, :-1]) if smooth else stacked[:, :, :-1]
 
     slots = np.full(cells, -1)
     slots[np.searchsorted(nodes[1:], times)] = np.arange(times.size)
     occupation, spent = np.empty((2, profiles.size, times.size, process.states))
     errors = np.zeros(cells)
-    origin = np.array([move.origin for move in moves], dtype=np.int64)
-    target = np.array([move.target for move in moves], dtype=np.int64)
+    origin = np.array([transition.origin for transition in transitions], dtype=np.int64)
+    target = np.array([transition.target for transition in transitions], dtype=np.int64)
     flows, jumps = np.ascontiguousarray(flows), np.ascontiguousarray(stacked[:, :, -1])
     initial = np.array(start.distribution, dtype=float)
     propagate(initial, origin, target, flows, jumps, risk, widths, slots, occupation, spent, errors)

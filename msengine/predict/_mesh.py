@@ -5,23 +5,23 @@ import numpy as np
 from msengine._types import Floats
 from msengine.hazards import Step
 from msengine.numerics._times import merge_close, snap
-from msengine.predict._process import Move, Process
+from msengine.predict._process import Process, Transition
 from msengine.predict._query import Start
 
 _FIRST_CELLS = 48
 _MOST_JUMP_SUMS = 4_000
 
 
-def is_pure_step(move: Move) -> bool:
-    hazard = getattr(move.hazard, "baseline", move.hazard)
+def is_pure_step(transition: Transition) -> bool:
+    hazard = getattr(transition.hazard, "baseline", transition.hazard)
     if isinstance(hazard, Step):
         return True
     if not hazard.is_piecewise_constant() or hazard.breaks().size:
         return False
     # A single constant rate between the jumps: it is 0 if nothing is gathered before the first.
-    first = np.array([[move.jumps[0] / 2 if move.jumps.size else 1.0]])
-    x = move.phases[0].covariates(np.zeros(1, dtype=np.int64), np.ones(1))
-    return not move.hazard.cumulative(first, x).any()
+    first = np.array([[transition.jumps[0] / 2 if transition.jumps.size else 1.0]])
+    x = transition.periods[0].covariates(np.zeros(1, dtype=np.int64), np.ones(1))
+    return not transition.hazard.cumulative(first, x).any()
 
 
 def abrupt_times(
@@ -34,22 +34,22 @@ def abrupt_times(
     }
     for state in order:
         entered = np.unique(merge_close(np.concatenate([[], *entries[state]])))
-        for move in process.leaving(state):
-            nodes.append(move.nodes())
-            jumps = move.jumps
-            if move.reset:
+        for transition in process.leaving(state):
+            nodes.append(transition.nodes())
+            jumps = transition.jumps
+            if transition.reset:
                 if start.distribution[state]:
-                    nodes.append(start.entered[state] + np.r_[move.hazard.breaks(), jumps])
+                    nodes.append(start.entered[state] + np.r_[transition.hazard.breaks(), jumps])
                 sums = _sums(entered, jumps, end)
                 complete &= sums is not None
                 jumps = np.empty(0) if sums is None else sums
                 nodes.append(jumps)
-            entries[move.target].append(jumps)
+            entries[transition.target].append(jumps)
     found = np.concatenate(nodes)
     found = found[(found >= start.time) & (found <= end * (1 + 1e-7))]
     # A forward hazard's own jump times must survive as they are, to be hit exactly.
     own = np.unique(
-        np.concatenate([[start.time], *(m.jumps for m in process.moves if not m.reset)])
+        np.concatenate([[start.time], *(m.jumps for m in process.transitions if not m.reset)])
     )
     return np.unique(snap(merge_close(found), own).clip(start.time)), complete
 
@@ -69,14 +69,18 @@ def graded_times(process: Process, start: Start, times: Floats) -> Floats:
     """An even mesh, finer where a smooth hazard may be infinite: at the start and before each time."""
     span = times[-1] - start.time
     parts = [np.linspace(start.time, times[-1], _FIRST_CELLS + 1)]
-    smooth = [move for move in process.moves if not move.hazard.is_piecewise_constant()]
+    smooth = [
+        transition
+        for transition in process.transitions
+        if not transition.hazard.is_piecewise_constant()
+    ]
     parts.append(start.time + span / 8 * 0.6 ** np.arange(60 if smooth else 12))
-    for move in process.moves:
-        if move.reset:
+    for transition in process.transitions:
+        if transition.reset:
             # Entries on either side of these times fare differently by an asked time.
-            abrupt = _sums(times, -np.r_[move.hazard.breaks(), move.jumps], times[-1])
+            abrupt = _sums(times, -np.r_[transition.hazard.breaks(), transition.jumps], times[-1])
             parts.append(np.empty(0) if abrupt is None else abrupt)
-            if move in smooth and times.size <= 400:
+            if transition in smooth and times.size <= 400:
                 waits = span / 16 * 0.4 ** np.arange(10 if times.size <= 20 else 4)
                 parts.append(np.subtract.outer(times, waits).ravel())
     graded = np.concatenate(parts)

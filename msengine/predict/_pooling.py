@@ -1,4 +1,4 @@
-"""A few stand-ins for the many risk multipliers of a population, where only its mean is wanted."""
+"""A few interpolation nodes for the many risk multipliers of a population, where only its mean is wanted."""
 
 from dataclasses import dataclass, replace
 
@@ -6,23 +6,23 @@ import numpy as np
 
 from msengine._types import Floats, Integers
 from msengine.hazards import Proportional
-from msengine.predict._process import FixedCovariates, Move
+from msengine.predict._process import FixedCovariates, Transition
 
 _ERROR = 1e-12
 
 
 @dataclass(frozen=True)
 class Pool:
-    """`move` has a profile per stand-in, whose log risks are the `nodes`."""
+    """`transition` has a profile per node, whose log risks are the `nodes`."""
 
-    move: Move
+    transition: Transition
     nodes: Floats
     log_risks: Floats
 
     def shares(self, profiles: Integers) -> Floats:
-        """(stand-ins, profiles): a profile's chance of staying is this mixture of theirs."""
+        """(nodes, profiles): a profile's chance of staying is this mixture of theirs."""
         gaps = self.log_risks[profiles] - self.nodes[:, None]
-        # The barycentric formula for Chebyshev points; a profile on a node is that stand-in.
+        # The barycentric formula for Chebyshev points; a profile on a node is that node.
         signs = (-1.0) ** np.arange(self.nodes.size)
         signs[[0, -1]] /= 2
         on_node = gaps == 0
@@ -30,11 +30,11 @@ class Pool:
         return terms / terms.sum(axis=0)
 
 
-def pool_risks(move: Move, profiles: int) -> Pool | None:
+def pool_risks(transition: Transition, profiles: int) -> Pool | None:
     """None unless every profile has a fixed multiple of one hazard."""
-    if move.phases[0].covariates.uses_entry_time:
+    if transition.periods[0].covariates.uses_entry_time:
         return None
-    found = move.factorised(np.arange(profiles), np.zeros(profiles))
+    found = transition.factorised(np.arange(profiles), np.zeros(profiles))
     if found is None or not (found[1] > 0).all():
         return None
     plain, log_risks = found[0], np.log(np.broadcast_to(found[1], profiles))
@@ -42,9 +42,9 @@ def pool_risks(move: Move, profiles: int) -> Pool | None:
     if nodes.size > 1 and (needed := _points_needed(np.ptp(nodes) / 2)) < nodes.size:
         nodes = nodes[0] + np.ptp(nodes) * (1 - np.cos(np.linspace(0, np.pi, needed))) / 2
     covariates = FixedCovariates(nodes[:, None])
-    phases = tuple(replace(phase, covariates=covariates) for phase in plain.phases)
-    stand_ins = replace(plain, hazard=Proportional(plain.hazard, np.ones(1)), phases=phases)
-    return Pool(stand_ins, nodes, log_risks)
+    periods = tuple(replace(period, covariates=covariates) for period in plain.periods)
+    at_nodes = replace(plain, hazard=Proportional(plain.hazard, np.ones(1)), periods=periods)
+    return Pool(at_nodes, nodes, log_risks)
 
 
 def _points_needed(half_width: float) -> int:

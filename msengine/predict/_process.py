@@ -18,7 +18,7 @@ _CERTAIN = 50.0
 _OVERFLOWED = 1e150
 
 
-class Covariates(Protocol):
+class DesignRows(Protocol):
     @property
     def uses_entry_time(self) -> bool: ...
 
@@ -39,16 +39,16 @@ NO_COVARIATES = FixedCovariates(np.empty((1, 0)))
 
 
 @dataclass(frozen=True)
-class Phase:
+class Period:
     """After `start` on the study clock, the hazard has these covariates and this multiplier."""
 
     start: float = 0.0
-    covariates: Covariates = NO_COVARIATES
+    covariates: DesignRows = NO_COVARIATES
     ratio: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
-class Move:
+class Transition:
     """A transition, with its hazard on the study clock."""
 
     name: str
@@ -56,16 +56,16 @@ class Move:
     target: int
     hazard: Hazard
     reset: bool = False
-    phases: tuple[Phase, ...] = (Phase(),)
+    periods: tuple[Period, ...] = (Period(),)
 
     @property
     def is_markov(self) -> bool:
-        return not self.reset and not any(p.covariates.uses_entry_time for p in self.phases)
+        return not self.reset and not any(p.covariates.uses_entry_time for p in self.periods)
 
     @property
     def is_same_at_every_entry(self) -> bool:
-        """Whether the wait for this move has one law, whenever its state was entered."""
-        first, *later = self.phases
+        """Whether the wait for this transition has one law, whenever its state was entered."""
+        first, *later = self.periods
         return self.reset and not later and not first.covariates.uses_entry_time
 
     @cached_property
@@ -75,35 +75,35 @@ class Move:
     def nodes(self) -> Floats:
         """Study times at which something changes abruptly, whenever the state was entered."""
         own = () if self.reset else (self.hazard.breaks(), self.jumps)
-        return np.concatenate([[phase.start for phase in self.phases], *own])
+        return np.concatenate([[period.start for period in self.periods], *own])
 
-    def scaled(self, ratio: float, lag: float = 0.0) -> "Move":
+    def scaled(self, ratio: float, lag: float = 0.0) -> "Transition":
         """The hazard times `ratio` after the study time `lag`."""
         if ratio == 1:
             return self
-        before = [phase for phase in self.phases if phase.start < lag]
+        before = [period for period in self.periods if period.start < lag]
         after = [
-            replace(phase, start=max(phase.start, lag), ratio=phase.ratio * ratio)
-            for phase, end in self.spans()
+            replace(period, start=max(period.start, lag), ratio=period.ratio * ratio)
+            for period, end in self.spans()
             if end > lag
         ]
-        return replace(self, phases=(*before, *after))
+        return replace(self, periods=(*before, *after))
 
-    def spans(self) -> list[tuple[Phase, float]]:
-        """Each phase with its end."""
-        ends = [phase.start for phase in self.phases[1:]] + [np.inf]
-        return list(zip(self.phases, ends, strict=True))
+    def spans(self) -> list[tuple[Period, float]]:
+        """Each period with its end."""
+        ends = [period.start for period in self.periods[1:]] + [np.inf]
+        return list(zip(self.periods, ends, strict=True))
 
-    def factorised(self, profiles: Integers, entered: Floats) -> "tuple[Move, Floats] | None":
-        """The move without covariates and each profile's multiple of it, if there is one."""
-        covariates = self.phases[0].covariates
-        if any(phase.covariates is not covariates for phase in self.phases):
+    def factorised(self, profiles: Integers, entered: Floats) -> "tuple[Transition, Floats] | None":
+        """The transition without covariates and each profile's multiple of it, if there is one."""
+        covariates = self.periods[0].covariates
+        if any(period.covariates is not covariates for period in self.periods):
             return None
         found = self.hazard.as_proportional(covariates(profiles, entered))
         if found is None:
             return None
-        phases = tuple(replace(phase, covariates=NO_COVARIATES) for phase in self.phases)
-        return replace(self, hazard=found[0], phases=phases), found[1]
+        periods = tuple(replace(period, covariates=NO_COVARIATES) for period in self.periods)
+        return replace(self, hazard=found[0], periods=periods), found[1]
 
     def cumulative(
         self,
@@ -120,15 +120,15 @@ class Move:
         """
         since, total = entered[:, None], np.zeros((1, 1))
         at_entry = np.broadcast_to(entered if entry_time is None else entry_time, profiles.shape)
-        for phase, end in self.spans():
-            x = phase.covariates(profiles, at_entry)
-            low = np.maximum(since, phase.start)
+        for period, end in self.spans():
+            x = period.covariates(profiles, at_entry)
+            low = np.maximum(since, period.start)
             high = np.maximum(np.minimum(t, end), low)
             upper = self.on_clock(high, since, x, before & (t > low) & (t <= end))
             lower = np.minimum(self.on_clock(low, since, x), _OVERFLOWED)
-            # A phase that has not begun adds nothing, even if its hazard has overflowed by then.
+            # A period that has not begun adds nothing, even if its hazard has overflowed by then.
             gathered = np.where(high > low, upper - lower, 0.0)
-            total = total + phase.ratio * gathered if phase.ratio else total + 0 * high
+            total = total + period.ratio * gathered if period.ratio else total + 0 * high
         return total
 
     def on_clock(
@@ -159,23 +159,24 @@ class Move:
 
 @dataclass(frozen=True)
 class Process:
-    """Every jump of these moves is an intensity; see `as_intensities`."""
+    """Every jump of these transitions is an intensity; see `as_intensities`."""
 
     states: int
-    moves: tuple[Move, ...]
+    transitions: tuple[Transition, ...]
     profiles: int = 1
 
     @property
     def is_markov(self) -> bool:
-        return all(move.is_markov for move in self.moves)
+        return all(transition.is_markov for transition in self.transitions)
 
-    def leaving(self, state: int) -> list[Move]:
-        return [move for move in self.moves if move.origin == state]
+    def leaving(self, state: int) -> list[Transition]:
+        return [transition for transition in self.transitions if transition.origin == state]
 
     def order(self) -> list[int] | None:
         """The states that can be left, each before those it leads to; None if there is a cycle."""
         before = {
-            s: [move.origin for move in self.moves if move.target == s] for s in range(self.states)
+            s: [transition.origin for transition in self.transitions if transition.target == s]
+            for s in range(self.states)
         }
         try:
             return [
@@ -186,37 +187,52 @@ class Process:
 
     def stopped_in(self, states: Collection[int]) -> "Process":
         """The process with these states made absorbing."""
-        return replace(self, moves=tuple(move for move in self.moves if move.origin not in states))
+        return replace(
+            self,
+            transitions=tuple(
+                transition for transition in self.transitions if transition.origin not in states
+            ),
+        )
 
     def leading_to(self, state: int) -> "Process":
-        """Without the moves that cannot change who is in this state."""
+        """Without the transitions that cannot change who is in this state."""
         before = {state}
-        while more := {move.origin for move in self.moves if move.target in before} - before:
+        while (
+            more := {
+                transition.origin for transition in self.transitions if transition.target in before
+            }
+            - before
+        ):
             before |= more
         return self.stopped_in(set(range(self.states)) - before)
 
     def reachable_from(self, states: Collection[int]) -> "Process":
         reached = set(states)
-        while more := {move.target for move in self.moves if move.origin in reached} - reached:
+        while (
+            more := {
+                transition.target for transition in self.transitions if transition.origin in reached
+            }
+            - reached
+        ):
             reached |= more
         return self.stopped_in(set(range(self.states)) - reached)
 
 
-def as_intensities(moves: Sequence[Move]) -> tuple[Move, ...]:
+def as_intensities(transitions: Sequence[Transition]) -> tuple[Transition, ...]:
     """Restate empirical steps, which are probabilities, as the intensities with the same effect.
 
-    At a jump, a subject then stays with probability exp(-total) and leaves by each move in
+    At a jump, a subject then stays with probability exp(-total) and leaves by each transition in
     proportion to its intensity. That is the Aalen-Johansen step where all are empirical, and it
     stays a probability however covariates or hazard ratios scale the jumps.
     """
-    result = list(moves)
+    result = list(transitions)
     rivals: dict[tuple[int, bool], dict[int, Step]] = {}
-    entered_later = {move.target for move in moves}
-    for at, move in enumerate(moves):
-        if isinstance(move.hazard, Step) and move.hazard.empirical:
+    entered_later = {transition.target for transition in transitions}
+    for at, transition in enumerate(transitions):
+        if isinstance(transition.hazard, Step) and transition.hazard.empirical:
             # In a state held since time 0, both clocks show the same time.
-            own_clock = move.reset and move.origin in entered_later
-            rivals.setdefault((move.origin, own_clock), {})[at] = move.hazard
+            own_clock = transition.reset and transition.origin in entered_later
+            rivals.setdefault((transition.origin, own_clock), {})[at] = transition.hazard
     for steps in rivals.values():
         times, slot = np.unique(
             np.concatenate([s.times for s in steps.values()]), return_inverse=True
@@ -227,5 +243,5 @@ def as_intensities(moves: Sequence[Move]) -> tuple[Move, ...]:
             factor = np.where(chance > 0, intensity / chance, 0.0)
         for at, step in steps.items():
             scaled = step.increments * factor[np.searchsorted(times, step.times)]
-            result[at] = replace(moves[at], hazard=Step(step.times, scaled, empirical=False))
+            result[at] = replace(transitions[at], hazard=Step(step.times, scaled, empirical=False))
     return tuple(result)

@@ -26,14 +26,14 @@ def propagate(
 ) -> None:
     """Carry `initial` across the cells, and write what is reached at those with a slot.
 
-    `flows` is (1 or profiles, cells, parts, moves) and `jumps` (1 or profiles, cells, moves); each
-    is multiplied by `risk` (profiles, moves). A cell has one part of constant rates or six: two
+    `flows` is (1 or profiles, cells, parts, transitions) and `jumps` (1 or profiles, cells, transitions); each
+    is multiplied by `risk` (profiles, transitions). A cell has one part of constant rates or six: two
     for a coarse crossing, which only sets the cell's entry in `errors`, and four for the real one.
     """
-    states, moves, parts = initial.size, origin.size, flows.shape[2]
+    states, transitions, parts = initial.size, origin.size, flows.shape[2]
     p, spent = np.empty(states), np.empty(states)
     coarse, coarse_spent = np.empty(states), np.empty(states)
-    total, step, work = np.zeros(states), np.empty(moves), np.empty((3, states))
+    total, step, work = np.zeros(states), np.empty(transitions), np.empty((3, states))
     horizon = widths.sum()
     for profile in range(risk.shape[0]):
         own = profile if flows.shape[0] > 1 else 0
@@ -45,7 +45,7 @@ def propagate(
                     for s in range(states):
                         coarse[s], coarse_spent[s] = p[s], spent[s]
                 largest = 0.0
-                for k in range(moves):
+                for k in range(transitions):
                     step[k] = flows[own, cell, part, k] * risk[profile, k]
                     largest = max(largest, step[k])
                 if parts > 1 and part < 2:
@@ -60,7 +60,7 @@ def propagate(
                     gap = max(abs(coarse[s] - p[s]), abs(coarse_spent[s] - spent[s]) / horizon)
                     errors[cell] = max(errors[cell], gap)
             jumping = False
-            for k in range(moves):
+            for k in range(transitions):
                 step[k] = jumps[own, cell, k] * risk[profile, k]
                 total[origin[k]] += step[k]
                 jumping |= step[k] > 0
@@ -71,7 +71,7 @@ def propagate(
                         leaving = -p[s] * np.expm1(-total[s])
                         p[s] = p[s] - leaving if total[s] < 1 else p[s] * np.exp(-total[s])
                         work[0, s], total[s] = leaving / total[s], 0.0
-                for k in range(moves):
+                for k in range(transitions):
                     if step[k] > 0:
                         p[target[k]] += work[0, origin[k]] * step[k]
             if slots[cell] >= 0:
@@ -152,7 +152,7 @@ def _stiff_flow(
     fastest: float,
     work: Floats,
 ) -> None:
-    """Scaling and squaring. Only non-negative terms are added, so slow moves survive fast ones."""
+    """Scaling and squaring. Only non-negative terms are added, so slow transitions survive fast ones."""
     states = p.size
     halvings = int(np.log2(fastest / _SERIES_REACH)) + 1
     matrix, mean = np.zeros((states, states)), np.zeros((states, states))

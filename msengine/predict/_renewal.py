@@ -19,7 +19,7 @@ from msengine.predict._exits import exit_slots, exits
 from msengine.predict._fixed_waits import gone_after_fixed_waits, has_fixed_waits
 from msengine.predict._mesh import abrupt_times, graded_times, is_pure_step
 from msengine.predict._pooling import pool_risks
-from msengine.predict._process import Move, Process
+from msengine.predict._process import Process, Transition
 from msengine.predict._query import Chunk, Start
 
 TOLERANCE = 3e-6
@@ -51,9 +51,9 @@ class _Problem:
         For time spent that needs a wait whose law is the same at every entry: the area under the
         exits is then the area under the entries, delayed by the wait.
         """
-        moves = self.process.leaving(state)
-        last = len(moves) == 1 and not self.process.leaving(moves[0].target)
-        return last and (not self.integrated or moves[0].is_same_at_every_entry)
+        transitions = self.process.leaving(state)
+        last = len(transitions) == 1 and not self.process.leaving(transitions[0].target)
+        return last and (not self.integrated or transitions[0].is_same_at_every_entry)
 
 
 def solve_renewal(
@@ -65,14 +65,14 @@ def solve_renewal(
     nodes, complete = abrupt_times(process, start, times[-1], order)
     times = np.maximum(snap(times, nodes), start.time)
     problem = _Problem(process, start, times, order, integrated)
-    entered = {move.target for move in process.moves}
+    entered = {transition.target for transition in process.transitions}
     quadratic = any(state in entered and not problem.is_last_wait(state) for state in order)
     most = _MOST_CELLS if quadratic else _MOST_CELLS_IF_LINEAR
     if quadratic and weights is not None:
         # Each profile costs cells squared, while one set of sampled paths serves a whole mean.
         most = min(most, isqrt(_MOST_STEPS_FOR_A_MEAN // process.profiles))
     nodes = np.unique(np.r_[nodes[nodes <= times[-1]], times])
-    only_steps = all(is_pure_step(move) for move in process.moves)
+    only_steps = all(is_pure_step(transition) for transition in process.transitions)
     # Without an exact mesh, only the entries into a state that is a last wait need be exact.
     exact = only_steps and (complete or not quadratic)
     if not exact:
@@ -117,56 +117,64 @@ def _refined(
 def _each(problem: _Problem, profiles: Integers, nodes: Floats, level: int) -> Floats:
     net, waiting = _flows(problem, profiles, nodes, level)
     values = _read_off(problem, nodes, net)
-    for move, mass in waiting.items():
-        values += _last_exits(problem, move, profiles, nodes, mass)
+    for transition, mass in waiting.items():
+        values += _last_exits(problem, transition, profiles, nodes, mass)
     return values
 
 
 def _mean(problem: _Problem, weights: Floats, nodes: Floats, level: int) -> Floats:
-    """As `_each`, for one profile that is the mean. Last waits are followed once, for stand-ins."""
+    """As `_each`, for one profile that is the mean. Last waits are followed once, for nodes."""
     process = problem.process
     pools = {
-        move: pool
-        for move in process.moves
-        if problem.is_last_wait(move.origin) and (pool := pool_risks(move, process.profiles))
+        transition: pool
+        for transition in process.transitions
+        if problem.is_last_wait(transition.origin)
+        and (pool := pool_risks(transition, process.profiles))
     }
-    pooled = {move: np.zeros((pools[move].nodes.size, 2 * nodes.size - 1)) for move in pools}
+    pooled = {
+        transition: np.zeros((pools[transition].nodes.size, 2 * nodes.size - 1))
+        for transition in pools
+    }
     mean = np.zeros((1, problem.times.size, process.states))
     for profiles in problem.batches(nodes.size):
         net, waiting = _flows(problem, profiles, nodes, level)
         shares = weights[profiles] / weights.sum()
         mean += _read_off(problem, nodes, shares[None] @ net)
-        for move, mass in waiting.items():
-            if move in pools:
-                pooled[move] += (pools[move].shares(profiles) * shares) @ mass
+        for transition, mass in waiting.items():
+            if transition in pools:
+                pooled[transition] += (pools[transition].shares(profiles) * shares) @ mass
             else:
-                mean += np.tensordot(shares, _last_exits(problem, move, profiles, nodes, mass), 1)
-    for move, mass in pooled.items():
-        mean += _last_exits(problem, pools[move].move, np.arange(len(mass)), nodes, mass).sum(
-            axis=0
-        )
+                mean += np.tensordot(
+                    shares, _last_exits(problem, transition, profiles, nodes, mass), 1
+                )
+    for transition, mass in pooled.items():
+        mean += _last_exits(
+            problem, pools[transition].transition, np.arange(len(mass)), nodes, mass
+        ).sum(axis=0)
     return mean
 
 
 def _flows(
     problem: _Problem, profiles: Integers, nodes: Floats, level: int
-) -> tuple[Floats, dict[Move, Floats]]:
+) -> tuple[Floats, dict[Transition, Floats]]:
     """Net arrivals as (state, profile, slot), and those who enter each last wait and are still there."""
     process, waiting = problem.process, {}
     net = np.zeros((process.states, profiles.size, 2 * nodes.size - 1))
     net[:, :, 0] = problem.start.distribution[:, None]
     for state in problem.order:
-        mass, moves = net[state].copy(), process.leaving(state)
+        mass, transitions = net[state].copy(), process.leaving(state)
         if problem.is_last_wait(state):
             # Those in the state from the start may have waited already, so they are followed here.
-            waiting[moves[0]], mass = mass, np.zeros(mass.shape)
-            mass[:, 0], waiting[moves[0]][:, 0] = net[state, :, 0], 0
+            waiting[transitions[0]], mass = mass, np.zeros(mass.shape)
+            mass[:, 0], waiting[transitions[0]][:, 0] = net[state, :, 0], 0
             if not mass[:, 0].any():
                 continue
-        flows = exits(problem.start, moves, profiles, nodes, level, mass, exit_slots(moves, nodes))
-        for move, flow in zip(moves, flows, strict=True):
+        flows = exits(
+            problem.start, transitions, profiles, nodes, level, mass, exit_slots(transitions, nodes)
+        )
+        for transition, flow in zip(transitions, flows, strict=True):
             net[state] -= flow
-            net[move.target] += flow
+            net[transition.target] += flow
     return net, waiting
 
 
@@ -184,18 +192,18 @@ def _areas(nodes: Floats, by_slot: Floats) -> Floats:
 
 
 def _last_exits(
-    problem: _Problem, move: Move, profiles: Integers, nodes: Floats, mass: Floats
+    problem: _Problem, transition: Transition, profiles: Integers, nodes: Floats, mass: Floats
 ) -> Floats:
     """What the exits from a last wait change in (profile, time, state). Uses up `mass`."""
     if problem.integrated:
         mass[:, 1::2], mass[:, ::2] = _areas(nodes, np.cumsum(mass, axis=1)), 0
     asked = np.searchsorted(nodes, problem.times)
     gone = np.zeros((profiles.size, asked.size))
-    if has_fixed_waits(move):
-        gone += gone_after_fixed_waits(nodes[asked], move, profiles, nodes, mass[:, 1::2])
+    if has_fixed_waits(transition):
+        gone += gone_after_fixed_waits(nodes[asked], transition, profiles, nodes, mass[:, 1::2])
         mass[:, 1::2] = 0
-    flow = exits(problem.start, [move], profiles, nodes, 0, mass, np.unique(2 * asked))[0]
+    flow = exits(problem.start, [transition], profiles, nodes, 0, mass, np.unique(2 * asked))[0]
     gone += np.cumsum(flow, axis=1)[:, 2 * asked]
     change = np.zeros((*gone.shape, problem.process.states))
-    change[:, :, move.origin], change[:, :, move.target] = -gone, gone
+    change[:, :, transition.origin], change[:, :, transition.target] = -gone, gone
     return change

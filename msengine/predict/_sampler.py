@@ -8,7 +8,7 @@ from msengine._errors import MsengineError
 from msengine._types import Floats, Integers
 from msengine.numerics._random import exponentials
 from msengine.numerics._times import snap
-from msengine.predict._process import Move, Process
+from msengine.predict._process import Process, Transition
 from msengine.predict._query import Start
 
 MOST_MOVES_PER_PATH = 10_000
@@ -16,7 +16,7 @@ MOST_MOVES_PER_PATH = 10_000
 
 @dataclass(frozen=True)
 class Paths:
-    """Where each path began, and every move, in order of time within a path."""
+    """Where each path began, and every transition, in order of time within a path."""
 
     first_state: Integers
     path: Integers
@@ -44,10 +44,10 @@ def sample_paths(
     for _ in range(MOST_MOVES_PER_PATH):
         time, target = np.full(path.size, np.inf), state.copy()
         for origin in np.flatnonzero(np.bincount(state)).tolist():
-            if moves := process.leaving(origin):
+            if transitions := process.leaving(origin):
                 here = np.flatnonzero(state == origin)
                 time[here], target[here] = _leave(
-                    moves, profiles[path[here]], entered[here], now[here], rng
+                    transitions, profiles[path[here]], entered[here], now[here], rng
                 )
         moved = np.isfinite(time) & (time <= until[path])
         rounds.append((path[moved], time[moved], state[moved], target[moved]))
@@ -69,49 +69,57 @@ def draw(shares: Floats, size: int, rng: np.random.Generator) -> Integers:
 
 
 def _leave(
-    moves: list[Move], profiles: Integers, entered: Floats, now: Floats, rng: np.random.Generator
+    transitions: list[Transition],
+    profiles: Integers,
+    entered: Floats,
+    now: Floats,
+    rng: np.random.Generator,
 ) -> tuple[Floats, Integers]:
-    """Each move happens when its hazard has gathered a unit exponential; the first one wins."""
-    levels = exponentials(rng, (len(moves), profiles.size))
+    """Each transition happens when its hazard has gathered a unit exponential; the first one wins."""
+    levels = exponentials(rng, (len(transitions), profiles.size))
     times = np.array(
-        [_reach(m, e, profiles, entered, now) for m, e in zip(moves, levels, strict=True)]
+        [_reach(m, e, profiles, entered, now) for m, e in zip(transitions, levels, strict=True)]
     )
     earliest, winner = times.min(axis=0), times.argmin(axis=0)
-    if sum(move.jumps.size > 0 for move in moves) > 1:
+    if sum(transition.jumps.size > 0 for transition in transitions) > 1:
         level_with = np.isfinite(times) & (times <= earliest * (1 + 1e-9))
         tied = np.flatnonzero(level_with.sum(axis=0) > 1)
-        # Within one jump, the move that needed the least share of it comes first.
-        shares = np.full((len(moves), tied.size), np.inf)
-        for k, move in enumerate(moves):
+        # Within one jump, the transition that needed the least share of it comes first.
+        shares = np.full((len(transitions), tied.size), np.inf)
+        for k, transition in enumerate(transitions):
             if (these := tied[level_with[k, tied]]).size:
                 t = np.c_[now[these], times[k, these], times[k, these]]
-                gathered = move.cumulative(
+                gathered = transition.cumulative(
                     t, profiles[these], entered[these], np.array([[0, 1, 0]], bool)
                 )
                 base, before, after = gathered.T
                 share = (levels[k, these] + base - before) / np.maximum(after - before, 1e-300)
                 shares[k, level_with[k, tied]] = share
         winner[tied] = shares.argmin(axis=0)
-    return earliest, np.array([move.target for move in moves])[winner]
+    return earliest, np.array([transition.target for transition in transitions])[winner]
 
 
-def _reach(move: Move, level: Floats, profiles: Integers, entered: Floats, now: Floats) -> Floats:
+def _reach(
+    transition: Transition, level: Floats, profiles: Integers, entered: Floats, now: Floats
+) -> Floats:
     """When the hazard gathered after `now` reaches `level`."""
     result, needed = np.full(level.size, np.inf), level[:, None]
     since = entered[:, None]
-    offset = since if move.reset else 0.0
-    for phase, end in move.spans():
-        if phase.ratio == 0:
+    offset = since if transition.reset else 0.0
+    for period, end in transition.spans():
+        if period.ratio == 0:
             continue
-        x = phase.covariates(profiles, entered)
-        low = np.maximum(now[:, None], phase.start)
-        base = move.on_clock(low, since, x)
-        time = offset + move.hazard.inverse(np.nextafter(base + needed / phase.ratio, np.inf), x)
-        if move.reset and end < np.inf:
+        x = period.covariates(profiles, entered)
+        low = np.maximum(now[:, None], period.start)
+        base = transition.on_clock(low, since, x)
+        time = offset + transition.hazard.inverse(
+            np.nextafter(base + needed / period.ratio, np.inf), x
+        )
+        if transition.reset and end < np.inf:
             time = snap(time, np.array([end]))
         time = np.maximum(time, low)[:, 0]
         result = np.where(np.isinf(result) & (time <= end), time, result)
         if end < np.inf:
-            gathered = move.on_clock(np.maximum(low, end), since, x) - base
-            needed = np.maximum(needed - phase.ratio * gathered, 0.0)
+            gathered = transition.on_clock(np.maximum(low, end), since, x) - base
+            needed = np.maximum(needed - period.ratio * gathered, 0.0)
     return result

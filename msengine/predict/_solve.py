@@ -26,11 +26,16 @@ def solve(
 ) -> tuple[str, Iterator[Chunk]]:
     """The method's name, and occupation (time spent if `integrated`) at ascending `times`."""
     process = process.reachable_from(np.flatnonzero(start.distribution).tolist())
-    entered_later = {move.target for move in process.moves} | set(np.flatnonzero(start.entered))
-    if all(move.is_markov or move.origin not in entered_later for move in process.moves):
+    entered_later = {transition.target for transition in process.transitions} | set(
+        np.flatnonzero(start.entered)
+    )
+    if all(
+        transition.is_markov or transition.origin not in entered_later
+        for transition in process.transitions
+    ):
         # In a state held since time 0, both clocks show the same time.
-        moves = tuple(replace(move, reset=False) for move in process.moves)
-        forward = solve_forward(replace(process, moves=moves), start, times, integrated)
+        transitions = tuple(replace(transition, reset=False) for transition in process.transitions)
+        forward = solve_forward(replace(process, transitions=transitions), start, times, integrated)
         return "forward equations", forward
     with suppress(NotSolvable):
         return "renewal equations", solve_renewal(process, start, times, integrated, weights)
@@ -50,7 +55,7 @@ def chance_of_state(
 
 def mean_entries(process: Process, start: Start, times: Floats, state: int, seed: int) -> Floats:
     """(profiles, times): how often a state has been entered, being there at the start included."""
-    onward = process.reachable_from([move.target for move in process.leaving(state)])
+    onward = process.reachable_from([transition.target for transition in process.leaving(state)])
     if onward.leaving(state):
         chunks = sample_each(process, start, times, seed, leaving=False)
         return np.concatenate([chunk.values[:, :, state] for chunk in chunks])

@@ -9,7 +9,7 @@ import pandas as pd
 from msengine._files import staged
 from msengine._types import Floats
 from msengine.model._fitted import Fit
-from msengine.model._question import Conditions
+from msengine.model._request import Conditions
 from msengine.report._csv import long_table, write_csv
 from msengine.report._fit_figures import endpoints
 from msengine.report._fit_report import fit_report

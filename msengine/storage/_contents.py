@@ -21,14 +21,14 @@ from msengine.formula._formula import Formula
 from msengine.formula._profiles import Profiles
 from msengine.hazards import Hazard
 from msengine.history._cohort import Cohort
-from msengine.history._rules import Rows
+from msengine.history._rules import Episodes
 from msengine.plugin._estimator import Coefficients
 from msengine.spec._graph import Graph
 from msengine.spec._model import ModelSpec
 from msengine.spec._section import as_plain
 from msengine.storage._archive import damaged, read_archive, write_archive
 from msengine.storage._migrations import migrated
-from msengine.storage._risk_scores import make_stand_in, plain_design
+from msengine.storage._risk_scores import on_risk_scores, plain_design
 
 Stored = dict[str, Any]
 
@@ -121,11 +121,13 @@ def _store_model(model: Model, include_data: bool) -> Stored:
         stored["data"] = _store_cohort(model.cohort)
     elif include_data and model.columns and model.resampled:
         stored["population"] = _store_profiles(model.resampled)
-    elif (stand_in := make_stand_in(model)) and stand_in.resampled:
+    elif (risk_score_model := on_risk_scores(model)) and risk_score_model.resampled:
         stored["scored"] = {
-            "population": _store_profiles(stand_in.resampled),
-            "hazards": [t.hazard if t._design.columns else None for t in stand_in.transitions],
-            "columns": [design.columns for design in stand_in.designs],
+            "population": _store_profiles(risk_score_model.resampled),
+            "hazards": [
+                t.hazard if t._design.columns else None for t in risk_score_model.transitions
+            ],
+            "columns": [design.columns for design in risk_score_model.designs],
         }
     return stored
 
@@ -151,10 +153,10 @@ def _load_model(stored: Stored, blank: Model, designs: list[Design]) -> Model:
                 model.transitions, scored["hazards"], scored["columns"], strict=True
             )
         )
-        stand_in = replace(
+        risk_score_model = replace(
             model, transitions=transitions, resampled=_load_profiles(scored["population"])
         )
-        return replace(model, stand_in=stand_in)
+        return replace(model, risk_score_model=risk_score_model)
     return model
 
 
@@ -263,7 +265,7 @@ def _store_cohort(cohort: Cohort) -> Stored:
 def _load_cohort(stored: Stored, graph: Graph) -> Cohort:
     return Cohort(
         graph=graph,
-        rows=Rows(**stored["rows"]),
+        rows=Episodes(**stored["rows"]),
         covariates=_load_covariates(stored["covariates"]),
         follow_up={tuple(states): (time, seen) for states, time, seen in stored["follow_up"]},
         cluster_in_table=stored["clusters"],

@@ -13,11 +13,11 @@ from msengine.formula._profiles import Profiles, design_matrix
 from msengine.hazards import Hazard, PiecewiseConstant, Stratified
 
 
-def make_stand_in(model: Model) -> Model | None:
+def on_risk_scores(model: Model) -> Model | None:
     """The same model on one risk score per transition, if every hazard has one."""
     population = model.population
     if population is None or not model.columns:
-        return model.stand_in
+        return model.risk_score_model
     everyone, columns, transitions = np.arange(population.rows.size), dict[str, Floats](), []
     for fitted in model.transitions:
         design = fitted._design

@@ -16,10 +16,10 @@ from msengine.hazards import PiecewiseConstant
 from msengine.model._beginnings import by_initial_state
 from msengine.model._fit import fit
 from msengine.model._fitted import Fit, load
-from msengine.model._process import moves_of
-from msengine.model._question import Conditions, read_question
-from msengine.predict._express import Express
-from msengine.predict._process import Move, Process, as_intensities
+from msengine.model._process import transitions_of
+from msengine.model._request import Conditions, read_request
+from msengine.predict._piecewise_sampler import PiecewiseSampler
+from msengine.predict._process import Process, Transition, as_intensities
 from msengine.spec._arm import EVERY_TRANSITION, ArmSpec
 from msengine.spec._graph import Graph, find_state, read_initial, read_transitions
 from msengine.spec._source import KeyPath, Source
@@ -43,12 +43,14 @@ class Kind:
     switches_in_vain: bool = False
 
     @cached_property
-    def express(self) -> Express | None:
-        return Express.of(self.process)
+    def piecewise_sampler(self) -> PiecewiseSampler | None:
+        return PiecewiseSampler.of(self.process)
 
     def scaled(self, ratios: Mapping[str, float], lag: float = 0.0) -> "Kind":
-        moves = tuple(move.scaled(ratios.get(move.name, 1.0), lag) for move in self.process.moves)
-        return replace(self, process=replace(self.process, moves=moves))
+        moves = tuple(
+            move.scaled(ratios.get(move.name, 1.0), lag) for move in self.process.transitions
+        )
+        return replace(self, process=replace(self.process, transitions=moves))
 
 
 def with_models(spec: TrialSpec) -> TrialSpec:
@@ -105,7 +107,7 @@ def ancestry(spec: TrialSpec, name: str) -> list[str]:
 
 
 def graph_of(kinds: Sequence[Kind], states: tuple[str, ...]) -> Graph:
-    edges = ((move.origin, move.target) for kind in kinds for move in kind.process.moves)
+    edges = ((move.origin, move.target) for kind in kinds for move in kind.process.transitions)
     return Graph(states, tuple(dict.fromkeys(edges)))
 
 
@@ -158,12 +160,16 @@ def read_ratios(
     return ratios
 
 
-def _typed(arm: ArmSpec, states: tuple[str, ...], source: Source, at: KeyPath) -> tuple[Move, ...]:
+def _typed(
+    arm: ArmSpec, states: tuple[str, ...], source: Source, at: KeyPath
+) -> tuple[Transition, ...]:
     name = Graph(states, ()).name
     if arm.hazards:
         keyed = read_transitions(arm.hazards, states, source, (*at, "hazards"))
         return tuple(
-            Move(name(edge), *edge, arm.hazards[key].build(), arm.hazards[key].clock == "reset")
+            Transition(
+                name(edge), *edge, arm.hazards[key].build(), arm.hazards[key].clock == "reset"
+            )
             for key, edges in keyed.items()
             for edge in edges
         )
@@ -173,7 +179,7 @@ def _typed(arm: ArmSpec, states: tuple[str, ...], source: Source, at: KeyPath) -
             raise ValueError("medians need three states, in the order [stable, progressed, dead].")
         rates = zip(ILLNESS_DEATH_EDGES, solve_rates(arm.medians), strict=True)
     return tuple(
-        Move(name(edge), *edge, PiecewiseConstant(np.array([rate]))) for edge, rate in rates
+        Transition(name(edge), *edge, PiecewiseConstant(np.array([rate]))) for edge, rate in rates
     )
 
 
@@ -184,14 +190,14 @@ def _fitted(model: Fit, arm: ArmSpec) -> list[Kind]:
     conditions = Conditions(
         population=arm.population, changes={0: arm.covariates} if arm.covariates else None
     )
-    question = read_question(
+    request = read_request(
         model._any, model._file, [0], arm.covariates if one_profile else None, conditions
     )
     kinds = []
-    for part, share in by_initial_state(question):
-        moves = as_intensities(moves_of(part.model, part.phases))
+    for part, share in by_initial_state(request):
+        moves = as_intensities(transitions_of(part.model, part.periods))
         process = Process(len(model.states), moves, part.profiles.rows.size)
-        # A stand-in's columns are risk scores, which are nobody's covariates.
+        # Risk scores are nobody's covariates.
         profiles = (
             part.profiles if part.model is model._any else replace(part.profiles, covariates={})
         )
@@ -229,11 +235,11 @@ def with_switching(
                 f"the hazards of '{to}' need covariates that this arm's patients lack. "
                 "Base both arms on one model and population.",
             )
-        moves = [move for move in kind.process.moves if not after[move.origin]]
-        moves += [move for move in other.process.moves if after[move.origin]]
+        moves = [move for move in kind.process.transitions if not after[move.origin]]
+        moves += [move for move in other.process.transitions if after[move.origin]]
         switcher = replace(
             kind,
-            process=replace(kind.process, moves=tuple(moves)),
+            process=replace(kind.process, transitions=tuple(moves)),
             switches=True,
             switches_in_vain=_same_later_hazards(spec, (name, str(to)), kind, moves),
         )
@@ -243,15 +249,17 @@ def with_switching(
 
 
 def _same_later_hazards(
-    spec: TrialSpec, arms: tuple[str, str], kind: Kind, moves: Sequence[Move]
+    spec: TrialSpec, arms: tuple[str, str], kind: Kind, moves: Sequence[Transition]
 ) -> bool:
     """Told only for arms of one ancestry, whose hazards can differ in their ratios alone."""
 
-    def ratios(moves: Sequence[Move]) -> dict[str, list[tuple[float, float]]]:
-        return {move.name: [(phase.start, phase.ratio) for phase in move.phases] for move in moves}
+    def ratios(moves: Sequence[Transition]) -> dict[str, list[tuple[float, float]]]:
+        return {
+            move.name: [(period.start, period.ratio) for period in move.periods] for move in moves
+        }
 
     roots = {ancestry(spec, arm)[-1] for arm in arms}
-    return len(roots) == 1 and ratios(moves) == ratios(kind.process.moves)
+    return len(roots) == 1 and ratios(moves) == ratios(kind.process.transitions)
 
 
 def in_between(named: Sequence[str] | None, graph: Graph, source: Source, at: KeyPath) -> list[int]:

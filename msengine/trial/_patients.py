@@ -58,8 +58,8 @@ def _sample_kind(
 ) -> tuple[Floats, Integers | None, Paths | None]:
     process, count, weights = kind.process, lost.size, kind.profiles.weights
     profiles = None if weights is None else draw(weights, count, rng)
-    if kind.express:
-        return kind.express.sample(kind.initial, count, profiles, rng), profiles, None
+    if kind.piecewise_sampler:
+        return kind.piecewise_sampler.sample(kind.initial, count, profiles, rng), profiles, None
     start = Start(kind.initial, 0.0, np.zeros(process.states))
     whom = np.zeros(count, dtype=np.int64) if profiles is None else profiles
     paths = sample_paths(process, whom, start, np.minimum(lost, last_time), rng)

@@ -8,7 +8,7 @@ from scipy.special import exprel
 
 from msengine._types import Floats, Integers
 from msengine.parallel._runner import run_blocks
-from msengine.predict._process import Covariates, Move
+from msengine.predict._process import Covariates, Transition
 from msengine.predict._query import Start
 from msengine.predict._solve import solve
 from msengine.trial._arms import Kind
@@ -56,15 +56,15 @@ def thinned(kinds: Iterable[Kind], end: float) -> Iterator[Kind]:
             continue
         marks = (np.arange(_MOST_PROFILES) + 0.5) / _MOST_PROFILES * weights.sum()
         everyone, risk = np.arange(weights.size), np.zeros(weights.size)
-        for move in kind.process.moves:
+        for move in kind.process.transitions:
             risk += move.cumulative(np.array([[end]]), everyone, np.zeros(everyone.size))[:, 0]
         order = np.argsort(risk, kind="stable")
         drawn = order[np.searchsorted(np.cumsum(weights[order]), marks)]
         kept, counts = np.unique(drawn, return_counts=True)
-        moves = tuple(_among(move, kept) for move in kind.process.moves)
+        moves = tuple(_among(move, kept) for move in kind.process.transitions)
         yield replace(
             kind,
-            process=replace(kind.process, moves=moves, profiles=kept.size),
+            process=replace(kind.process, transitions=moves, profiles=kept.size),
             profiles=replace(kind.profiles.take(kept), weights=1.0 * counts),
         )
 
@@ -82,11 +82,13 @@ class _SomeProfiles:
         return self.covariates(self.kept[profiles], entered)
 
 
-def _among(move: Move, kept: Integers) -> Move:
+def _among(move: Transition, kept: Integers) -> Transition:
     # Phases that share their covariates must go on sharing them, or the move would not factorise.
-    some = {id(phase.covariates): _SomeProfiles(phase.covariates, kept) for phase in move.phases}
-    phases = (replace(phase, covariates=some[id(phase.covariates)]) for phase in move.phases)
-    return replace(move, phases=tuple(phases))
+    some = {
+        id(period.covariates): _SomeProfiles(period.covariates, kept) for period in move.periods
+    }
+    periods = (replace(period, covariates=some[id(period.covariates)]) for period in move.periods)
+    return replace(move, periods=tuple(periods))
 
 
 def exposure(before: Floats, after: Floats) -> Floats:
@@ -120,7 +122,9 @@ def true_hazard_ratio(design: TrialDesign, times: Floats, seed: int) -> Floats:
     """
     span = max(times.max(), 1e-9)
     method = _curves(design, np.array([span]), seed)[1]
-    moves = [move for cell in design.cells for kind in cell.kinds for move in kind.process.moves]
+    moves = [
+        move for cell in design.cells for kind in cell.kinds for move in kind.process.transitions
+    ]
     rough = "sampled paths" in method or any(move.jumps.size for move in moves)
     half = span * (0.08 if rough else 0.005 if "renewal equations" in method else 1e-6)
     free, at_risk = _curves(design, np.r_[np.maximum(times - half, 0), times + half], seed)[0]

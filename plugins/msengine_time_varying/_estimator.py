@@ -22,7 +22,7 @@ from msengine.plugin import (
     draw_effects,
 )
 from msengine_time_varying._hazard import VaryingEffects
-from msengine_time_varying._losses import PoissonLoss, Rows, SquaresLoss
+from msengine_time_varying._losses import IntervalRows, PoissonLoss, SquaresLoss
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -76,7 +76,7 @@ class _TimeVarying(Estimator):
             require_full_rank(z, data.terms)
         order = np.argsort(data.stop, kind="stable")
         design = np.c_[np.ones(len(z)), z]
-        rows = Rows(replace(data, x=design).take(order), cuts, unit, instant)
+        rows = IntervalRows(replace(data, x=design).take(order), cuts, unit, instant)
         loss = self.loss(rows)
         path = PenaltyPath(
             _weights(rows, data.find_terms(options.unpenalised, "unpenalised")), options.refit
@@ -202,7 +202,7 @@ def _cuts(data: TransitionData, intervals: int | list[float]) -> Floats:
     return cuts[(cuts > data.start.min()) & (cuts * (1 + 1e-12) < data.stop.max())]
 
 
-def _weights(rows: Rows, unpenalised: list[int]) -> Floats:
+def _weights(rows: IntervalRows, unpenalised: list[int]) -> Floats:
     """sqrt(V log(p L) / n), with V the mean square of a term over the events from each interval on."""
     observed, expected = (
         np.cumsum(squares[:, ::-1], axis=1)[:, ::-1]

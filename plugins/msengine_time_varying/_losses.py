@@ -15,7 +15,7 @@ _ROWS_PER_CHUNK = 2048
 _MOST_KEPT = 4_000_000
 
 
-class Rows:
+class IntervalRows:
     """Data in order of `stop`, so that a chunk spans few intervals, in a given `unit` of time.
 
     The data's `x` has the intercept first. Rows that stop by `instant` are the risk set of time 0.
@@ -35,9 +35,9 @@ class Rows:
         self.event, self.weights, self.design = data.event, data.weights, data.x
         self.exposure = Exposure(self.start, self.stop, self.cuts)
 
-    def take(self, which: Booleans) -> "Rows":
+    def take(self, which: Booleans) -> "IntervalRows":
         data, cuts, unit, instant = self._arguments
-        return Rows(data.take(which), cuts, unit, instant)
+        return IntervalRows(data.take(which), cuts, unit, instant)
 
     def event_sums(self, power: int = 1) -> Floats:
         """(terms, intervals): the mean over subjects of each column's power, summed over events."""
@@ -84,7 +84,7 @@ class Rows:
 
 
 class _Loss(ABC):
-    def __init__(self, rows: Rows) -> None:
+    def __init__(self, rows: IntervalRows) -> None:
         self.rows, self.size, self._observed = rows, rows.size, rows.event_sums()
 
     def evaluate(self, beta: Floats, derivative: bool = True) -> tuple[float, Floats]:

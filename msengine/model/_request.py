@@ -27,8 +27,8 @@ class Conditions(TypedDict, total=False):
 
 
 @dataclass(frozen=True)
-class Question:
-    """`phases` holds the profiles from time 0 and after each change of covariates.
+class Request:
+    """`periods` holds the profiles from time 0 and after each change of covariates.
 
     With `is_given`, subjects are known to be in the state of `start`. With `is_timed`, when they
     entered it is known too.
@@ -37,30 +37,30 @@ class Question:
     model: Model
     times: Floats
     start: Start
-    phases: dict[float, Profiles]
+    periods: dict[float, Profiles]
     is_given: bool = False
     is_timed: bool = False
 
     @property
     def profiles(self) -> Profiles:
-        return self.phases[0.0]
+        return self.periods[0.0]
 
-    def among(self, members: Integers, weights: Floats | None = None) -> "Question":
+    def among(self, members: Integers, weights: Floats | None = None) -> "Request":
         """For some of the profiles, which may get other weights."""
-        phases = {time: profiles.take(members) for time, profiles in self.phases.items()}
+        periods = {time: profiles.take(members) for time, profiles in self.periods.items()}
         if weights is not None:
-            phases = {time: replace(each, weights=weights) for time, each in phases.items()}
-        return replace(self, phases=phases)
+            periods = {time: replace(each, weights=weights) for time, each in periods.items()}
+        return replace(self, periods=periods)
 
 
-def read_question(
+def read_request(
     model: Model,
     file: FileSpec,
     times: ArrayLike,
     covariates: Any,
     conditions: Conditions,
     known: Collection[str] = (),
-) -> Question:
+) -> Request:
     """`known` has the covariates of all groups. One with nobody at risk of a move lacks some."""
     unused = set(known) - set(model.columns)
     if isinstance(covariates, Mapping) and unused and not model.columns:
@@ -74,25 +74,25 @@ def read_question(
         raise MsengineError(f"times count from the origin, so none may be before {start.time:g}.")
     population = conditions.get("population")
     if (
-        model.stand_in
+        model.risk_score_model
         and covariates is None
         and population is None
         and not conditions.get("changes")
     ):
-        model = model.stand_in
+        model = model.risk_score_model
     changes = conditions.get("changes") or {}
     if not isinstance(changes, Mapping) or not all(
         isinstance(v, Mapping) for v in changes.values()
     ):
         raise MsengineError("changes maps a time to new values, as in {12: {'dose': 0}}.")
     profiles = _read_whom(model, file, covariates, population, changes.get(0, ()))
-    phases = {0.0: profiles}
+    periods = {0.0: profiles}
     for time in sorted(changes, key=lambda time: read_time(time, "each key of changes")):
         values = {column: value for column, value in changes[time].items() if column not in unused}
-        profiles = phases[float(time)] = profiles.changed(read_values(values, model, "changes"))
+        profiles = periods[float(time)] = profiles.changed(read_values(values, model, "changes"))
     is_given = conditions.get("from_state") is not None or start.time > 0
     is_timed = conditions.get("time_in_state") is not None
-    return Question(model, asked, start, phases, is_given, is_timed)
+    return Request(model, asked, start, periods, is_given, is_timed)
 
 
 def _read_whom(

@@ -11,7 +11,7 @@ from msengine._types import Floats, Integers
 from msengine.numerics import compiled
 from msengine.numerics._ordering import lower_to
 from msengine.numerics._random import fill_exponential, new_seed
-from msengine.predict._process import Move, Process
+from msengine.predict._process import Process, Transition
 from msengine.predict._sampler import draw
 
 _MOST_PIECES = 64
@@ -21,31 +21,40 @@ _LATEST = 1e200  # a rate of 0 gives times near `_NEVER`, and a little less for 
 
 
 @dataclass(frozen=True)
-class Express:
-    """`moves` has the columns origin, target, reset, and the range of its rows in `pieces`.
+class PiecewiseSampler:
+    """`transitions` has the columns origin, target, reset, and the range of its rows in `pieces`.
 
-    `pieces` has the columns start, width and rate; `risk` is (moves, profiles).
+    `pieces` has the columns start, width and rate; `risk` is (transitions, profiles).
     """
 
-    moves: Integers
+    transitions: Integers
     pieces: Floats
     risk: Floats
 
     @classmethod
-    def of(cls, process: Process) -> "Express | None":
+    def of(cls, process: Process) -> "PiecewiseSampler | None":
         if (order := process.order()) is None:
             return None
-        everyone, moves, pieces, risks = np.arange(process.profiles), [], [np.empty((0, 3))], []
-        for move in (move for state in order for move in process.leaving(state)):
-            timeless = not any(phase.covariates.uses_entry_time for phase in move.phases)
-            factorised = move.factorised(everyone, np.zeros(everyone.size)) if timeless else None
+        everyone, transitions, pieces, risks = (
+            np.arange(process.profiles),
+            [],
+            [np.empty((0, 3))],
+            [],
+        )
+        for transition in (transition for state in order for transition in process.leaving(state)):
+            timeless = not any(period.covariates.uses_entry_time for period in transition.periods)
+            factorised = (
+                transition.factorised(everyone, np.zeros(everyone.size)) if timeless else None
+            )
             if factorised is None or (table := _tabulate(factorised[0])) is None:
                 return None
             first = sum(map(len, pieces))
-            moves.append([move.origin, move.target, table[0], first, first + len(table[1])])
+            transitions.append(
+                [transition.origin, transition.target, table[0], first, first + len(table[1])]
+            )
             pieces.append(table[1])
             risks.append(factorised[1])
-        return cls(np.array(moves, dtype=np.int64), np.concatenate(pieces), np.array(risks))
+        return cls(np.array(transitions, dtype=np.int64), np.concatenate(pieces), np.array(risks))
 
     def sample(
         self, initial: Floats, count: int, profiles: Integers | None, rng: np.random.Generator
@@ -54,33 +63,35 @@ class Express:
         entered, nobody = np.empty((initial.size, count)), np.empty(0, dtype=np.int64)
         first = np.flatnonzero(initial) if initial.max() == 1 else draw(initial, count, rng)
         whom = nobody if profiles is None else profiles
-        _race(self.moves, self.pieces, self.risk, whom, first, new_seed(rng), entered)
+        _race(self.transitions, self.pieces, self.risk, whom, first, new_seed(rng), entered)
         return entered
 
 
-def _tabulate(move: Move) -> tuple[bool, Floats] | None:
-    """Whether the clock resets, and the pieces on that clock with the phases multiplied in."""
-    breaks = move.hazard.breaks()
-    reset = move.reset and breaks.size > 0
+def _tabulate(transition: Transition) -> tuple[bool, Floats] | None:
+    """Whether the clock resets, and the pieces on that clock with the periods multiplied in."""
+    breaks = transition.hazard.breaks()
+    reset = transition.reset and breaks.size > 0
     if (
-        not move.hazard.is_piecewise_constant()
-        or move.jumps.size
-        or (reset and len(move.phases) > 1)
+        not transition.hazard.is_piecewise_constant()
+        or transition.jumps.size
+        or (reset and len(transition.periods) > 1)
     ):
         return None
-    changes = [phase.start for phase in move.phases]
+    changes = [period.start for period in transition.periods]
     starts = np.union1d(breaks, changes)
     if starts.size > _MOST_PIECES:
         return None
     inside = (starts + np.r_[starts[1:], 2 * starts[-1] + 1]) / 2
-    ratios = np.array([phase.ratio for phase in move.phases])[np.searchsorted(changes, inside) - 1]
-    rates = move.hazard.rate(inside[None], np.empty((1, 0)))[0] * ratios
+    ratios = np.array([period.ratio for period in transition.periods])[
+        np.searchsorted(changes, inside) - 1
+    ]
+    rates = transition.hazard.rate(inside[None], np.empty((1, 0)))[0] * ratios
     return reset, np.c_[starts, np.r_[np.diff(starts), _NEVER], rates]
 
 
 @compiled
 def _race(
-    moves: Integers,
+    transitions: Integers,
     pieces: Floats,
     risk: Floats,
     profiles: Integers,
@@ -88,8 +99,8 @@ def _race(
     seed: np.uint64,
     entered: Floats,
 ) -> None:
-    """Each move happens when its hazard has gathered its level; the first out of a state wins."""
-    times, earliest = np.empty((len(moves), _PATHS_PER_PASS)), np.empty(_PATHS_PER_PASS)
+    """Each transition happens when its hazard has gathered its level; the first out of a state wins."""
+    times, earliest = np.empty((len(transitions), _PATHS_PER_PASS)), np.empty(_PATHS_PER_PASS)
     levels, drawn = np.empty(_PATHS_PER_PASS), 0
     for begin in range(0, entered.shape[1], _PATHS_PER_PASS):
         end, first = min(begin + _PATHS_PER_PASS, entered.shape[1]), 0
@@ -100,19 +111,22 @@ def _race(
             )
         for path in range(begin, end if states.size > 1 else 0):
             entered[states[path], path] = 0.0
-        for k in range(len(moves)):
+        for k in range(len(transitions)):
             fill_exponential(seed, drawn, 1.0 if profiles.size else 1 / risk[k, 0], levels)
             drawn += levels.size
             for path in range(end - begin if profiles.size else 0):
                 levels[path] /= risk[k, profiles[begin + path]]
-            since, own = entered[moves[k, 0], begin:end], pieces[moves[k, 3] : moves[k, 4]]
-            _reach(own, moves[k, 2] > 0, since, levels, times[k])
+            since, own = (
+                entered[transitions[k, 0], begin:end],
+                pieces[transitions[k, 3] : transitions[k, 4]],
+            )
+            _reach(own, transitions[k, 2] > 0, since, levels, times[k])
             if k == first:
                 _fill(earliest, np.inf)
             lower_to(earliest[: end - begin], times[k])
-            if k + 1 == len(moves) or moves[k + 1, 0] != moves[k, 0]:
+            if k + 1 == len(transitions) or transitions[k + 1, 0] != transitions[k, 0]:
                 for rival in range(first, k + 1):
-                    _arrive(entered[moves[rival, 1], begin:end], times[rival], earliest)
+                    _arrive(entered[transitions[rival, 1], begin:end], times[rival], earliest)
                 first = k + 1
 
 
