@@ -12,7 +12,7 @@ from msengine._notes import Note
 from msengine._text import counted, listing
 from msengine._types import Floats
 from msengine.estimate._left_out import Reduced, fit_estimable
-from msengine.estimate._model import FittedTransition, Model
+from msengine.estimate._model import Model, TransitionFit
 from msengine.estimate._plan import Job, Plan
 from msengine.estimate._time_zero import fit_time_zero
 from msengine.formula._design import Design
@@ -38,7 +38,7 @@ def fit_model(
     initial = plan.initial
     if initial is None:
         initial = cohort.initial() if cohort else np.eye(len(plan.graph.states))[0]
-    fitted: list[FittedTransition] = []
+    fitted: list[TransitionFit] = []
     by_covariates = bool(cohort) and plan.initial is None and any(d and d.at_zero for d in inputs)
     for job, design, data in zip(plan.jobs, designs, inputs, strict=True):
         found = run_estimable(plan, job, design, data, group, seed)
@@ -47,7 +47,7 @@ def fit_model(
             notes = [*found.notes, *(Note(n) if isinstance(n, str) else n for n in estimate.notes)]
             if cohort and found.data and job.estimator:
                 notes = [*_cautions(job, at, cohort, found.data, estimate.hazard, initial), *notes]
-            transition = FittedTransition(
+            transition = TransitionFit(
                 name,
                 job.spec.estimator,
                 job.spec.clock,
@@ -57,13 +57,13 @@ def fit_model(
                 tuple(replace(note, group=group, transition=name) for note in notes),
                 tuple(estimate.coefficients),
                 found.design,
-                _strata_follow_up=_strata_follow_up(found.design, cohort) if cohort else None,
+                strata_follow_up=_strata_follow_up(found.design, cohort) if cohort else None,
             )
             if by_covariates and cohort and found.data and moves_at_zero(cohort, [at]):
                 later = found.data.split()[job.transitions.index(at)]
                 zero = time_zero_data(cohort, [at], found.design)
                 transition = replace(
-                    transition, _at_zero=fit_time_zero(estimate.hazard, zero, later)
+                    transition, at_zero=fit_time_zero(estimate.hazard, zero, later)
                 )
             fitted.append(transition)
     model = Model(plan.graph, plan.endpoints, initial, tuple(fitted), plan.spec.seed)

@@ -18,25 +18,25 @@ from msengine.spec._graph import Graph
 
 
 @dataclass(frozen=True, eq=False)
-class FittedTransition:
+class TransitionFit:
     """What was found for one transition. `estimator` is None for a typed hazard."""
 
     name: str
     estimator: str | None
     clock: str
-    hazard: Hazard = field(repr=False)
+    hazard: Hazard
     events: int | None = None
-    _details: Mapping[Any, Any] = field(default_factory=dict, repr=False)
-    notes: tuple[Note, ...] = field(default=(), repr=False)
-    _coefficients: tuple[Coefficients, ...] = field(default=(), repr=False)
-    _design: Design = field(default_factory=Design, repr=False)
-    _at_zero: Floats | None = field(default=None, repr=False)  # see `fit_time_zero`
-    _strata_follow_up: Floats | None = field(default=None, repr=False)
+    given_details: Mapping[Any, Any] = field(default_factory=dict)
+    notes: tuple[Note, ...] = ()
+    coefficients: tuple[Coefficients, ...] = ()
+    design: Design = field(default_factory=Design)
+    at_zero: Floats | None = None  # see `fit_time_zero`
+    strata_follow_up: Floats | None = None
 
     @cached_property
     def details(self) -> xr.Dataset:
         """What else the estimator found, such as `change_points` or `loglik`."""
-        given = self._details
+        given = self.given_details
         details = given if isinstance(given, xr.Dataset) else xr.Dataset(given)
         if "loglik" in details and "parameters" in details and "aic" not in details:
             return details.assign(
@@ -57,7 +57,7 @@ class Model:
     graph: Graph
     endpoints: Mapping[str, tuple[int, ...]]
     initial: Floats
-    transitions: tuple[FittedTransition, ...]
+    transitions: tuple[TransitionFit, ...]
     seed: int
     subjects: int | None = None
     follow_up: float | None = None
@@ -79,7 +79,7 @@ class Model:
 
     @property
     def designs(self) -> list[Design]:
-        return [transition._design for transition in self.transitions]
+        return [transition.design for transition in self.transitions]
 
     @property
     def columns(self) -> list[str]:

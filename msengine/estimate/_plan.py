@@ -21,7 +21,7 @@ from msengine.spec._graph import (
     read_transitions,
 )
 from msengine.spec._model import ModelSpec, TransitionSpec
-from msengine.spec._section import ColumnName, key_names, refuse_unknown_keys, validate
+from msengine.spec._section import ColumnName, key_names, refuse_unknown_keys, source_of, validate
 from msengine.spec._source import KeyPath, Source
 
 
@@ -52,7 +52,7 @@ class Plan:
 
     @property
     def source(self) -> Source:
-        return self.spec._source
+        return source_of(self.spec)
 
     def formula(self, job: Job, others: Sequence[str] = ()) -> Formula:
         with blame(self.source, (*job.at, "formula")):
@@ -69,7 +69,7 @@ def blame(source: Source, at: KeyPath, kind: type[Exception] = ValueError) -> It
 
 
 def make_plan(spec: ModelSpec) -> Plan:
-    source = spec._source
+    source = source_of(spec)
     layout, keys = _layout(spec.data, source) if spec.data else (None, None)
     for key in ("by", "bootstrap"):
         if getattr(spec, key) and spec.data is None:
@@ -101,7 +101,7 @@ def make_plan(spec: ModelSpec) -> Plan:
 
 def transition_groups(spec: ModelSpec) -> Mapping[str, Sequence[Edge]]:
     """The keys that the spec's layout offers for several transitions at once."""
-    return _states(spec, *_layout(spec.data, spec._source))[1] if spec.data else {}
+    return _states(spec, *_layout(spec.data, source_of(spec)))[1] if spec.data else {}
 
 
 def require(job: Job, capability: str, need: str, source: Source) -> None:
@@ -135,15 +135,15 @@ def _states(
 ) -> tuple[tuple[str, ...], Mapping[str, Sequence[Edge]]]:
     made = layout.states(keys) if layout else None
     if made is None:
-        return read_states(spec.states, spec._source), {}
+        return read_states(spec.states, source_of(spec)), {}
     if spec.states is not None and list(spec.states) != list(made[0]):
         message = f"this layout makes the states itself ({listing(made[0])}). Remove the key."
-        raise spec._source.error(("states",), message)
-    return read_states(made[0], spec._source), made[1]
+        raise source_of(spec).error(("states",), message)
+    return read_states(made[0], source_of(spec)), made[1]
 
 
 def _jobs(spec: ModelSpec, key: str, transitions: tuple[int, ...], named: bool) -> list[Job]:
-    source, at, entry = spec._source, ("transitions", key), spec.transitions[key]
+    source, at, entry = source_of(spec), ("transitions", key), spec.transitions[key]
     if entry.estimator is None:
         return [Job(at, transitions, entry)]
     with blame(source, (*at, "estimator") if (*at, "estimator") in source.lines else at):

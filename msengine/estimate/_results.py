@@ -49,6 +49,11 @@ class Results:
             )
         return cohorts
 
+    @property
+    def all_notes(self) -> tuple[Note, ...]:
+        fitted = (note for m in self.models.values() for t in m.transitions for note in t.notes)
+        return (*self.notes, *fitted, *self.bootstrap.notes())
+
     def of_group(self, group: str) -> "Results":
         models = {None: self.models[group]}
         return replace(self, models=models, bootstrap=self.bootstrap.of_group(group))

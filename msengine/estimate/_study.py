@@ -20,7 +20,6 @@ from msengine.formula._design import Design
 from msengine.formula._formula import Formula, has_dot
 from msengine.history._build import build_history, written_out
 from msengine.history._cohort import Cohort
-from msengine.history._history import History
 from msengine.history._records import Records
 from msengine.history._transition_data import (
     TransitionData,
@@ -39,7 +38,7 @@ _MOST_COPIED_VALUES = 100_000_000
 class Study:
     """`designs` and `inputs` have, for each group, an entry per job of the plan."""
 
-    history: History
+    cohorts: dict[str | None, Cohort]
     notes: list[Note]
     designs: dict[str | None, list[Design]]
     inputs: dict[str | None, list[TransitionData]]
@@ -64,10 +63,10 @@ def read_study(plan: Plan, data: Any) -> Study:
     with blame(source, ("data",)):
         stays = plan.layout.read(records, plan.keys, plan.graph)
     covariates = {str(c): records.covariate(c, levels) for c, levels in as_levels.items()}
-    history, notes = build_history(records, stays, plan.graph, spec.data, spec.by, covariates)
-    study = Study(history, notes, {}, {})
-    in_study = np.concatenate([cohort.table_rows for cohort in history._cohorts.values()])
-    for group, cohort in history._cohorts.items():
+    cohorts, notes = build_history(records, stays, plan.graph, spec.data, spec.by, covariates)
+    study = Study(cohorts, notes, {}, {})
+    in_study = np.concatenate([cohort.table_rows for cohort in cohorts.values()])
+    for group, cohort in cohorts.items():
         jobs = zip(plan.jobs, formulas, strict=True)
         prepared = [_prepare(plan, *job, cohort, in_study, records) for job in jobs]
         study.designs[group] = [design for design, _ in prepared]

@@ -5,6 +5,7 @@ from msengine.hazards._contract import Hazard, Proportional
 from msengine.hazards._piecewise import PiecewiseConstant, PiecewiseWeibull
 from msengine.hazards._step import Step
 from msengine.hazards._stratified import Stratified
+from msengine.hazards._uncertainty import Uncertainty
 
 __all__ = [
     "AdditiveSteps",
@@ -14,4 +15,5 @@ __all__ = [
     "Proportional",
     "Step",
     "Stratified",
+    "Uncertainty",
 ]

@@ -14,8 +14,15 @@ from msengine._types import Floats
 # Far beyond any difference a probability can show, and far short of overflow.
 _LARGEST_LOG_RISK = 200.0
 
-# Every subclass by its kind. A model file can only name one that is already imported.
-KINDS: dict[str, list[type["Hazard"]]] = {}
+# Every class of hazard or uncertainty by its kind. A model file can only name one that is already imported.
+KINDS: dict[str, list[type]] = {}
+
+
+def register_kind(cls: Any) -> None:
+    place = (cls.__module__, cls.__qualname__)
+    cls.kind = cls.__dict__.get("kind", ".".join(place))
+    others = [c for c in KINDS.get(cls.kind, []) if (c.__module__, c.__qualname__) != place]
+    KINDS[cls.kind] = [*others, cls]
 
 
 class Hazard(ABC):
@@ -40,10 +47,7 @@ class Hazard(ABC):
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
-        place = (cls.__module__, cls.__qualname__)
-        cls.kind = cls.__dict__.get("kind", ".".join(place))
-        others = [c for c in KINDS.get(cls.kind, []) if (c.__module__, c.__qualname__) != place]
-        KINDS[cls.kind] = [*others, cls]
+        register_kind(cls)
 
     @abstractmethod
     def cumulative(self, t: Floats, x: Floats) -> Floats:

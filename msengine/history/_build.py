@@ -11,7 +11,6 @@ from msengine._text import listing
 from msengine._types import Booleans, Integers
 from msengine.files._table import Covariate
 from msengine.history._cohort import Cohort
-from msengine.history._history import History
 from msengine.history._layout import Stays
 from msengine.history._records import Records
 from msengine.history._rules import apply_rules
@@ -29,7 +28,7 @@ def build_history(
     spec: DataSpec,
     by: str | None,
     covariates: Mapping[str, Covariate],
-) -> tuple[History, list[Note]]:
+) -> tuple[dict[str | None, Cohort], list[Note]]:
     rows, first = apply_rules(stays, records, graph, spec.zero_length)
     used = np.zeros(len(records), dtype=bool)
     used[rows.row] = used[first.row] = True
@@ -86,7 +85,7 @@ def build_history(
     if lost := [name for name in members if name not in cohorts]:
         text = f"no subject is left in {listing(map(repr, lost))} of '{by}', so it has no model."
         notes.append(Note(text, True, "lost_group", len(lost)))
-    return History(cohorts), notes
+    return cohorts, notes
 
 
 def written_out(cohort: Cohort) -> Cohort:

@@ -1,12 +1,15 @@
 """Kaplan-Meier curves of the endpoints, straight from the data."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import xarray as xr
 
 from msengine._types import Booleans, Floats, Integers
 from msengine.history._cohort import Cohort
+from msengine.history._history import by_group, with_interval
 from msengine.numerics import RiskSets
 from msengine.numerics._times import snap
 
@@ -117,3 +120,20 @@ def _observe(cohort: Cohort, endpoint: tuple[int, ...], own_follow_up: bool) -> 
         rows.subject,
     )
     return _Observed(*followed, at_zero, weights * cohort.starters())
+
+
+def kaplan_meier(
+    cohorts: Mapping[str | None, Cohort],
+    endpoints: Mapping[str, tuple[int, ...]],
+    times: Floats,
+    level: float,
+) -> xr.Dataset:
+    parts = {}
+    for group, cohort in cohorts.items():
+        curves = [KaplanMeier(cohort, states) for states in endpoints.values()]
+        rows = [[c.survival[c.index(times)], c.variance(times), c.at_risk(times)] for c in curves]
+        survival, variance, at_risk = np.reshape(rows, (-1, 3, times.size)).transpose(1, 2, 0)
+        coordinates = {"time": times, "endpoint": list(endpoints)}
+        found = with_interval(survival, np.sqrt(variance), level, coordinates)
+        parts[group] = found.assign(at_risk=(("time", "endpoint"), at_risk.astype(int)))
+    return by_group(parts)

@@ -74,9 +74,9 @@ def _at_time_zero(request: Request) -> Floats:
 def _after_moves_at_zero(request: Request, mass: Floats) -> Floats:
     everyone, intensities, totals = np.arange(len(mass)), {}, np.zeros(mass.shape)
     for fitted, edge in zip(request.model.transitions, request.model.graph.edges, strict=True):
-        if fitted._at_zero is not None:
-            x = design_matrix(fitted._design, request.profiles, everyone, np.zeros(len(mass)))
-            intensities[edge] = intensity_at_zero(fitted._at_zero, fitted.hazard, x)
+        if fitted.at_zero is not None:
+            x = design_matrix(fitted.design, request.profiles, everyone, np.zeros(len(mass)))
+            intensities[edge] = intensity_at_zero(fitted.at_zero, fitted.hazard, x)
             totals[:, edge[0]] += intensities[edge]
     after, leaving = mass * np.exp(-totals), -mass * np.expm1(-totals) / np.maximum(totals, 1e-300)
     for (origin, target), intensity in intensities.items():

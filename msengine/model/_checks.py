@@ -1,15 +1,17 @@
 """How well a fitted model's assumptions and curves agree with its data."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import chdtrc
 
 from msengine._errors import FitError
 from msengine._types import Floats
 from msengine.estimate._model import Model
+from msengine.estimate._results import Results
 from msengine.history._aalen_johansen import occupation_with_errors
 from msengine.history._kaplan_meier import KaplanMeier
 from msengine.history._transition_data import TransitionData, rows_at_risk, transition_data
@@ -26,11 +28,39 @@ _MOST_ROWS_AVERAGED = 2_000
 Row = dict[str, Any]
 
 
+_MARKOV_COLUMNS = [
+    "transition",
+    "clock",
+    "estimate",
+    "standard_error",
+    "statistic",
+    "df",
+    "p_value",
+    "rows_left_out",
+    "problem",
+]
+
+
+def markov_table(results: Results) -> pd.DataFrame:
+    return _by_group(results, markov_tests, _MARKOV_COLUMNS)
+
+
+def distance_table(results: Results) -> pd.DataFrame:
+    return _by_group(results, distances, ["kind", "name", "distance", "time", "model_is"])
+
+
+def _by_group(
+    results: Results, rows_of: Callable[[Model], Iterator[Row]], columns: list[str]
+) -> pd.DataFrame:
+    rows = [{"group": g} | row for g in results.cohorts for row in rows_of(results.models[g])]
+    return pd.DataFrame(rows, columns=["group"] * (None not in results.models) + columns)
+
+
 def _data_of(model: Model, transition: int) -> TransitionData:
     assert model.cohort is not None
     fitted = model.transitions[transition]
     return transition_data(
-        model.cohort, [transition], fitted._design, fitted.clock == "reset", TIME_TOLERANCE
+        model.cohort, [transition], fitted.design, fitted.clock == "reset", TIME_TOLERANCE
     )
 
 
@@ -41,7 +71,7 @@ def markov_tests(model: Model) -> Iterator[Row]:
     for at, fitted in enumerate(model.transitions):
         entered = rows_at_risk(model.cohort, [at])[0].entered
         known = ~np.isnan(entered)
-        if np.unique(entered[known]).size < 2 or fitted._design.formula.uses_entry_time:
+        if np.unique(entered[known]).size < 2 or fitted.design.formula.uses_entry_time:
             continue
         if fitted.clock == "reset" and not known.all():
             continue

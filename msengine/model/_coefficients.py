@@ -31,7 +31,7 @@ def coefficient_table(
         )
         for group, model in models.items()
         for fitted in model.transitions
-        for table in fitted._coefficients
+        for table in fitted.coefficients
         for at, term in enumerate(table.terms)
     ]
     frame = pd.DataFrame(rows, columns=["group", *_COLUMNS[:4], "scale"])

@@ -10,7 +10,7 @@ import pandas as pd
 
 from msengine._errors import FitError, SpecError
 from msengine.estimate._dispatch import run_estimable
-from msengine.estimate._model import FittedTransition, Model
+from msengine.estimate._model import Model, TransitionFit
 from msengine.estimate._plan import Plan, make_plan
 from msengine.estimate._study import read_study
 from msengine.model._checks import Row, hazard_distance
@@ -71,7 +71,7 @@ def _try(original: Plan, candidate: TransitionSpec, data: Any) -> Iterator[Row]:
     study = read_study(plan, data)
     options = ", ".join(f"{key}={value}" for key, value in candidate.options.items())
     label = f"{candidate.estimator} ({options})" if options else candidate.estimator
-    for number, (group, cohort) in enumerate(study.history._cohorts.items()):
+    for number, (group, cohort) in enumerate(study.cohorts.items()):
         for at, (job, rows) in enumerate(zip(plan.jobs, study.inputs[group], strict=True)):
             if job.estimator is None:
                 continue
@@ -89,8 +89,8 @@ def _try(original: Plan, candidate: TransitionSpec, data: Any) -> Iterator[Row]:
                 continue
             (estimate,) = found.estimates
             row["problem"] = " ".join(note.text.partition(" (")[0] for note in found.notes)
-            fitted = FittedTransition(name, label, job.spec.clock, estimate.hazard)
-            fitted = replace(fitted, _details=estimate.details, _design=found.design)
+            fitted = TransitionFit(name, label, job.spec.clock, estimate.hazard)
+            fitted = replace(fitted, given_details=estimate.details, design=found.design)
             alone = Model(
                 plan.graph, {}, cohort.initial(), (fitted,) * len(plan.jobs), 0, cohort=cohort
             )

@@ -60,7 +60,7 @@ def _fit_data(plan: Plan, data: Any) -> tuple[Models, tuple[Note, ...]]:
         group: fit_model(
             plan, group, cohort, study.designs[group], study.inputs[group], plan.spec.seed
         )
-        for group, cohort in study.history._cohorts.items()
+        for group, cohort in study.cohorts.items()
     }
     checks = [
         replace(n, group=group) for group, model in models.items() for n in check_curves(model)

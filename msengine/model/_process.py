@@ -42,7 +42,7 @@ def _covariates(design: Design, profiles: Profiles) -> DesignRows:
 def transitions_of(model: Model, periods: dict[float, Profiles]) -> list[Transition]:
     transitions = []
     for fitted, edge in zip(model.transitions, model.graph.edges, strict=True):
-        design = fitted._design
+        design = fitted.design
         own = list(periods.items()) if design.columns else [(0.0, periods[0.0])]
         schedule = tuple(Period(start, _covariates(design, profiles)) for start, profiles in own)
         transitions.append(

@@ -14,9 +14,10 @@ _FARTHEST = 2.0**40
 _NOISE = 1e-11
 
 
-def endpoint_quantiles(request: Request, probabilities: Floats) -> Curves:
+def endpoint_quantiles(request: Request) -> Curves:
     """The first time by which each share has reached each endpoint; infinity if never."""
-    count = request.profiles.rows.size
+    count, probabilities = request.profiles.rows.size, request.probabilities
+    assert probabilities is not None
     if request.profiles.weights is not None:
         return _quantiles(request, probabilities)
     parts = []

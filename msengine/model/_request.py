@@ -40,6 +40,7 @@ class Request:
     periods: dict[float, Profiles]
     is_given: bool = False
     is_timed: bool = False
+    probabilities: Floats | None = None  # of quantiles
 
     @property
     def profiles(self) -> Profiles:

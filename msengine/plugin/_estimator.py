@@ -10,7 +10,7 @@ import xarray as xr
 
 from msengine._notes import Note
 from msengine._types import Floats
-from msengine.hazards import Hazard, PiecewiseConstant
+from msengine.hazards import Hazard, PiecewiseConstant, Uncertainty
 from msengine.history._transition_data import TransitionData
 from msengine.spec._section import Section
 
@@ -60,13 +60,16 @@ class Estimate:
 
     `details` is a Dataset or, which is quicker in a bootstrap, the dict to make one from.
     Details with `loglik` (a full likelihood) and `parameters` gain `aic`. A note given as plain
-    text is not a warning.
+    text is not a warning. `uncertainty` gives every curve an interval; an estimate without one is
+    refitted to resamples instead. A square `covariance` in the details, with the parameters' names
+    as its coordinates, reaches `Fit.covariance`.
     """
 
     hazard: Hazard
     details: Mapping[Any, Any] = field(default_factory=dict)
     coefficients: Sequence[Coefficients] = ()
     notes: Sequence[Note | str] = ()
+    uncertainty: Uncertainty | None = None
 
 
 class Estimator(ABC):

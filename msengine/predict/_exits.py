@@ -98,7 +98,7 @@ def _increments(
     began: Floats,
     shared: bool,
 ) -> tuple[Floats, Floats]:
-    """Increments as (transitions, 1 or profiles, cohorts, steps); multipliers as (transitions, profiles, cohorts)."""
+    """Increments (transitions, 1 or profiles, cohorts, steps), and multipliers without the steps."""
     before = np.c_[np.zeros(began.size, dtype=bool), before & (t > began[:, None])]
     t = np.c_[began, t]
     each, since = np.repeat(profiles, began.size), np.tile(entered, profiles.size)

@@ -26,8 +26,8 @@ def propagate(
 ) -> None:
     """Carry `initial` across the cells, and write what is reached at those with a slot.
 
-    `flows` is (1 or profiles, cells, parts, transitions) and `jumps` (1 or profiles, cells, transitions); each
-    is multiplied by `risk` (profiles, transitions). A cell has one part of constant rates or six: two
+    `flows` is (1 or profiles, cells, parts, transitions) and `jumps` the same without parts; each is
+    multiplied by `risk` (profiles, transitions). A cell has one part of constant rates or six: two
     for a coarse crossing, which only sets the cell's entry in `errors`, and four for the real one.
     """
     states, transitions, parts = initial.size, origin.size, flows.shape[2]

@@ -6,7 +6,7 @@ from matplotlib.patches import FancyArrowPatch, FancyBboxPatch
 from matplotlib.path import Path
 
 from msengine._types import Floats
-from msengine.model._fitted import Fit
+from msengine.model._fitted import Fit, results_of
 from msengine.report._style import COLOURS, INK, GivenAxes, Panels, plain
 from msengine.spec._graph import Graph
 
@@ -16,7 +16,7 @@ _ALONG = np.linspace(0, 1, 81)[:, None]
 
 def diagram(fit: Fit, axes: GivenAxes = None) -> Figure:
     """The states, and each transition with its number of events over all groups."""
-    graph = fit._any.graph
+    graph = results_of(fit).first.graph
     centres, box = _places(graph)
     height = centres[:, 1].max() + 0.6
     panels = Panels(1, axes, height=height, below=-0.5)
@@ -51,11 +51,13 @@ def diagram(fit: Fit, axes: GivenAxes = None) -> Figure:
                 path=Path(curve), arrowstyle="-|>", mutation_scale=12, color=INK, linewidth=0.9
             )
         )
-        if fit._any.transitions[at].events is not None:
+        if results_of(fit).first.transitions[at].events is not None:
             spots = curve[(np.array([0.45, 0.3, 0.6, 0.18, 0.72]) * len(curve)).astype(int)]
             room = np.linalg.norm(spots[:, None] - taken, axis=2).min(axis=1, initial=0.36)
             taken = np.r_[taken, spots[[np.argmax(room)]]]
-            events = sum(model.transitions[at].events or 0 for model in fit._models.values())
+            events = sum(
+                model.transitions[at].events or 0 for model in results_of(fit).models.values()
+            )
             backing = {"facecolor": "white", "edgecolor": "none", "pad": 1.2}
             ax.text(
                 taken[-1, 0],

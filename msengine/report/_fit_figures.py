@@ -13,7 +13,8 @@ from msengine._errors import MsengineError
 from msengine._types import Floats
 from msengine.estimate._model import Model
 from msengine.model._checks import check_hazard
-from msengine.model._fitted import Fit
+from msengine.model._fitted import Fit, results_of
+from msengine.model._transition import transition_position
 from msengine.plugin._estimator import Estimator
 from msengine.plugin._registry import registry
 from msengine.report._grid import horizon, round_steps, with_bands
@@ -26,7 +27,7 @@ _HATCHES = ("", "//", "..", "xx")
 
 
 def _groups(fit: Fit) -> Iterator[tuple[Fit, Model, dict[str, Any]]]:
-    for position, (group, model) in enumerate(fit._models.items()):
+    for position, (group, model) in enumerate(results_of(fit).models.items()):
         yield fit.group(group) if group else fit, model, line(position)
 
 
@@ -34,11 +35,11 @@ def _legend(fit: Fit, observed: str | None) -> tuple[list[str], list[Any]]:
     """An entry per group, and one for the thin lines from the data."""
     names, handles = (
         list(fit.groups) or ["Model"],
-        [Line2D([], [], linewidth=2, **line(at)) for at in range(len(fit._models))],
+        [Line2D([], [], linewidth=2, **line(at)) for at in range(len(results_of(fit).models))],
     )
     if observed == "Kaplan-Meier" and held_constant(fit):
         names = [f"{name}, covariates as at entry" for name in names]
-    if observed and fit._any.cohort:
+    if observed and results_of(fit).first.cohort:
         return [*names, f"{observed} (thin)"], [*handles, Line2D([], [], linewidth=0.8, color=INK)]
     return (names, handles) if fit.groups else ([], [])
 
@@ -50,12 +51,14 @@ def endpoints(fit: Fit, axes: GivenAxes = None) -> Figure:
     """
     names, handles = _legend(fit, "Kaplan-Meier")
     counted = (
-        len(fit._models) if fit._any.cohort and len(fit._models) <= _MOST_GROUPS_AT_RISK else 0
+        len(results_of(fit).models)
+        if results_of(fit).first.cohort and len(results_of(fit).models) <= _MOST_GROUPS_AT_RISK
+        else 0
     )
     panels = Panels(
         len(fit.endpoints), axes, names, height=2.9, below=0.18 * counted + 0.25 * bool(counted)
     )
-    end = max(horizon(model) for model in fit._models.values())
+    end = max(horizon(model) for model in results_of(fit).models.values())
     ticks = round_steps(end, 7)
     for row, (own, model, style) in enumerate(_groups(fit)):
         times, fine = (
@@ -109,12 +112,14 @@ def _numbers_at_risk(ax: Axes, times: Floats, numbers: Floats, row: int, colour:
 
 def occupation(fit: Fit, axes: GivenAxes = None) -> Figure:
     """The probability of each state, stacked; one of `axes` per group."""
-    panels = Panels(len(fit._models), axes, fit.states)
+    panels = Panels(len(results_of(fit).models), axes, fit.states)
     looks = [
         {"facecolor": line(at)["color"], "hatch": _HATCHES[at // 10 % 4], "edgecolor": "white"}
         for at in range(len(fit.states))
     ]
-    for ax, group, (own, model, _) in zip(panels.axes, fit._models, _groups(fit), strict=True):
+    for ax, group, (own, model, _) in zip(
+        panels.axes, results_of(fit).models, _groups(fit), strict=True
+    ):
         times = np.linspace(0, horizon(model), _POINTS)
         tops = np.cumsum(np.c_[0 * times, own.occupation(times).to_numpy()], axis=1)
         for at, look in enumerate(looks):
@@ -138,7 +143,8 @@ def _at_risk_span(model: Model, transition: int) -> tuple[float, float]:
 
 def _chosen(fit: Fit, transitions: Sequence[str] | None) -> list[int]:
     return [
-        fit._position(name) for name in (fit.transitions if transitions is None else transitions)
+        transition_position(results_of(fit).first.graph, name)
+        for name in (fit.transitions if transitions is None else transitions)
     ]
 
 
@@ -173,11 +179,11 @@ def hazards(fit: Fit, axes: GivenAxes = None, transitions: Sequence[str] | None 
                     clip_on=False,
                 )
     for ax, at in zip(panels.axes, chosen, strict=True):
-        smoothed = fit._any.transitions[at].hazard.jump_times().size > 0
+        smoothed = results_of(fit).first.transitions[at].hazard.jump_times().size > 0
         label_axes(
             ax,
             fit.transitions[at],
-            _clock(fit._any, at),
+            _clock(results_of(fit).first, at),
             "Hazard, smoothed" if smoothed else "Hazard",
         )
         ax.set(xlim=(0, None), ylim=(0, None))
@@ -208,7 +214,7 @@ def cumulative_hazards(
                 shown, np.r_[0, check.observed], where="post", linewidth=0.8, color=style["color"]
             )
     for ax, at in zip(panels.axes, chosen, strict=True):
-        label_axes(ax, fit.transitions[at], _clock(fit._any, at), "Cumulative hazard")
+        label_axes(ax, fit.transitions[at], _clock(results_of(fit).first, at), "Cumulative hazard")
         ax.set(xlim=(0, None), ylim=(0, None))
     return panels.finish(handles)
 

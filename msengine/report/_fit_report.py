@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from msengine._errors import PluginError
 from msengine._text import counted, listing
 from msengine.model._checks import endpoint_distances
-from msengine.model._fitted import Fit
+from msengine.model._fitted import Fit, results_of
 from msengine.report import _fit_figures as figures
 from msengine.report import _summary as summary
 from msengine.report._diagram import diagram
@@ -19,8 +19,8 @@ _MOST_STATES_DRAWN = 30
 
 def fit_report(fit: Fit, curves: Figure | None = None) -> str:
     """`curves` is the figure of the endpoints, if it has been made already."""
-    has_data = fit._any.cohort is not None
-    subjects = sum(model.subjects or 0 for model in fit._models.values())
+    has_data = results_of(fit).first.cohort is not None
+    subjects = sum(model.subjects or 0 for model in results_of(fit).models.values())
     lead = f"{counted(len(fit.states), 'state')} and {counted(len(fit.transitions), 'transition')}"
     lead += f", fitted to {counted(subjects, 'subject')}" * bool(subjects)
     lead += f" by {fit.spec.by}: {listing(fit.groups)}" * bool(fit.groups)
@@ -79,7 +79,7 @@ def fit_report(fit: Fit, curves: Figure | None = None) -> str:
             Part(
                 "The data",
                 text,
-                tables=[summary.data_table(fit.history)] if has_data else [],
+                tables=[summary.data_table(results_of(fit).cohorts)] if has_data else [],
                 notes=notes,
             )
         )
@@ -98,7 +98,9 @@ def _endpoints(fit: Fit, curves: Figure | None, has_data: bool) -> Iterator[Part
         )
     elif has_data:
         whose = (
-            "the model's, by bootstrap" if fit._contents.bootstrap.replicates else "Kaplan-Meier's"
+            "the model's, by bootstrap"
+            if results_of(fit).bootstrap.replicates
+            else "Kaplan-Meier's"
         )
         text = (
             "Thick lines are the model and thin ones the Kaplan-Meier estimates from all the data. "
@@ -106,7 +108,7 @@ def _endpoints(fit: Fit, curves: Figure | None, has_data: bool) -> Iterator[Part
         )
         gaps = [
             (group, row)
-            for group, model in fit._models.items()
+            for group, model in results_of(fit).models.items()
             for row in endpoint_distances(model)
         ]
         rows = (
@@ -133,7 +135,7 @@ def _endpoints(fit: Fit, curves: Figure | None, has_data: bool) -> Iterator[Part
 
 
 def _estimator_figures(fit: Fit) -> Iterator[Image]:
-    for group, model in list(fit._models.items())[:_MOST_PANELS]:
+    for group, model in list(results_of(fit).models.items())[:_MOST_PANELS]:
         drawn = [t for t in model.transitions[:_MOST_PANELS] if figures.has_figure(t.estimator)]
         for fitted in drawn:
             # Transitions that were fitted together share one figure.

@@ -8,7 +8,7 @@ import xarray as xr
 
 from msengine._types import Floats
 from msengine.estimate._model import Model
-from msengine.model._fitted import Fit
+from msengine.model._fitted import Fit, results_of
 
 _LEFT_TO_MOVE = 0.01
 
@@ -35,7 +35,7 @@ def round_steps(end: float, most: int) -> Floats:
 
 def with_bands(fit: Fit, statistic: str, *arguments: Any, **keywords: Any) -> xr.Dataset:
     """A statistic's `estimate`, and `lower` and `upper` if the fit was bootstrapped."""
-    if fit._contents.bootstrap.replicates:
+    if results_of(fit).bootstrap.replicates:
         return fit.interval(statistic, *arguments, **keywords)[["estimate", "lower", "upper"]]
     return getattr(fit, statistic)(*arguments, **keywords).to_dataset(name="estimate")
 
@@ -44,4 +44,4 @@ def table_times(fit: Fit, most: int = 250) -> Floats:
     """The spec's `times`, or round ones within every group's follow-up."""
     if fit.spec.times:
         return np.array(fit.spec.times)
-    return round_steps(min(horizon(model) for model in fit._models.values()), most)
+    return round_steps(min(horizon(model) for model in results_of(fit).models.values()), most)

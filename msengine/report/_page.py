@@ -14,6 +14,7 @@ import yaml
 from matplotlib.figure import Figure
 
 from msengine._notes import Note
+from msengine.model._fitted import Fit, results_of
 from msengine.report._summary import TextTable
 from msengine.spec._section import Document, as_plain
 
@@ -59,11 +60,13 @@ class _AsTyped(yaml.SafeDumper):
         return super().represent_data(data == "true" if data in ("true", "false") else data)
 
 
+def _named(value: object) -> str:
+    return results_of(value).name if isinstance(value, Fit) else f"({type(value).__name__})"
+
+
 def provenance(spec: Document, seed: int, versions: Mapping[str, str]) -> Part:
     text = yaml.dump(
-        as_plain(
-            spec, other=lambda value: getattr(value, "_shown_as", f"({type(value).__name__})")
-        ),
+        as_plain(spec, other=_named),
         Dumper=_AsTyped,
         sort_keys=False,
         allow_unicode=True,

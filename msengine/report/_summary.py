@@ -1,15 +1,15 @@
 """Small tables of text that sum up a fit, for the terminal and for pages."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from msengine._text import counted, listing
-from msengine.estimate._model import FittedTransition
-from msengine.history._history import History
-from msengine.model._fitted import Fit
+from msengine.estimate._model import TransitionFit
+from msengine.history._cohort import Cohort
+from msengine.model._fitted import Fit, results_of
 from msengine.report._grid import round_steps, table_times
 
 MOST_COEFFICIENTS_SHOWN = 60
@@ -47,9 +47,9 @@ def interval(estimate: float, lower: float, upper: float) -> str:
     return number(estimate) + bounds
 
 
-def data_table(history: History) -> TextTable:
+def data_table(cohorts: Mapping[str | None, Cohort]) -> TextTable:
     rows = []
-    for group, cohort in history._cohorts.items():
+    for group, cohort in cohorts.items():
         graph, stays = cohort.graph, cohort.rows
         for name, (origin, _), events in zip(
             graph.transitions, graph.edges, cohort.events(), strict=True
@@ -61,7 +61,9 @@ def data_table(history: History) -> TextTable:
             )
             rows.append((group, [name, f"{subjects:,}", f"{events:,}", number(exposure, 4)]))
     header = ["Transition", "At risk", "Events", "Time at risk"]
-    return grouped(counted(history.subjects, "subject"), header, rows, 3)
+    return grouped(
+        counted(sum(cohort.size for cohort in cohorts.values()), "subject"), header, rows, 3
+    )
 
 
 def transition_table(fit: Fit) -> TextTable:
@@ -75,13 +77,13 @@ def transition_table(fit: Fit) -> TextTable:
                 _findings(t),
             ],
         )
-        for group, model in fit._models.items()
+        for group, model in results_of(fit).models.items()
         for t in model.transitions
     ]
     return grouped("Transitions", ["Transition", "Estimator", "Events", "Details"], rows)
 
 
-def _findings(transition: FittedTransition) -> str:
+def _findings(transition: TransitionFit) -> str:
     details, parts = transition.details, ["clock reset"] * (transition.clock == "reset")
     if "change_points" in details:
         points = [number(point) for point in details["change_points"].to_numpy().ravel()]
@@ -140,7 +142,9 @@ def comparison_table(table: pd.DataFrame) -> TextTable:
 
 def held_constant(fit: Fit) -> str:
     """Whom the default curves describe, where that is not the cohort."""
-    changing = dict.fromkeys(column for model in fit._models.values() for column in model.changing)
+    changing = dict.fromkeys(
+        column for model in results_of(fit).models.values() for column in model.changing
+    )
     return f"subjects who keep {listing(changing, 4)} as at entry" if changing else ""
 
 

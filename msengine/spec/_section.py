@@ -114,9 +114,20 @@ class Document(Section):
             content, source = spec, Source()
         else:
             raise SpecError(f"a spec is a path, a dict or a {cls.__name__}, not {type(spec)}.")
-        document = validate(cls, content, source)
-        document._source = source
-        return document
+        return with_source(validate(cls, content, source), source)
+
+
+Whole = TypeVar("Whole", bound=Document)
+
+
+def source_of(spec: Document) -> Source:
+    """A function, since every plain attribute of a spec is a key that users may rely on."""
+    return spec._source  # noqa: SLF001
+
+
+def with_source(spec: Whole, source: Source) -> Whole:
+    spec._source = source  # noqa: SLF001
+    return spec
 
 
 Model = TypeVar("Model", bound=BaseModel)

@@ -12,7 +12,7 @@ import xarray as xr
 from msengine._errors import ModelFileError, MsengineError
 from msengine._notes import Note
 from msengine.estimate._bootstrap import Bootstrap, Models
-from msengine.estimate._model import FittedTransition, Model
+from msengine.estimate._model import Model, TransitionFit
 from msengine.estimate._results import Results
 from msengine.files._table import Covariate
 from msengine.formula._design import Design
@@ -125,7 +125,7 @@ def _store_model(model: Model, include_data: bool) -> Stored:
         stored["scored"] = {
             "population": _store_profiles(risk_score_model.resampled),
             "hazards": [
-                t.hazard if t._design.columns else None for t in risk_score_model.transitions
+                t.hazard if t.design.columns else None for t in risk_score_model.transitions
             ],
             "columns": [design.columns for design in risk_score_model.designs],
         }
@@ -148,7 +148,7 @@ def _load_model(stored: Stored, blank: Model, designs: list[Design]) -> Model:
     )
     if scored := stored.get("scored"):
         transitions = tuple(
-            replace(fitted, hazard=hazard or fitted.hazard, _design=plain_design(columns))
+            replace(fitted, hazard=hazard or fitted.hazard, design=plain_design(columns))
             for fitted, hazard, columns in zip(
                 model.transitions, scored["hazards"], scored["columns"], strict=True
             )
@@ -160,7 +160,7 @@ def _load_model(stored: Stored, blank: Model, designs: list[Design]) -> Model:
     return model
 
 
-def _store_transition(fitted: FittedTransition) -> Stored:
+def _store_transition(fitted: TransitionFit) -> Stored:
     def variables(source: Mapping[Any, xr.DataArray]) -> Stored:
         return {name: [item.dims, item.to_numpy(), item.attrs] for name, item in source.items()}
 
@@ -170,24 +170,24 @@ def _store_transition(fitted: FittedTransition) -> Stored:
         "clock": fitted.clock,
         "hazard": fitted.hazard,
         "events": fitted.events,
-        "at_zero": fitted._at_zero,
-        "strata_follow_up": fitted._strata_follow_up,
-        "left_out": fitted._design.left_out,
+        "at_zero": fitted.at_zero,
+        "strata_follow_up": fitted.strata_follow_up,
+        "left_out": fitted.design.left_out,
         "details": [variables(details.data_vars), variables(details.coords), details.attrs],
         "notes": [_store_note(note) for note in fitted.notes],
         "coefficients": [
             [list(table.terms), table.estimate, table.standard_error, table.scale]
-            for table in fitted._coefficients
+            for table in fitted.coefficients
         ],
     }
 
 
-def _load_transition(name: str, stored: Stored, design: Design) -> FittedTransition:
+def _load_transition(name: str, stored: Stored, design: Design) -> TransitionFit:
     if not isinstance(stored["hazard"], Hazard) or stored["clock"] not in ("forward", "reset"):
         raise TypeError
     *parts, attributes = stored["details"]
     variables, coordinates = ({key: tuple(item) for key, item in part.items()} for part in parts)
-    return FittedTransition(
+    return TransitionFit(
         name,
         stored["estimator"],
         stored["clock"],

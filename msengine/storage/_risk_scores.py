@@ -20,7 +20,7 @@ def on_risk_scores(model: Model) -> Model | None:
         return model.risk_score_model
     everyone, columns, transitions = np.arange(population.rows.size), dict[str, Floats](), []
     for fitted in model.transitions:
-        design = fitted._design
+        design = fitted.design
         if design.formula.uses_entry_time:
             return None
         if design.columns:
@@ -32,7 +32,7 @@ def on_risk_scores(model: Model) -> Model | None:
                 return None
             names = [f"score {len(columns) + at}" for at in range(scored[1].shape[1])]
             columns |= dict(zip(names, scored[1].T, strict=True))
-            fitted = replace(fitted, hazard=scored[0], _design=plain_design(names))
+            fitted = replace(fitted, hazard=scored[0], design=plain_design(names))
         transitions.append(fitted)
     scores = Profiles(columns, everyone, population.weights, states=population.states)
     return replace(model, transitions=tuple(transitions), cohort=None, resampled=scores)

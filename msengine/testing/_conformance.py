@@ -19,6 +19,7 @@ import pandas as pd
 import msengine
 from msengine._types import Floats
 from msengine.history._transition_data import TransitionData
+from msengine.model._fitted import results_of
 from msengine.plugin._estimator import Estimator
 from msengine.plugin._registry import registered, registry
 
@@ -112,9 +113,9 @@ def _cumulative_hazard_is_monotone(subject: _Subject) -> None:
         subject.fit(_rows(_FEW, True), subject.formula),
         np.r_[0, np.geomspace(1e-3, 50, 400)][None],
     )
-    fitted = fit[_MOVE]
-    profiles = np.zeros((3, len(fitted._design.terms) + bool(fitted._design.strata)))
-    profiles[:, : len(fitted._design.terms)] = [[-2], [0], [3]]
+    (fitted,) = results_of(fit).first.transitions
+    profiles = np.zeros((3, len(fitted.design.terms) + bool(fitted.design.strata)))
+    profiles[:, : len(fitted.design.terms)] = [[-2], [0], [3]]
     values = fitted.hazard.cumulative(t, profiles)
     if not ((values[:, 0] == 0).all() and (np.diff(values) >= -1e-9 * (1 + values[:, 1:])).all()):
         raise AssertionError("the cumulative hazard must start at 0 and never fall")

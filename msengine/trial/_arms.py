@@ -15,13 +15,14 @@ from msengine.formula._profiles import NOBODY_IN_PARTICULAR, Profiles
 from msengine.hazards import PiecewiseConstant
 from msengine.model._beginnings import by_initial_state
 from msengine.model._fit import fit
-from msengine.model._fitted import Fit, load
+from msengine.model._fitted import Fit, load, results_of
 from msengine.model._process import transitions_of
 from msengine.model._request import Conditions, read_request
 from msengine.predict._piecewise_sampler import PiecewiseSampler
 from msengine.predict._process import Process, Transition, as_intensities
 from msengine.spec._arm import EVERY_TRANSITION, ArmSpec
 from msengine.spec._graph import Graph, find_state, read_initial, read_transitions
+from msengine.spec._section import source_of
 from msengine.spec._source import KeyPath, Source
 from msengine.spec._trial import TrialSpec
 from msengine.trial._medians import ILLNESS_DEATH_EDGES, solve_rates
@@ -61,11 +62,13 @@ def with_models(spec: TrialSpec) -> TrialSpec:
         if arm.model is None or isinstance(arm.model, Fit):
             continue
         if not isinstance(arm.model, str | os.PathLike):
-            raise spec._source.error(("arms", name, "model"), "must be a path or a fitted model.")
-        path = spec._source.resolve(os.fspath(arm.model))
+            raise source_of(spec).error(
+                ("arms", name, "model"), "must be a path or a fitted model."
+            )
+        path = source_of(spec).resolve(os.fspath(arm.model))
         if path not in opened:
-            opened[path] = fit(path) if path.suffix.lower() in (".yaml", ".yml") else load(path)
-            opened[path]._shown_as = path.name
+            model = fit(path) if path.suffix.lower() in (".yaml", ".yml") else load(path)
+            opened[path] = Fit(replace(results_of(model), name=path.name))
         arms[name] = arm.model_copy(update={"model": opened[path]})
     return spec.model_copy(update={"arms": arms})
 
@@ -77,10 +80,10 @@ def model_of(spec: TrialSpec, name: str) -> Fit | None:
     if arm.model is None or not (arm.group or arm.model.groups):
         return arm.model
     if arm.group is None:
-        raise spec._source.error(
+        raise source_of(spec).error(
             ("arms", name, "group"), f"is required. Choose from {listing(arm.model.groups)}."
         )
-    with blame(spec._source, ("arms", name, "group"), MsengineError):
+    with blame(source_of(spec), ("arms", name, "group"), MsengineError):
         return arm.model.group(arm.group)
 
 
@@ -95,11 +98,11 @@ def ancestry(spec: TrialSpec, name: str) -> list[str]:
     while (parent := spec.arms[chain[-1]].like) is not None:
         at = ("arms", chain[-1], "like")
         if parent not in spec.arms:
-            raise spec._source.error(
+            raise source_of(spec).error(
                 at, f"there is no arm '{parent}'. {suggestion(parent, spec.arms)}"
             )
         if parent in chain:
-            raise spec._source.error(
+            raise source_of(spec).error(
                 at, "these arms are like each other. Give one its own hazards."
             )
         chain.append(parent)
@@ -115,7 +118,7 @@ def arm_kinds(
     spec: TrialSpec, name: str, states: tuple[str, ...], replicate: int | None
 ) -> list[Kind]:
     """An arm's patients before any switching. `replicate` picks one of a model's bootstrap fits."""
-    source, chain = spec._source, ancestry(spec, name)
+    source, chain = source_of(spec), ancestry(spec, name)
     root, at = spec.arms[chain[-1]], ("arms", chain[-1])
     if model := model_of(spec, name):
         if model.states != states:
@@ -123,7 +126,7 @@ def arm_kinds(
                 (*at, "model"), f"its states are {listing(model.states)}, not {listing(states)}."
             )
         with blame(source, at, MsengineError):
-            kinds = _fitted(model if replicate is None else model._replicate(replicate), root)
+            kinds = _fitted(model if replicate is None else model.replicates[replicate], root)
     else:
         kinds = [
             Kind(Process(len(states), _typed(root, states, source, at)), np.eye(len(states))[0])
@@ -147,7 +150,7 @@ def read_ratios(
     """By transition. `all` is for those that are not named."""
     ratios = dict.fromkeys(graph.transitions, given.get(EVERY_TRANSITION, 1.0))
     named = [key for key in given if key != EVERY_TRANSITION]
-    source, groups = spec._source, None
+    source, groups = source_of(spec), None
     if any("->" not in key for key in named) and (model := next(models_of(spec), None)):
         groups = transition_groups(model.spec)
     for key, edges in read_transitions(named, graph.states, source, at, groups).items():
@@ -185,13 +188,19 @@ def _typed(
 
 def _fitted(model: Fit, arm: ArmSpec) -> list[Kind]:
     one_profile = (
-        arm.covariates and arm.population is None and set(model._any.columns) <= set(arm.covariates)
+        arm.covariates
+        and arm.population is None
+        and set(results_of(model).first.columns) <= set(arm.covariates)
     )
     conditions = Conditions(
         population=arm.population, changes={0: arm.covariates} if arm.covariates else None
     )
     request = read_request(
-        model._any, model._file, [0], arm.covariates if one_profile else None, conditions
+        results_of(model).first,
+        results_of(model).file,
+        [0],
+        arm.covariates if one_profile else None,
+        conditions,
     )
     kinds = []
     for part, share in by_initial_state(request):
@@ -199,7 +208,9 @@ def _fitted(model: Fit, arm: ArmSpec) -> list[Kind]:
         process = Process(len(model.states), moves, part.profiles.rows.size)
         # Risk scores are nobody's covariates.
         profiles = (
-            part.profiles if part.model is model._any else replace(part.profiles, covariates={})
+            part.profiles
+            if part.model is results_of(model).first
+            else replace(part.profiles, covariates={})
         )
         own = {c: v for c, v in part.profiles.covariates.items() if c not in (arm.covariates or ())}
         identity = replace(part.profiles, covariates=own)
@@ -213,7 +224,7 @@ def with_switching(
     spec: TrialSpec, name: str, arms: Mapping[str, list[Kind]], graph: Graph
 ) -> list[Kind]:
     """Who will switch is settled in advance, which is the same as tossing a coin at progression."""
-    switch, source, at = spec.arms[name].switch, spec._source, ("arms", name, "switch")
+    switch, source, at = spec.arms[name].switch, source_of(spec), ("arms", name, "switch")
     if switch is None:
         return arms[name]
     others = [other for other in arms if other != name]

@@ -7,6 +7,7 @@ import numpy as np
 
 from msengine._notes import Note
 from msengine._types import Booleans, Floats
+from msengine.model._fitted import results_of
 from msengine.numerics._intervals import normal_quantile
 from msengine.spec._trial import TrialSpec
 from msengine.trial._arms import model_of
@@ -124,10 +125,12 @@ def cautions(spec: TrialSpec, design: TrialDesign, raw: Raw) -> Iterator[Note]:
     for arm in spec.arms:
         if (
             (model := model_of(spec, arm))
-            and (end := model._any.follow_up)
+            and (end := results_of(model).first.follow_up)
             and (beyond := longest > with_noise(end)).any()
         ):
-            steps = any(fitted.hazard.jump_times().size for fitted in model._any.transitions)
+            steps = any(
+                fitted.hazard.jump_times().size for fitted in results_of(model).first.transitions
+            )
             then = (
                 "its step estimates give no more events"
                 if steps

@@ -11,12 +11,13 @@ from msengine.estimate._plan import blame
 from msengine.hazards import PiecewiseConstant
 from msengine.history._layout import default_endpoints
 from msengine.history._layouts.endpoints import ENDPOINTS
+from msengine.model._fitted import results_of
 from msengine.plugin._registry import registry
 from msengine.plugin._trial_test import TrialTest
 from msengine.spec._analysis import AnalysisSpec
 from msengine.spec._arm import MOST_PATIENTS
 from msengine.spec._graph import Graph, read_endpoints, read_states
-from msengine.spec._section import validate
+from msengine.spec._section import source_of, validate
 from msengine.spec._trial import TrialSpec
 from msengine.trial._arms import (
     Kind,
@@ -136,7 +137,7 @@ class TrialDesign:
 
 def make_design(spec: TrialSpec, replicate: int | None = None, null: bool = False) -> TrialDesign:
     """`spec` has its models open. Under the `null`, all arms have the control's own hazards."""
-    source, first = spec._source, next(iter(spec.arms))
+    source, first = source_of(spec), next(iter(spec.arms))
     model = next(models_of(spec), None)
     from_medians = spec.arms[ancestry(spec, first)[-1]].medians is not None
     states = read_states(
@@ -159,7 +160,7 @@ def make_design(spec: TrialSpec, replicate: int | None = None, null: bool = Fals
         endpoints = read_endpoints(spec.endpoints, states, source)
     else:
         endpoints = dict(
-            model._any.endpoints
+            results_of(model).first.endpoints
             if model
             else ENDPOINTS
             if from_medians
@@ -192,7 +193,7 @@ def make_design(spec: TrialSpec, replicate: int | None = None, null: bool = Fals
 
 
 def arm_sizes(spec: TrialSpec) -> list[int]:
-    source = spec._source
+    source = source_of(spec)
     if spec.patients:
         for name, arm in spec.arms.items():
             if arm.size:
@@ -224,7 +225,7 @@ def apportion(total: int, weights: Floats) -> Integers:
 
 
 def _cells(spec: TrialSpec, kinds: dict[str, list[Kind]], graph: Graph) -> tuple[Cell, ...]:
-    source = spec._source
+    source = source_of(spec)
     shares = np.array([stratum.share for stratum in spec.strata.values()] or [1.0])
     ratios = [
         read_ratios(spec, s.hazard_ratio, graph, ("strata", name, "hazard_ratio"))
@@ -261,7 +262,7 @@ def _accrual(spec: TrialSpec, patients: int) -> PiecewiseConstant | None:
 def _analysis(
     spec: TrialSpec, name: str, endpoints: dict[str, tuple[int, ...]], patients: int
 ) -> Analysis:
-    source, own, at = spec._source, spec.analyses[name], ("analyses", name)
+    source, own, at = source_of(spec), spec.analyses[name], ("analyses", name)
     if (endpoint := own.endpoint or name) not in endpoints:
         raise source.error(
             at, f"there is no endpoint '{endpoint}'. {suggestion(endpoint, endpoints)}"

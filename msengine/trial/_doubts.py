@@ -8,6 +8,7 @@ from msengine._notes import Note
 from msengine._text import listing
 from msengine.estimate._dispatch import BEFORE_FIRST_ENTRY, unreachable
 from msengine.estimate._left_out import LEFT_OUT
+from msengine.model._fitted import results_of
 from msengine.model._gaps import CHANGING, GAP
 from msengine.spec._trial import TrialSpec
 from msengine.trial._arms import model_of
@@ -128,7 +129,10 @@ def _double_delay(spec: TrialSpec, design: TrialDesign) -> Iterator[Note]:
         name
         for name in spec.arms
         if (model := model_of(spec, name))
-        and any(fitted.estimator and fitted.name in scanned for fitted in model._any.transitions)
+        and any(
+            fitted.estimator and fitted.name in scanned
+            for fitted in results_of(model).first.transitions
+        )
     ]
     if arms:
         gaps = [*np.diff(visits.times), visits.every]

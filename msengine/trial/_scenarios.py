@@ -12,7 +12,7 @@ import xarray as xr
 
 from msengine._errors import MsengineError, MsengineWarning
 from msengine._text import suggestion
-from msengine.spec._section import as_plain, validate
+from msengine.spec._section import as_plain, source_of, validate, with_source
 from msengine.spec._trial import TrialSpec
 from msengine.trial._arms import with_models
 from msengine.trial._design import make_design
@@ -29,15 +29,14 @@ def changed(spec: TrialSpec, changes: Mapping[tuple[str, ...], Any]) -> TrialSpe
         section = content
         for depth, key in enumerate(path[:-1]):
             if depth == 1 and key not in section and path[0] in ("arms", "analyses", "strata"):
-                raise spec._source.error(
+                raise source_of(spec).error(
                     path[:2], f"there is none of this name. {suggestion(key, section)}"
                 )
             if not isinstance(section := section.setdefault(key, {}), dict):
-                raise spec._source.error(path[: depth + 1], "has no keys below it to vary.")
+                raise source_of(spec).error(path[: depth + 1], "has no keys below it to vary.")
         section[path[-1]] = value
-    varied = validate(TrialSpec, content, spec._source)
-    varied._source = spec._source
-    return with_models(varied)
+    source = source_of(spec)
+    return with_models(with_source(validate(TrialSpec, content, source), source))
 
 
 def scenarios(

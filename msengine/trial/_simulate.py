@@ -7,7 +7,8 @@ from concurrent.futures import Executor
 from typing import Any
 
 from msengine._errors import MsengineWarning
-from msengine.spec._section import validate
+from msengine.model._fitted import results_of
+from msengine.spec._section import source_of, validate
 from msengine.spec._source import Source
 from msengine.spec._trial import TrialSpec
 from msengine.trial._arms import models_of, with_models
@@ -54,9 +55,9 @@ def assurance(
     opened = open_spec(spec, replicates, seed)
     models = models_of(opened)
     if not (
-        count := min((len(model._contents.bootstrap.replicates) for model in models), default=0)
+        count := min((len(results_of(model).bootstrap.replicates) for model in models), default=0)
     ):
-        raise opened._source.error(
+        raise source_of(opened).error(
             ("arms",),
             "assurance needs a `model` fitted with `bootstrap: N`, in every arm that has one.",
         )
