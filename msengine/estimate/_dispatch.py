@@ -57,6 +57,7 @@ def fit_model(
                 tuple(replace(note, group=group, transition=name) for note in notes),
                 tuple(estimate.coefficients),
                 found.design,
+                uncertainty=None if data and data.is_replicate else estimate.uncertainty,
                 strata_follow_up=_strata_follow_up(found.design, cohort) if cohort else None,
             )
             if by_covariates and cohort and found.data and moves_at_zero(cohort, [at]):

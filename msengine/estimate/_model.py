@@ -11,7 +11,7 @@ from msengine._notes import Note
 from msengine._types import Floats
 from msengine.formula._design import Design
 from msengine.formula._profiles import NOBODY_IN_PARTICULAR, Profiles
-from msengine.hazards import Hazard
+from msengine.hazards import Hazard, Uncertainty
 from msengine.history._cohort import Cohort
 from msengine.plugin._estimator import Coefficients
 from msengine.spec._graph import Graph
@@ -32,6 +32,7 @@ class TransitionFit:
     design: Design = field(default_factory=Design)
     at_zero: Floats | None = None  # see `fit_time_zero`
     strata_follow_up: Floats | None = None
+    uncertainty: Uncertainty | None = None
 
     @cached_property
     def details(self) -> xr.Dataset:

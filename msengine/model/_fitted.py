@@ -26,7 +26,7 @@ from msengine.model._coefficients import coefficient_table
 from msengine.model._curve_methods import CurveMethods
 from msengine.model._display import as_html, as_text
 from msengine.model._intervals import Statistic, contrast, interval
-from msengine.model._transition import shown, transition_position
+from msengine.model._transition import FittedTransition, shown, transition_position
 from msengine.spec._model import ModelSpec
 from msengine.storage._contents import read_contents, write_contents
 
@@ -86,7 +86,7 @@ class Fit(CurveMethods):
             raise NotFoundError(f"there is no group '{name}'. {suggestion(name, self.groups)}")
         return Fit(self._results.of_group(group))
 
-    def __getitem__(self, transition: str) -> TransitionFit:
+    def __getitem__(self, transition: str) -> FittedTransition:
         position = transition_position(self._results.first.graph, transition)
         if self.groups:
             example = f"fit.group({self.groups[0]!r})[{self.transitions[position]!r}]"

@@ -126,7 +126,14 @@ def arm_kinds(
                 (*at, "model"), f"its states are {listing(model.states)}, not {listing(states)}."
             )
         with blame(source, at, MsengineError):
-            kinds = _fitted(model if replicate is None else model.replicates[replicate], root)
+            kinds = _fitted(
+                model
+                if replicate is None
+                else Fit(
+                    results_of(model).with_models(results_of(model).bootstrap.replicates[replicate])
+                ),
+                root,
+            )
     else:
         kinds = [
             Kind(Process(len(states), _typed(root, states, source, at)), np.eye(len(states))[0])

@@ -8,7 +8,7 @@ from scipy.special import exprel
 
 from msengine._types import Floats, Integers
 from msengine.parallel._runner import run_blocks
-from msengine.predict._process import Covariates, Transition
+from msengine.predict._process import DesignRows, Transition
 from msengine.predict._query import Start
 from msengine.predict._solve import solve
 from msengine.trial._arms import Kind
@@ -71,7 +71,7 @@ def thinned(kinds: Iterable[Kind], end: float) -> Iterator[Kind]:
 
 @dataclass(frozen=True, eq=False)
 class _SomeProfiles:
-    covariates: Covariates
+    covariates: DesignRows
     kept: Integers
 
     @property
