@@ -22,10 +22,10 @@ if TYPE_CHECKING:
     from msengine.report._results import write_report
     from msengine.spec._model import ModelSpec
     from msengine.spec._trial import TrialSpec
-    from msengine.trial._result import Simulation
-    from msengine.trial._sample_size import SampleSize, sample_size
-    from msengine.trial._scenarios import scenarios
-    from msengine.trial._simulate import assurance, simulate
+    from msengine.trial.planning._sample_size import SampleSize, sample_size
+    from msengine.trial.planning._scenarios import scenarios
+    from msengine.trial.running._result import Simulation
+    from msengine.trial.running._simulate import assurance, simulate
 
 __all__ = [
     "DataError",
@@ -59,13 +59,13 @@ _HOMES = {
     "compare": "msengine.model._compare",
     "fit": "msengine.model._fit",
     "load": "msengine.model._fitted",
-    "SampleSize": "msengine.trial._sample_size",
-    "Simulation": "msengine.trial._result",
+    "SampleSize": "msengine.trial.planning._sample_size",
+    "Simulation": "msengine.trial.running._result",
     "TrialSpec": "msengine.spec._trial",
-    "assurance": "msengine.trial._simulate",
-    "sample_size": "msengine.trial._sample_size",
-    "scenarios": "msengine.trial._scenarios",
-    "simulate": "msengine.trial._simulate",
+    "assurance": "msengine.trial.running._simulate",
+    "sample_size": "msengine.trial.planning._sample_size",
+    "scenarios": "msengine.trial.planning._scenarios",
+    "simulate": "msengine.trial.running._simulate",
     "write_report": "msengine.report._results",
 }
 

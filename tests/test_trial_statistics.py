@@ -12,9 +12,9 @@ from msengine.numerics._random import exponentials, uniforms
 from msengine.numerics._risk_tables import tabulate
 from msengine.plugin._registry import registry
 from msengine.spec._analysis import Spending
-from msengine.trial._boundaries import alpha_spent, critical_values
-from msengine.trial._hazard_ratio import estimate_hazard_ratio
-from msengine.trial._normal_maximum import adjusted_z
+from msengine.trial.analysis._boundaries import alpha_spent, critical_values
+from msengine.trial.analysis._hazard_ratio import estimate_hazard_ratio
+from msengine.trial.analysis._normal_maximum import adjusted_z
 from support import REFERENCE, from_r, shared
 
 TRIAL = pd.read_csv(REFERENCE / "trial.csv")

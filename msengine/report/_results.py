@@ -15,7 +15,7 @@ from msengine.report._fit_figures import endpoints
 from msengine.report._fit_report import fit_report
 from msengine.report._grid import table_times, with_bands
 from msengine.report._trial_report import trial_report
-from msengine.trial._result import Simulation
+from msengine.trial.running._result import Simulation
 
 MODEL_FILE, REPORT_FILE = "model.msengine", "report.html"
 

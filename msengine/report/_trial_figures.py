@@ -8,7 +8,7 @@ from matplotlib.patches import Patch
 
 from msengine.report._style import COLOURS, INK, GivenAxes, Panels, label_axes, line, plain
 from msengine.report._trial_summary import trial_length
-from msengine.trial._result import Simulation
+from msengine.trial.running._result import Simulation
 
 _POINTS = 120
 

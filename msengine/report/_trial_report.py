@@ -4,7 +4,7 @@ from msengine._text import listing
 from msengine.report import _trial_figures as figures
 from msengine.report import _trial_summary as summary
 from msengine.report._page import Part, image, provenance, render, sentences
-from msengine.trial._result import Simulation
+from msengine.trial.running._result import Simulation
 
 
 def trial_report(result: Simulation, null: Simulation | None) -> str:

@@ -8,9 +8,9 @@ import xarray as xr
 
 from msengine.report._csv import long_table
 from msengine.report._summary import TextTable, number
-from msengine.trial._average_ratio import average_ratio
-from msengine.trial._design import arm_sizes
-from msengine.trial._result import Simulation
+from msengine.trial.design._design import arm_sizes
+from msengine.trial.patients._average_ratio import average_ratio
+from msengine.trial.running._result import Simulation
 
 
 def share(value: float, error: float | None = None) -> str:

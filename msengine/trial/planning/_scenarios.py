@@ -14,10 +14,10 @@ from msengine._errors import MsengineError, MsengineWarning
 from msengine._text import suggestion
 from msengine.spec._section import as_plain, source_of, validate, with_source
 from msengine.spec._trial import TrialSpec
-from msengine.trial._arms import with_models
-from msengine.trial._design import make_design
-from msengine.trial._result import Simulation
-from msengine.trial._simulate import TrialInput, open_spec
+from msengine.trial.design._arms import with_models
+from msengine.trial.design._design import make_design
+from msengine.trial.running._result import Simulation
+from msengine.trial.running._simulate import TrialInput, open_spec
 
 MOST_SCENARIOS = 1_000
 

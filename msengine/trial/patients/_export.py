@@ -6,10 +6,9 @@ import pandas as pd
 from msengine._errors import MsengineError
 from msengine._types import Floats, Integers
 from msengine.predict._sampler import Paths
-from msengine.trial._cuts import is_censored_at_visits
-from msengine.trial._design import Outcome, TrialDesign
-from msengine.trial._patients import Batch, CellPatients, Sample, one_endpoint
-from msengine.trial._visits import with_noise
+from msengine.trial.design._design import Outcome, TrialDesign
+from msengine.trial.design._visits import with_noise
+from msengine.trial.patients._sampling import Batch, CellPatients, Sample, one_endpoint
 
 LAYOUTS = ("endpoints", "intervals", "adtte")
 _OWN_COLUMNS = ("id", "arm", "stratum", "entry", "start", "stop", "from", "to")
@@ -110,7 +109,7 @@ def _endpoints(
             design, outcome, patients.entered[:, places], patients.lost[places], entry
         )
         event, censored = found.calendar <= with_noise(cut), np.clip(cut - entry, 0, found.time)
-        if design.visits and is_censored_at_visits(design, outcome.endpoint):
+        if design.visits and design.is_censored_at_visits(outcome.endpoint):
             censored = design.visits.last(np.clip(with_noise(cut) - entry, 0, found.time))
         columns |= {name: np.where(event, found.time, censored), f"{name}_event": event.astype(int)}
     return columns

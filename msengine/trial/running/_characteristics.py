@@ -10,11 +10,11 @@ from msengine._types import Booleans, Floats
 from msengine.model._fitted import results_of
 from msengine.numerics._intervals import normal_quantile
 from msengine.spec._trial import TrialSpec
-from msengine.trial._arms import model_of
-from msengine.trial._decisions import Decisions
-from msengine.trial._design import TrialDesign
-from msengine.trial._engine import Raw
-from msengine.trial._visits import with_noise
+from msengine.trial.analysis._decisions import Decisions
+from msengine.trial.analysis._statistics import Raw
+from msengine.trial.design._arms import model_of
+from msengine.trial.design._design import TrialDesign
+from msengine.trial.design._visits import with_noise
 
 Variables = dict[str, Any]
 

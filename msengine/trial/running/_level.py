@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from scipy.special import bdtrc
 
 from msengine._notes import Note
-from msengine.trial._decisions import Decisions, rejects_alone
-from msengine.trial._design import TrialDesign
-from msengine.trial._engine import Raw
+from msengine.trial.analysis._decisions import Decisions, rejects_alone
+from msengine.trial.analysis._statistics import Raw
+from msengine.trial.design._design import TrialDesign
 
 # The chance of a warning where every test is exact, and the excess that is worth one.
 _FALSE_ALARM = 0.005

@@ -6,10 +6,10 @@ import numpy as np
 
 from msengine._types import Booleans, Floats, Integers
 from msengine.spec._trial import TrialSpec
-from msengine.trial._boundaries import alpha_spent, critical_values
-from msengine.trial._design import Analysis, TrialDesign
-from msengine.trial._engine import Raw
-from msengine.trial._visits import with_noise
+from msengine.trial.analysis._boundaries import alpha_spent, critical_values
+from msengine.trial.analysis._statistics import Raw
+from msengine.trial.design._design import Analysis, TrialDesign
+from msengine.trial.design._visits import with_noise
 
 
 @dataclass

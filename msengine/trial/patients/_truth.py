@@ -11,9 +11,9 @@ from msengine.parallel._runner import run_blocks
 from msengine.predict._process import DesignRows, Transition
 from msengine.predict._query import Start
 from msengine.predict._solve import solve
-from msengine.trial._arms import Kind
-from msengine.trial._design import Cell, Outcome, TrialDesign
-from msengine.trial._patients import sample_cell
+from msengine.trial.design._arms import Kind
+from msengine.trial.design._design import Cell, Outcome, TrialDesign
+from msengine.trial.patients._sampling import sample_cell
 
 _PATHS, _BLOCKS = 1_000_000, 20
 _MOST_PROFILES = 200

@@ -11,9 +11,9 @@ from msengine.model._fitted import results_of
 from msengine.spec._section import source_of, validate
 from msengine.spec._source import Source
 from msengine.spec._trial import TrialSpec
-from msengine.trial._arms import models_of, with_models
-from msengine.trial._design import make_design
-from msengine.trial._result import Simulation
+from msengine.trial.design._arms import models_of, with_models
+from msengine.trial.design._design import make_design
+from msengine.trial.running._result import Simulation
 
 TrialInput = str | os.PathLike[str] | Mapping[str, Any] | TrialSpec
 

@@ -10,9 +10,9 @@ from msengine.numerics._ordering import lower_to
 from msengine.numerics._random import exponentials, uniforms
 from msengine.predict._query import Start
 from msengine.predict._sampler import Paths, draw, sample_paths
-from msengine.trial._arms import Kind
-from msengine.trial._design import Cell, Outcome, TrialDesign
-from msengine.trial._visits import with_noise
+from msengine.trial.design._arms import Kind
+from msengine.trial.design._design import Cell, Outcome, TrialDesign
+from msengine.trial.design._visits import with_noise
 
 _IS_EVENT, _COMPETES = 1, 2
 

@@ -16,10 +16,10 @@ from msengine._errors import MsengineError, MsengineWarning
 from msengine._text import listing, suggestion
 from msengine.spec._arm import MOST_PATIENTS
 from msengine.spec._trial import TrialSpec
-from msengine.trial._design import apportion, arm_sizes, make_design
-from msengine.trial._result import Simulation
-from msengine.trial._scenarios import changed
-from msengine.trial._simulate import TrialInput, announced, open_spec
+from msengine.trial.design._design import apportion, arm_sizes, make_design
+from msengine.trial.planning._scenarios import changed
+from msengine.trial.running._result import Simulation
+from msengine.trial.running._simulate import TrialInput, announced, open_spec
 
 _MOST_GROWTH = 64
 _SWEEP = 16

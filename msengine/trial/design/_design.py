@@ -19,7 +19,7 @@ from msengine.spec._arm import MOST_PATIENTS
 from msengine.spec._graph import Graph, read_endpoints, read_states
 from msengine.spec._section import source_of, validate
 from msengine.spec._trial import TrialSpec
-from msengine.trial._arms import (
+from msengine.trial.design._arms import (
     Kind,
     ancestry,
     arm_kinds,
@@ -29,8 +29,8 @@ from msengine.trial._arms import (
     read_ratios,
     with_switching,
 )
-from msengine.trial._medians import require_death_last
-from msengine.trial._visits import Visits
+from msengine.trial.design._medians import require_death_last
+from msengine.trial.design._visits import Visits
 
 _ILLNESS_DEATH = ("stable", "progressed", "dead")
 
@@ -110,6 +110,13 @@ class TrialDesign:
     def censoring(self, outcome: Outcome) -> list[int]:
         """The states whose entry ends follow-up without the event."""
         return [] if outcome.stays_at_risk else self.competing(outcome.endpoint)
+
+    def is_censored_at_visits(self, endpoint: str) -> bool:
+        return bool(
+            self.visits
+            and self.visits.censor_at_last_visit
+            and self.visits.scanned[list(self.endpoints[endpoint])].any()
+        )
 
     def planned_events(self, analysis: Analysis) -> Floats | None:
         """At each look, where a count of the analysis's own events times it."""

@@ -20,17 +20,17 @@ from msengine.estimate._results import current_versions
 from msengine.history._arguments import read_times
 from msengine.parallel._runner import block_generator
 from msengine.spec._trial import TrialSpec
-from msengine.trial._average_ratio import analysis_ratio
-from msengine.trial._characteristics import cautions, look_table, share_table
-from msengine.trial._decisions import Rule, decide, plan_rules
-from msengine.trial._design import TrialDesign, make_design
-from msengine.trial._doubts import doubts
-from msengine.trial._engine import batches, block_size, run_trials
-from msengine.trial._export import trial_table
-from msengine.trial._implications import Ends, implications
-from msengine.trial._level import excess_type_i_error
-from msengine.trial._truth import endpoint_correlation, true_hazard_ratio, true_survival
-from msengine.trial._visits import with_noise
+from msengine.trial.analysis._decisions import Rule, decide, plan_rules
+from msengine.trial.design._design import TrialDesign, make_design
+from msengine.trial.design._visits import with_noise
+from msengine.trial.patients._average_ratio import analysis_ratio
+from msengine.trial.patients._export import trial_table
+from msengine.trial.patients._truth import endpoint_correlation, true_hazard_ratio, true_survival
+from msengine.trial.running._characteristics import cautions, look_table, share_table
+from msengine.trial.running._design_notes import doubts
+from msengine.trial.running._effect_notes import Ends, implications
+from msengine.trial.running._engine import batches, block_size, run_trials
+from msengine.trial.running._level import excess_type_i_error
 
 
 class Simulation:

@@ -9,12 +9,12 @@ from msengine._notes import Note
 from msengine._text import listing
 from msengine.spec._arm import EVERY_TRANSITION, ArmSpec
 from msengine.spec._trial import TrialSpec
-from msengine.trial._arms import ancestry
-from msengine.trial._average_ratio import analysis_ratio
-from msengine.trial._cuts import cut_times
-from msengine.trial._design import Outcome, TrialDesign, make_design
-from msengine.trial._patients import sample_batch
-from msengine.trial._truth import follow, kinds_of, thinned
+from msengine.trial.analysis._cuts import cut_times
+from msengine.trial.design._arms import ancestry
+from msengine.trial.design._design import Outcome, TrialDesign, make_design
+from msengine.trial.patients._average_ratio import analysis_ratio
+from msengine.trial.patients._sampling import sample_batch
+from msengine.trial.patients._truth import follow, kinds_of, thinned
 
 # The mean calendar time of each analysis's last look.
 Ends = Mapping[str, float]

@@ -7,9 +7,9 @@ from msengine.numerics import RiskTables, compiled
 from msengine.numerics._ordering import ABSENT, order_statistics
 from msengine.numerics._risk_tables import tabulate
 from msengine.spec._analysis import AnalysisSpec
-from msengine.trial._design import TrialDesign
-from msengine.trial._patients import Batch, Endpoint
-from msengine.trial._visits import with_noise
+from msengine.trial.design._design import TrialDesign
+from msengine.trial.design._visits import with_noise
+from msengine.trial.patients._sampling import Batch, Endpoint
 
 
 def cut_times(design: TrialDesign, batch: Batch) -> dict[str, tuple[Floats, Booleans]]:
@@ -42,15 +42,6 @@ def _look_times(spec: AnalysisSpec, endpoint: Endpoint, entry: Floats) -> tuple[
     return np.minimum(times, latest), reached
 
 
-def is_censored_at_visits(design: TrialDesign, endpoint: str) -> bool:
-    visits = design.visits
-    return bool(
-        visits
-        and visits.censor_at_last_visit
-        and visits.scanned[list(design.endpoints[endpoint])].any()
-    )
-
-
 class Cut:
     """An endpoint's data in each trial at one calendar time."""
 
@@ -69,7 +60,7 @@ class Cut:
             self._keys,
             self._keys.view(np.float64),
         )
-        if design.visits and is_censored_at_visits(design, name):
+        if design.visits and design.is_censored_at_visits(name):
             censored = (self._keys & 2 > 0) & (self._keys != ABSENT)
             keys = self._keys[censored]
             visit = design.visits.last((keys & ~3).view(np.float64)).view(np.int64)

@@ -7,8 +7,8 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 from msengine._types import Floats
-from msengine.trial._design import Analysis, Cell, Outcome, TrialDesign
-from msengine.trial._truth import exposure, follow, thinned
+from msengine.trial.design._design import Analysis, Cell, Outcome, TrialDesign
+from msengine.trial.patients._truth import exposure, follow, thinned
 
 # Finer near 0, where the events are if a look is held long after most of them.
 _GRID = np.linspace(0, 1, 61) ** 2

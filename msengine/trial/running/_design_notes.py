@@ -11,10 +11,9 @@ from msengine.estimate._left_out import LEFT_OUT
 from msengine.model._fitted import results_of
 from msengine.model._gaps import CHANGING, GAP
 from msengine.spec._trial import TrialSpec
-from msengine.trial._arms import model_of
-from msengine.trial._cuts import is_censored_at_visits
-from msengine.trial._design import TrialDesign
-from msengine.trial._medians import ILLNESS_DEATH_EDGES, solve_rates
+from msengine.trial.design._arms import model_of
+from msengine.trial.design._design import TrialDesign
+from msengine.trial.design._medians import ILLNESS_DEATH_EDGES, solve_rates
 
 # What a model warns of that also bends a trial simulated from it.
 _INHERITED = BEFORE_FIRST_ENTRY, CHANGING, GAP, LEFT_OUT
@@ -146,7 +145,7 @@ def _double_delay(spec: TrialSpec, design: TrialDesign) -> Iterator[Note]:
 
 
 def _dropout(design: TrialDesign) -> Iterator[Note]:
-    scanned = [name for name in design.analysed if is_censored_at_visits(design, name)]
+    scanned = [name for name in design.analysed if design.is_censored_at_visits(name)]
     if scanned and len({cell.dropout for cell in design.cells}) > 1:
         text = (
             f"{listing(scanned)} is censored at the last scan while deaths after it count, so unequal "

@@ -6,23 +6,16 @@ from functools import partial
 
 import numpy as np
 
-from msengine._errors import MsengineError, PluginError
-from msengine._types import Floats
-from msengine.numerics import RiskTables
+from msengine._errors import MsengineError
 from msengine.parallel._runner import run_blocks
-from msengine.trial._cuts import Cut, cut_times
-from msengine.trial._design import Analysis, TrialDesign
-from msengine.trial._hazard_ratio import estimate_hazard_ratio
-from msengine.trial._patients import Batch, sample_batch
+from msengine.trial.analysis._statistics import PER_COMPARISON, PER_LOOK, Raw, analyse
+from msengine.trial.design._design import TrialDesign
+from msengine.trial.patients._sampling import Batch, sample_batch
 
 # A batch stays in cache yet rarely needs the GIL; a block is worth sending to another machine.
 _PATIENTS_PER_BATCH = 200_000
 _BATCHES_PER_BLOCK = 2
 _MOST_VALUES = 200_000_000
-
-Raw = dict[str, Floats]
-PER_LOOK = ("time", "events", "patients", "reached")
-PER_COMPARISON = ("z", "information", "hazard_ratio")
 
 
 def batch_size(design: TrialDesign) -> int:
@@ -88,46 +81,5 @@ def _block(
         name: np.full((len(block), len(design.arms) - 1, *shape), np.nan) for name in PER_COMPARISON
     }
     for trials, batch in batches(design, len(block), rng):
-        _analyse(design, batch, {name: values[trials] for name, values in raw.items()})
+        analyse(design, batch, {name: values[trials] for name, values in raw.items()})
     return raw
-
-
-def _analyse(design: TrialDesign, batch: Batch, raw: Raw) -> None:
-    clocks = cut_times(design, batch)
-    for position, analysis in enumerate(design.analyses.values()):
-        times, reached = clocks[analysis.clock]
-        spec, stratified = analysis.spec, analysis.test.is_stratified(analysis.options)
-        for look, which in enumerate(analysis.looks):
-            cut = Cut(
-                design,
-                analysis.endpoint,
-                batch.endpoints[analysis.outcome],
-                batch.entry,
-                times[:, which],
-            )
-            for name, values in zip(
-                PER_LOOK,
-                (times[:, which], cut.events, cut.patients, reached[:, which]),
-                strict=True,
-            ):
-                raw[name][:, position, look] = values
-            for arm in range(1, len(design.arms)):
-                tables, place = cut.tables(arm, stratified), (slice(None), arm - 1, position, look)
-                raw["z"][place], raw["information"][place] = _test(analysis, tables)
-                if spec.hazard_ratio or (spec.futility and spec.futility.hazard_ratio):
-                    raw["hazard_ratio"][place] = estimate_hazard_ratio(tables)
-
-
-def _test(analysis: Analysis, tables: RiskTables) -> tuple[Floats, Floats]:
-    try:
-        z, information = analysis.test.statistic(tables, analysis.options)
-        if information is None:
-            information = tables.logrank()[2]
-        return np.reshape(z, tables.trials), np.reshape(information, tables.trials)
-    except MsengineError:
-        raise
-    except Exception as problem:
-        raise PluginError(
-            f"the test '{analysis.test.name}' failed with {type(problem).__name__}: {problem}. "
-            "Tell its author, or use another test."
-        ) from problem

@@ -25,7 +25,7 @@ from msengine.spec._graph import Graph, find_state, read_initial, read_transitio
 from msengine.spec._section import source_of
 from msengine.spec._source import KeyPath, Source
 from msengine.spec._trial import TrialSpec
-from msengine.trial._medians import ILLNESS_DEATH_EDGES, solve_rates
+from msengine.trial.design._medians import ILLNESS_DEATH_EDGES, solve_rates
 
 
 @dataclass(frozen=True)

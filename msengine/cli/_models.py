@@ -1,0 +1,100 @@
+"""The commands that fit models and predict from them."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from msengine._errors import MsengineError
+from msengine.cli._shared import Data, Out, Spec, plain_messages, read_settings
+
+
+def fit(
+    spec: Spec,
+    data: Data = None,
+    out: Out = Path("results"),
+    include_data: Annotated[
+        bool, typer.Option("--include-data", help="Keep the patient rows in the model file.")
+    ] = False,
+) -> None:
+    """Fit a model, and write it with its curves, coefficients and report."""
+    from msengine.model._fit import fit
+    from msengine.report import _summary as summary
+    from msengine.report._results import write_fit
+    from msengine.report._terminal import say, show_notes, show_table
+
+    with plain_messages() as caught:
+        fitted = fit(spec, data)
+        caught.clear()  # the notes below repeat these warnings
+        files = write_fit(fitted, out, include_data)
+        for table in (summary.transition_table, summary.coefficient_table, summary.endpoint_table):
+            show_table(table(fitted))
+        show_notes(fitted.notes)
+        say(f"Written to {out}: {', '.join(files)}")
+
+
+def compare(
+    spec: Spec,
+    data: Data = None,
+    estimator: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="A candidate; repeat for more.")
+    ] = None,
+) -> None:
+    """Rank candidate estimators for each transition by AIC."""
+    from msengine.model._compare import compare
+    from msengine.report._summary import comparison_table
+    from msengine.report._terminal import show_table
+
+    with plain_messages():
+        show_table(comparison_table(compare(spec, data, estimator or None)))
+
+
+def predict(
+    model: Annotated[Path, typer.Argument(metavar="MODEL", help="A model file.")],
+    data: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="New subjects, a row each.")
+    ] = None,
+    covariate: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--set", metavar="COLUMN=VALUE", help="One profile; repeat for each covariate."
+        ),
+    ] = None,
+    average: Annotated[
+        bool, typer.Option("--average", help="One curve: the mean over --data.")
+    ] = False,
+    times: Annotated[
+        str | None, typer.Option(metavar="T,T,...", help="Times since the origin.")
+    ] = None,
+    from_state: Annotated[
+        str | None, typer.Option(metavar="STATE", help="Begin in this state.")
+    ] = None,
+    start: Annotated[float, typer.Option(help="Begin at this time.")] = 0.0,
+    time_in_state: Annotated[
+        float | None, typer.Option(help="Time already spent in the state; by default none.")
+    ] = None,
+    out: Out = Path("predictions"),
+) -> None:
+    """Write curves for new subjects from a saved model."""
+    from msengine.history._arguments import read_times
+    from msengine.model._fitted import load
+    from msengine.model._request import Conditions
+    from msengine.report._grid import table_times
+    from msengine.report._results import write_predictions
+
+    with plain_messages():
+        if (data and covariate) or (average and not data):
+            raise MsengineError(
+                "give --data FILE (with or without --average) or --set COLUMN=VALUE."
+            )
+        fitted = load(model)
+        grid = read_times(times.split(",")) if times else start + table_times(fitted)
+        whom = data or read_settings("--set", covariate or []) or None
+        conditions = Conditions(
+            from_state=from_state,
+            start=start,
+            time_in_state=time_in_state,
+            population=data if average else None,
+        )
+        files = write_predictions(fitted, out, grid, None if average else whom, conditions)
+        typer.echo(f"Written to {out}: {', '.join(files)}")

@@ -1,0 +1,1 @@
+"""From patients to data cuts, test statistics, boundaries and decisions."""

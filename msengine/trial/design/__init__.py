@@ -1,0 +1,1 @@
+"""A trial spec resolved into arms, strata, visits and analyses."""

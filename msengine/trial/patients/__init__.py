@@ -1,0 +1,1 @@
+"""A design's patients: sampled, exported, and the curves that they follow."""

@@ -1,0 +1,1 @@
+"""Comparing designs: the search for a sample size, and grids of scenarios."""

@@ -1,0 +1,1 @@
+"""Simulating many trials, and summing them up."""
