@@ -9,8 +9,7 @@ from msengine._types import Booleans, Floats, Integers
 from msengine.files._table import Covariate
 from msengine.history._layout import NO_MOVE
 from msengine.history._rules import Episodes
-from msengine.numerics._risk_sets import sum_over_spans
-from msengine.numerics._times import count_up_to, snap
+from msengine.numerics._times import snap
 from msengine.spec._graph import Graph
 
 
@@ -125,21 +124,6 @@ class Cohort:
 
     def move_times(self) -> Floats:
         return np.unique(self.rows.stop[self.rows.target != NO_MOVE])
-
-    def counts(self, times: Floats) -> tuple[Floats, Floats]:
-        """Weighted numbers at risk (time, state) and moving (time, transition) at sorted times."""
-        rows, graph = self.rows, self.graph
-        weights = self.weights[rows.row]
-        first, last = count_up_to(times, rows.start), count_up_to(times, rows.stop)
-        at_risk = np.zeros((times.size, len(graph.states)))
-        for state in np.unique(rows.origin):
-            here = rows.origin == state
-            at_risk[:, state] = sum_over_spans(first[here], last[here], times.size, weights[here])
-        moved = (rows.target != NO_MOVE) & (np.r_[np.nan, times][last] == rows.stop)
-        events = np.zeros((times.size, len(graph.edges)))
-        transition = graph.index[rows.origin[moved], rows.target[moved]]
-        np.add.at(events, (last[moved] - 1, transition), weights[moved])
-        return at_risk, events
 
     def events(self) -> Integers:
         """The number of moves along each transition."""

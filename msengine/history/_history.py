@@ -13,6 +13,7 @@ from msengine._types import Floats
 from msengine.history._aalen_johansen import occupation_with_errors
 from msengine.history._arguments import read_times, state_position
 from msengine.history._cohort import Cohort
+from msengine.history._counts import TimeAxis, state_counts
 from msengine.numerics._intervals import logit_interval
 from msengine.numerics._times import snap
 
@@ -34,29 +35,40 @@ class History:
         """How many subjects there are."""
         return sum(cohort.size for cohort in self._cohorts.values())
 
-    def counts(self, times: ArrayLike | None = None) -> xr.Dataset:
-        """`at_risk` (time, state) just before, and `events` (time, transition) at, each time.
+    def counts(
+        self, times: ArrayLike | None = None, *, edges: ArrayLike | None = None
+    ) -> xr.Dataset:
+        """The counting arrays: numbers at risk, events and time at risk, as sums of case weights.
 
-        By default the times are those of the moves. Counts are sums of case weights.
+        Parameters
+        ----------
+        times
+            When to count; by default the times of all transitions. Events between them are not
+            counted, so use `edges` for rates.
+        edges
+            In place of `times`: increasing times that make intervals (a, b]. The last may be
+            infinite. `time` is then b, and the coordinate `start` is a.
+
+        Returns
+        -------
+        xarray.Dataset
+            With a leading dimension `group` if the spec has `by`:
+
+            - `at_risk` (time, state), just before each time;
+            - `events` (time, transition), at that time, or with `edges` in its interval;
+            - `exposure` (time, state), the time at risk since the next earlier time, or since 0.
         """
         moves = self._move_times()
+        if edges is not None:
+            if times is not None:
+                raise MsengineError("Give `times` or `edges`, not both.")
+            return self._counts(TimeAxis.between(edges, moves))
         asked = moves if times is None else read_times(times)
         ordered, back = np.unique(snap(asked, moves), return_inverse=True)
-        parts = {}
-        for group, cohort in self._cohorts.items():
-            at_risk, events = cohort.counts(ordered)
-            parts[group] = xr.Dataset(
-                {
-                    "at_risk": (("time", "state"), at_risk[back]),
-                    "events": (("time", "transition"), events[back]),
-                },
-                {
-                    "time": asked,
-                    "state": list(self._graph.states),
-                    "transition": list(self._graph.transitions),
-                },
-            )
-        return by_group(parts)
+        return self._counts(TimeAxis.at(ordered)).isel(time=back).assign_coords(time=asked)
+
+    def _counts(self, axis: TimeAxis) -> xr.Dataset:
+        return by_group({group: state_counts(c, axis) for group, c in self._cohorts.items()})
 
     def aalen_johansen(
         self,

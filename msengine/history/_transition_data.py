@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from msengine._errors import FitError
 from msengine._text import suggestion
@@ -14,6 +15,7 @@ from msengine._types import Booleans, Floats, Integers
 from msengine.formula._design import Design
 from msengine.hazards import Hazard
 from msengine.history._cohort import Cohort
+from msengine.history._counts import TimeAxis, transition_counts
 from msengine.history._rules import Episodes
 from msengine.numerics import RiskSets
 from msengine.numerics._time_zero import loglik_gain
@@ -120,12 +122,48 @@ class TransitionData:
     def risk_sets(self) -> RiskSets:
         return RiskSets(self.start, self.stop, self.event)
 
-    def counts(self) -> xr.Dataset:
-        """The weighted `at_risk` and `events` at each event time, over all the rows."""
-        sets = self.risk_sets
-        sums = {"at_risk": sets.at_risk(self.weights), "events": sets.at_event(self.weights)}
-        return xr.Dataset(
-            {name: ("time", sum_) for name, sum_ in sums.items()}, {"time": sets.times}
+    def counts(
+        self,
+        edges: ArrayLike | None = None,
+        risk: ArrayLike | None = None,
+        *,
+        by_stratum: bool = False,
+    ) -> xr.Dataset:
+        """The counting arrays: numbers at risk, events and time at risk, in intervals of time.
+
+        Parameters
+        ----------
+        edges
+            Increasing times; n + 1 of them make n intervals (a, b], and the last may be infinite.
+            What lies outside them is not counted. An edge within rounding noise of an event time
+            is taken to be that time. By default they are 0 and the distinct event times, so time
+            at risk after the last event is not counted.
+        risk
+            A score per row, such as ``exp(x @ beta)``. It multiplies the row's weight in
+            `at_risk` and `exposure`, and not in `events`.
+        by_stratum
+            Whether to add a leading dimension `stratum`, labelled by `strata` (or "all" where
+            there are none). All strata share the times, so one may have nobody at risk at some.
+
+        Returns
+        -------
+        xarray.Dataset
+            Three float arrays along `time`, which is the end b of each interval. With `edges`,
+            the coordinate `start` is its beginning a. Each is a sum of case weights over the rows
+            of all the `transitions` (see `split`), without those of `at_zero`.
+
+            - `at_risk`: the rows with ``start < b <= stop``; 0 where b is infinite.
+            - `events`: the events in (a, b].
+            - `exposure`: the time at risk in (a, b].
+
+            So ``events / at_risk`` on the event times is the Nelson-Aalen increment, or with
+            `risk` Breslow's, and ``events / exposure`` is the rate of a piecewise constant hazard.
+        """
+        times = np.unique(self.stop[self.event])
+        axis = TimeAxis.at(times) if edges is None else TimeAxis.between(edges, times)
+        strata = (self.stratum, self.strata or ("all",)) if by_stratum else None
+        return transition_counts(
+            axis, self.start, self.stop, self.event, self.weights, risk, strata
         )
 
     def loglik(self, hazard: Hazard) -> float:

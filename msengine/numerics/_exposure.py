@@ -5,6 +5,7 @@ import numpy as np
 from msengine._types import Floats
 from msengine.numerics._risk_sets import sum_over_spans
 from msengine.numerics._shapes import require_vectors
+from msengine.numerics._times import count_up_to
 
 
 class Exposure:
@@ -20,8 +21,9 @@ class Exposure:
         require_vectors(len(stop), "row", start=start, stop=stop)
         if np.ndim(cuts) != 1 or not (np.diff(cuts) >= 0).all():
             raise ValueError("cuts must be a vector of ascending times")
-        self.first = np.searchsorted(cuts, start, side="right")
-        self.last = np.searchsorted(cuts, stop, side="left")
+        cuts = np.asarray(cuts, dtype=float)
+        self.first = count_up_to(cuts, np.asarray(start))
+        self.last = count_up_to(cuts, np.nextafter(stop, -np.inf))
         edges = np.r_[0.0, cuts, np.inf]
         self._widths = np.r_[np.diff(edges[:-1]), 0.0]
         self._head = np.minimum(stop, edges[self.first + 1]) - start
