@@ -125,7 +125,7 @@ def _refit(
 ) -> Model:
     """Everything that an estimator tunes is chosen again; the formulas' levels and knots stay."""
     assert model.cohort is not None
-    cohort = _resample(model.cohort, draws, rng)
+    cohort = resample(model.cohort, draws, rng)
     designs = [model.designs[job.transitions[0]] for job in plan.jobs]
     inputs = [
         replace(estimator_input(plan, job, design, cohort), is_replicate=True)
@@ -147,7 +147,7 @@ def _draws_across_groups(cohorts: list[Cohort], rng: np.random.Generator) -> Int
     return np.bincount(rng.choice(present, present.size), minlength=present.max() + 1)
 
 
-def _resample(cohort: Cohort, draws: Integers | None, rng: np.random.Generator) -> Cohort:
+def resample(cohort: Cohort, draws: Integers | None, rng: np.random.Generator) -> Cohort:
     """Draws whole clusters. Copies keep one cluster number, so no fold validates on its own data."""
     if draws is not None and cohort.cluster_in_table is not None:
         counts = draws[cohort.cluster_in_table[cohort.first_row]]

@@ -57,6 +57,7 @@ def fit_model(
                 tuple(replace(note, group=group, transition=name) for note in notes),
                 tuple(estimate.coefficients),
                 found.design,
+                fitted_with=", ".join(plan.graph.transitions[k] for k in job.transitions),
                 uncertainty=None if data and data.is_replicate else estimate.uncertainty,
                 strata_follow_up=_strata_follow_up(found.design, cohort) if cohort else None,
             )

@@ -33,6 +33,7 @@ class TransitionFit:
     at_zero: Floats | None = None  # see `fit_time_zero`
     strata_follow_up: Floats | None = None
     uncertainty: Uncertainty | None = None
+    fitted_with: str = ""  # the same for all the transitions of one call of an estimator
 
     @cached_property
     def details(self) -> xr.Dataset:
@@ -51,6 +52,7 @@ class Model:
     """A bootstrap replicate has `resampled` subjects in place of a cohort. A model loaded without
     its data has neither, but may have a `risk_score_model` that gives the same averaged curves.
 
+    It may also be `summarised`: on the mean covariates of a few like groups, for intervals.
     Where covariates decide who moves at time 0, `before_zero` is the distribution before those
     moves. `changing` names the covariates that change during follow-up.
     """
@@ -68,6 +70,8 @@ class Model:
     before_zero: Floats | None = None
     first_entry: float = 0.0
     changing: tuple[str, ...] = ()
+    summarised: "Model | None" = None
+    stored_size: float | None = None
 
     @cached_property
     def population(self) -> Profiles | None:
@@ -77,6 +81,15 @@ class Model:
         if self.cohort is None:
             return self.resampled
         return _own_population(self.cohort, self.columns, self.before_zero is not None)
+
+    @property
+    def effective_size(self) -> float | None:
+        """How many independent subjects of equal weight would be as informative."""
+        if self.cohort is None:
+            return self.stored_size
+        weights = self.cohort.weights[self.cohort.first_row]
+        counted = self.cohort.copies() is not None
+        return float(weights.sum() if counted else weights.sum() ** 2 / (weights @ weights))
 
     @property
     def designs(self) -> list[Design]:

@@ -1,9 +1,10 @@
 """Everything that a fit consists of."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
 from importlib.metadata import version
+from typing import Any
 
 from msengine._errors import MsengineError
 from msengine._notes import Note
@@ -20,7 +21,8 @@ from msengine.spec._model import ModelSpec
 class Results:
     """`models` is by group. A replicate is `quiet`: its predictions give no warnings.
 
-    `name` stands for the fit in the spec that a trial's report repeats.
+    `name` stands for the fit in the spec that a trial's report repeats. One group's results are
+    `part_of` the whole. `cache` keeps refits and draws, which are made when first needed.
     """
 
     spec: ModelSpec
@@ -30,6 +32,8 @@ class Results:
     versions: Mapping[str, str]
     quiet: bool = False
     name: str = "(a fitted model)"
+    part_of: "tuple[Results, str] | None" = None
+    cache: dict[object, Any] = field(default_factory=dict, init=False, compare=False)
 
     @property
     def first(self) -> Model:
@@ -56,11 +60,15 @@ class Results:
 
     def of_group(self, group: str) -> "Results":
         models = {None: self.models[group]}
-        return replace(self, models=models, bootstrap=self.bootstrap.of_group(group))
+        return replace(
+            self, models=models, bootstrap=self.bootstrap.of_group(group), part_of=(self, group)
+        )
 
     def with_models(self, models: Models) -> "Results":
         """A replicate."""
-        return replace(self, models=models, notes=(), bootstrap=Bootstrap(), quiet=True)
+        return replace(
+            self, models=models, notes=(), bootstrap=Bootstrap(), quiet=True, part_of=None
+        )
 
 
 _library_version = cache(version)

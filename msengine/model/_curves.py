@@ -25,6 +25,8 @@ def state_curves(
     request: Request, absorbing: Sequence[int] = (), integrated: bool = False
 ) -> Curves:
     """The chance of being in each state, or the time spent there, with some made absorbing."""
+    if request.solver:
+        return Curves(request.solver(request, absorbing, integrated), "", 0.0)
     model = request.model
     times, back = np.unique(request.times, return_inverse=True)
     averaged = request.profiles.weights is not None

@@ -23,9 +23,10 @@ from msengine.history._history import History
 from msengine.history._kaplan_meier import kaplan_meier
 from msengine.model._checks import distance_table, markov_table
 from msengine.model._coefficients import coefficient_table
+from msengine.model._covariance import covariance_table
 from msengine.model._curve_methods import CurveMethods
 from msengine.model._display import as_html, as_text
-from msengine.model._intervals import Statistic, contrast, interval
+from msengine.model._intervals import Call, Statistic, contrast, interval
 from msengine.model._transition import FittedTransition, shown, transition_position
 from msengine.spec._model import ModelSpec
 from msengine.storage._contents import read_contents, write_contents
@@ -97,6 +98,10 @@ class Fit(CurveMethods):
         """Every estimator's coefficients, with Wald intervals, or else the bootstrap's."""
         return coefficient_table(self._results.models, self._results.bootstrap.replicates, level)
 
+    def covariance(self) -> pd.DataFrame:
+        """The covariance of the estimated parameters."""
+        return covariance_table(self._results)
+
     def bootstrap(
         self,
         replicates: int = 200,
@@ -112,7 +117,7 @@ class Fit(CurveMethods):
         )
         for note in found.notes():
             warnings.warn(str(note), MsengineWarning, stacklevel=2)
-        return Fit(replace(self._results, bootstrap=found))
+        return Fit(replace(self._results, bootstrap=found, part_of=None))
 
     def interval(
         self, statistic: Statistic, *arguments: Any, level: float = 0.95, **keywords: Any
@@ -122,7 +127,7 @@ class Fit(CurveMethods):
         `statistic` is the name of a method, such as "survival", or any function of a fit that
         gives numbers; the other arguments go to it.
         """
-        return interval(self, statistic, arguments, keywords, level)
+        return interval(self._results, Call(statistic, arguments, keywords, Fit), level)
 
     def contrast(
         self,
@@ -139,7 +144,9 @@ class Fit(CurveMethods):
         each treatment in turn. The first is the reference. A function gets the treatment as the
         keyword `changes`, as in ``lambda fit, **given: fit.survival([12], **given)``.
         """
-        return contrast(self, statistic, arguments, keywords, between, ratio, level)
+        return contrast(
+            self._results, Call(statistic, arguments, keywords, Fit), between, ratio, level
+        )
 
     def kaplan_meier(self, times: ArrayLike, level: float = 0.95) -> xr.Dataset:
         """Each endpoint straight from the data, with its standard error and the number `at_risk`.

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,112 +10,170 @@ import xarray as xr
 
 from msengine._errors import MsengineError
 from msengine._text import label, suggestion
-from msengine.model._predictions import STATISTICS
-from msengine.numerics._intervals import percentile_interval
+from msengine._types import Floats
+from msengine.estimate._draws import replicate_models
+from msengine.estimate._refits import seconds_to_refit, with_uncertainty
+from msengine.estimate._results import Results
+from msengine.model._drawn_curves import drawn_curves
+from msengine.model._predictions import STATISTICS, from_each_state, requests
+from msengine.numerics._intervals import normal_quantile, percentile_interval
 from msengine.parallel._runner import run_blocks
 
 Statistic = str | Callable[..., Any]
-_STATISTICS = [*STATISTICS, "transition_matrix"]
+Between = Sequence[object] | Mapping[str, Sequence[object]] | None
+_NAMES = [*STATISTICS, "transition_matrix"]
+_VARIABLES = ("estimate", "lower", "upper", "standard_error")
 
 
-def interval(
-    self: Any,
-    statistic: Statistic,
-    arguments: Sequence[Any],
-    keywords: dict[str, Any],
-    level: float,
+@dataclass(frozen=True)
+class Call:
+    """A statistic with its arguments, and the class of the fit that it is a function of."""
+
+    statistic: Statistic
+    arguments: Sequence[Any]
+    keywords: Mapping[str, Any]
+    as_fit: Callable[[Results], Any]
+
+    def __post_init__(self) -> None:
+        if not callable(self.statistic) and self.statistic not in _NAMES:
+            hint = suggestion(self.statistic, _NAMES)
+            raise MsengineError(f"there is no statistic '{self.statistic}'. {hint}")
+
+    def __call__(self, results: Results, more: Mapping[str, Any]) -> Any:
+        fit, keywords = self.as_fit(results), {**self.keywords, **more}
+        if callable(self.statistic):
+            return self.statistic(fit, *self.arguments, **keywords)
+        return getattr(fit, self.statistic)(*self.arguments, **keywords)
+
+
+def interval(results: Results, call: Call, level: float) -> xr.Dataset:
+    normal_quantile(level)
+    results = with_uncertainty(results)
+    estimate = xr.DataArray(call(results, {}))
+    return _summary(results, estimate, _draws(results, call, [{}], [estimate])[0], level)
+
+
+def contrast(
+    results: Results, call: Call, between: Between, ratio: bool, level: float
 ) -> xr.Dataset:
-    if not (replicates := self.replicates):
-        raise MsengineError(
-            "intervals need replicates. Put `bootstrap: 200` in the spec, or use `fit.bootstrap(200)`."
-        )
-    function = _function(statistic)
-    estimate = xr.DataArray(function(self, *arguments, **keywords))
+    if isinstance(between, Mapping):
+        if len(between) != 1:
+            raise MsengineError("`between` takes one covariate, as in {'arm': ['A', 'B']}.")
+        ((dimension, values),) = between.items()
+        _require_changes(call.statistic)
+    else:
+        dimension, values = "group", call.as_fit(results).groups if between is None else between
+    if isinstance(values, str) or len(values) < 2:
+        raise MsengineError("a contrast needs two groups, or `between={'covariate': [A, B]}`.")
+    uncertain = seconds_to_refit(results) < np.inf
+    results = with_uncertainty(results) if uncertain else results
+    if isinstance(between, Mapping):
+        changes = dict(call.keywords.get("changes") or {})
+        given = [{"changes": changes | {0: {**changes.get(0, {}), dimension: v}}} for v in values]
+        estimates = [xr.DataArray(call(results, more)) for more in given]
+        draws = _draws(results, call, given, estimates) if uncertain else []
+    else:
+        for value in values:
+            call.as_fit(results).group(value)  # fails for a name that is no group's
+        groups = [results.of_group(label(value)) for value in values]
+        estimates = [xr.DataArray(call(group, {})) for group in groups]
+        pairs = zip(groups, estimates, strict=True)
+        draws = [_draws(group, call, [{}], [own])[0] for group, own in pairs if uncertain]
+    reference = estimates[0]
+    # A covariate may share its name with a part of the result, such as `group` or `time`.
+    taken = (*reference.dims, *reference.coords, *_VARIABLES)
+    along = f"{dimension}_value" if dimension in taken else dimension
+    joined = xr.concat(estimates[1:], along, join="override")
+    joined = joined.assign_coords({along: [label(value) for value in values[1:]]})
+    compare = np.divide if ratio else np.subtract
+    with np.errstate(divide="ignore", invalid="ignore"):
+        estimate = joined.copy(data=compare(joined.to_numpy(), reference.to_numpy()))
+        result = estimate.to_dataset(name="estimate")
+        if uncertain:
+            compared = compare(np.stack(draws[1:], axis=1), draws[0][:, None])
+            result = _summary(results, estimate, compared, level)
+    return result.assign_attrs(reference=label(values[0]), kind="ratio" if ratio else "difference")
 
-    def evaluate(block: range, rng: np.random.Generator) -> list[Any]:
-        return [np.asarray(function(replicates[at], *arguments, **keywords), float) for at in block]
+
+def _summary(results: Results, estimate: xr.DataArray, draws: Floats, level: float) -> xr.Dataset:
+    with np.errstate(invalid="ignore"):
+        error = np.std(draws, axis=0, ddof=len(draws) > 1)
+    values = estimate.to_numpy(), *percentile_interval(draws, level), error
+    attributes = {
+        "intervals": "bootstrap" if results.bootstrap.replicates else "draws",
+        "replicates": len(draws),
+        "failed_replicates": len(results.bootstrap.failures),
+        "level": level,
+    }
+    variables = {name: (estimate.dims, own) for name, own in zip(_VARIABLES, values, strict=True)}
+    return xr.Dataset(variables | {"estimate": estimate}, attrs=estimate.attrs | attributes)
+
+
+def _draws(
+    results: Results,
+    call: Call,
+    given: Sequence[Mapping[str, Any]],
+    estimates: Sequence[xr.DataArray],
+) -> list[Floats]:
+    """For each set of keywords `given`, the statistic under the same draws, along a first axis."""
+    if results.bootstrap.replicates or callable(call.statistic):
+        return [_by_replicate(results, call, *pair) for pair in zip(given, estimates, strict=True)]
+    name, method = call.statistic, getattr(call.as_fit(results), call.statistic)
+    bound = [
+        inspect.signature(method).bind(*call.arguments, **{**call.keywords, **m}) for m in given
+    ]
+    for each in bound:
+        each.apply_defaults()
+    arguments, exact = (
+        [tuple(each.arguments.values()) for each in bound],
+        [e.to_numpy() for e in estimates],
+    )
+    if name != "transition_matrix":
+        return _in_one_batch(results, name, arguments, exact)
+    rows = [
+        _in_one_batch(
+            results,
+            "occupation",
+            [(along, whom, from_each_state(results, own)[state]) for along, whom, own in arguments],
+            [values[..., state, :] for values in exact],
+        )
+        for state in range(len(results.first.graph.states))
+    ]
+    return [np.stack(row, axis=-2) for row in zip(*rows, strict=True)]
+
+
+def _in_one_batch(
+    results: Results, name: str, arguments: Sequence[tuple[Any, ...]], exact: Sequence[Floats]
+) -> list[Floats]:
+    asked, groups = [requests(results, name, *each) for each in arguments], []
+    for at, group in enumerate(results.models):
+        own = [v.reshape(len(results.models), -1, *v.shape[-2:])[at] for v in exact]
+        groups.append(drawn_curves(results, group, name, [each[group] for each in asked], own))
+    return [
+        np.stack(parts, axis=1).reshape(-1, *values.shape)
+        for parts, values in zip(zip(*groups, strict=True), exact, strict=True)
+    ]
+
+
+def _by_replicate(
+    results: Results, call: Call, given: Mapping[str, Any], estimate: xr.DataArray
+) -> Floats:
+    replicates = replicate_models(results)
+
+    def evaluate(block: range, rng: np.random.Generator) -> list[Floats]:
+        return [np.asarray(call(results.with_models(replicates[at]), given), float) for at in block]
 
     blocks = run_blocks(evaluate, len(replicates), 0, block_size=10, progress="Intervals")
     draws = [draw for block in blocks for draw in block]
     if any(draw.shape != estimate.shape for draw in draws):
         raise MsengineError("the statistic must have the same shape in every replicate.")
-    lower, upper = percentile_interval(np.array(draws), level)
-    with np.errstate(invalid="ignore"):
-        error = np.std(draws, axis=0, ddof=len(draws) > 1)
-    found = {"lower": lower, "upper": upper, "standard_error": error}
-    counts = {
-        "replicates": len(draws),
-        "failed_replicates": len(self._results.bootstrap.failures),
-    }
-    variables = {name: (estimate.dims, values) for name, values in found.items()}
-    return xr.Dataset(
-        {"estimate": estimate} | variables, attrs=estimate.attrs | counts | {"level": level}
-    )
+    return np.array(draws)
 
 
-def contrast(
-    self: Any,
-    statistic: Statistic,
-    arguments: Sequence[Any],
-    keywords: dict[str, Any],
-    between: Any,
-    ratio: bool,
-    level: float,
-) -> xr.Dataset:
-    function = _function(statistic)
-    if isinstance(between, Mapping):
-        if len(between) != 1:
-            raise MsengineError("`between` takes one covariate, as in {'arm': ['A', 'B']}.")
-        ((dimension, values),) = between.items()
-        _require_changes(function)
-    else:
-        dimension, values = "group", self.groups if between is None else between
-    if isinstance(values, str) or len(values) < 2:
-        raise MsengineError("a contrast needs two groups, or `between={'covariate': [A, B]}`.")
-
-    def under(fit: Any, value: object) -> xr.DataArray:
-        if not isinstance(between, Mapping):
-            return xr.DataArray(function(fit.group(value), *arguments, **keywords))
-        changes = dict(keywords.get("changes") or {})
-        changes[0] = {**changes.get(0, {}), dimension: value}
-        return xr.DataArray(function(fit, *arguments, **keywords | {"changes": changes}))
-
-    def compared(fit: Any) -> xr.DataArray:
-        reference, *others = (under(fit, value) for value in values)
-        # A covariate may share its name with a part of the result, such as `group` or `time`.
-        taken = (
-            *reference.dims,
-            *reference.coords,
-            "estimate",
-            "lower",
-            "upper",
-            "standard_error",
-        )
-        along = f"{dimension}_value" if dimension in taken else dimension
-        joined = xr.concat(others, along, join="override")
-        joined = joined.assign_coords({along: [label(value) for value in values[1:]]})
-        return joined / reference if ratio else joined - reference
-
-    if self._results.bootstrap.replicates:
-        result = self.interval(compared, level=level)
-    else:
-        result = compared(self).to_dataset(name="estimate")
-    return result.assign_attrs(reference=label(values[0]), kind="ratio" if ratio else "difference")
-
-
-def _function(statistic: Statistic) -> Callable[..., Any]:
-    if callable(statistic):
-        return statistic
-    if statistic not in _STATISTICS:
-        raise MsengineError(
-            f"there is no statistic '{statistic}'. {suggestion(statistic, _STATISTICS)}"
-        )
-    return lambda fit, *given, **named: getattr(fit, statistic)(*given, **named)
-
-
-def _require_changes(function: Callable[..., Any]) -> None:
+def _require_changes(statistic: Statistic) -> None:
     try:
-        inspect.signature(function).bind_partial(changes=None)
+        if callable(statistic):
+            inspect.signature(statistic).bind_partial(changes=None)
     except TypeError:
         raise MsengineError(
             "to compare treatments, the function must pass on the keyword `changes`, as in "

@@ -1,6 +1,6 @@
 """What a user asks of a model: times, profiles and a starting point, checked."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypedDict
 
@@ -41,6 +41,8 @@ class Request:
     is_given: bool = False
     is_timed: bool = False
     probabilities: Floats | None = None  # of quantiles
+    # In place of the exact solvers: gives `state_curves` under many draws, as so many profiles.
+    solver: "Callable[[Request, Sequence[int], bool], Floats] | None" = None
 
     @property
     def profiles(self) -> Profiles:

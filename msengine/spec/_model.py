@@ -77,7 +77,12 @@ class ModelSpec(Document):
     )
     """The times in the result tables. By default an even grid over the follow-up."""
     bootstrap: int = Field(0, ge=0, le=MOST_RESAMPLES)
-    """Refit to this many resamples of the subjects, for intervals on every curve."""
+    """Take the intervals from refits to this many resamples of the subjects, in place of draws."""
+    intervals: Literal["auto"] | bool = "auto"
+    """Whether the commands and model files have intervals: true, false, or `auto` for where that
+    is quick."""
+    draws: int | None = Field(None, ge=39, le=MOST_RESAMPLES)
+    """Draws of the hazards behind an interval. By default 1,000, or 200 where each is solved alone."""
     seed: int = Field(1, ge=0, lt=2**63)
     """The same spec, data and seed give the same result."""
 

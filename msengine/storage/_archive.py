@@ -13,6 +13,7 @@ import numpy as np
 
 from msengine._errors import ModelFileError
 from msengine._files import staged
+from msengine.hazards import Uncertainty
 from msengine.hazards._contract import KINDS, Hazard
 from msengine.plugin._registry import registry
 
@@ -85,7 +86,7 @@ class _Encoder:
             return value
         if isinstance(value, np.ndarray):
             return self._array(value)
-        if isinstance(value, Hazard):
+        if isinstance(value, Hazard | Uncertainty):
             return {"$hazard": [value.kind, self.encode(_state(value))]}
         if isinstance(value, list | tuple):
             return [self.encode(item) for item in value]
@@ -103,7 +104,7 @@ class _Encoder:
         return {"$array": [dtype, array.shape, offset]}
 
 
-def _state(hazard: Hazard) -> dict[str, Any]:
+def _state(hazard: Hazard | Uncertainty) -> dict[str, Any]:
     if is_dataclass(hazard):
         return {field.name: getattr(hazard, field.name) for field in fields(hazard) if field.init}
     return vars(hazard)
@@ -132,7 +133,7 @@ def _decode(value: Any, numbers: bytes, path: Path) -> Any:
     return value
 
 
-def _hazard(kind: str, state: dict[str, Any], path: Path) -> Hazard:
+def _hazard(kind: str, state: dict[str, Any], path: Path) -> Any:
     failures = registry().failures  # loading the plugins defines their kinds
     if len(classes := KINDS.get(kind, [])) != 1:
         broken = "".join(
@@ -147,7 +148,7 @@ def _hazard(kind: str, state: dict[str, Any], path: Path) -> Hazard:
             f"{path}: it holds a hazard of the kind '{kind}', which {problem}.{broken}"
         )
     if is_dataclass(classes[0]):
-        return classes[0](**state)  # type: ignore[unreachable]
-    hazard = object.__new__(classes[0])
+        return classes[0](**state)
+    hazard: object = object.__new__(classes[0])
     vars(hazard).update(state)
     return hazard

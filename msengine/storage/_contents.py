@@ -1,6 +1,8 @@
 """What a model file holds. The keys here are the format: change them only with its version."""
 
+import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,17 +11,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from msengine._errors import ModelFileError, MsengineError
+from msengine._errors import DataError, ModelFileError, MsengineError, MsengineWarning
 from msengine._notes import Note
 from msengine.estimate._bootstrap import Bootstrap, Models
 from msengine.estimate._model import Model, TransitionFit
+from msengine.estimate._refits import needs_joint_refits, seconds_to_refit, with_uncertainty
 from msengine.estimate._results import Results
+from msengine.estimate._summarised import can_summarise, on_columns, plain_design, summarise
 from msengine.files._table import Covariate
 from msengine.formula._design import Design
 from msengine.formula._expression import check_expression
 from msengine.formula._formula import Formula
 from msengine.formula._profiles import Profiles
-from msengine.hazards import Hazard
+from msengine.hazards import Hazard, Uncertainty
 from msengine.history._cohort import Cohort
 from msengine.history._rules import Episodes
 from msengine.plugin._estimator import Coefficients
@@ -28,10 +32,11 @@ from msengine.spec._model import ModelSpec
 from msengine.spec._section import as_plain
 from msengine.storage._archive import damaged, read_archive, write_archive
 from msengine.storage._migrations import migrated
-from msengine.storage._risk_scores import on_risk_scores, plain_design
+from msengine.storage._risk_scores import on_risk_scores
 
 Stored = dict[str, Any]
 
+_QUICK_SECONDS = 20
 _NOTE_KEYS = ("text", "warning", "rule", "count", "group", "transition")
 _DESIGN_KEYS = (
     "text_levels",
@@ -48,7 +53,8 @@ _SUBJECT_KEYS = ("first_time", "first_state", "first_origin", "cluster")
 
 
 def write_contents(results: Results, path: Path, include_data: bool) -> None:
-    first = next(iter(results.models.values()))
+    results = results if include_data else _ready_for_intervals(results)
+    first = results.first
     stored = {
         "versions": results.versions,
         "spec": as_plain(results.spec),
@@ -59,6 +65,7 @@ def write_contents(results: Results, path: Path, include_data: bool) -> None:
         "notes": [_store_note(note) for note in results.notes],
         "groups": [
             _store_model(model, include_data)
+            | ({} if include_data and model.cohort else _store_summary(model))
             | {"name": group, "designs": [_store_design(design) for design in model.designs]}
             for group, model in results.models.items()
         ],
@@ -75,6 +82,26 @@ def write_contents(results: Results, path: Path, include_data: bool) -> None:
             f"{path}: not written, because {problem}. A plugin's hazard and details may hold only "
             "numbers, text, arrays, other hazards, and lists and dicts of those."
         ) from None
+
+
+def _ready_for_intervals(results: Results) -> Results:
+    """Without the data nothing can be refitted later, so any refits are made now or never."""
+    wanted, seconds = results.spec.intervals, seconds_to_refit(results)
+    if wanted and seconds < (_QUICK_SECONDS if wanted == "auto" else np.inf):
+        return with_uncertainty(results)
+    if wanted and seconds < np.inf:
+        text = (
+            f"the model file has no intervals, whose refits would take about {seconds:,.0f} "
+            "seconds. Set `intervals: true` to wait for them, or `false` to confirm."
+        )
+        warnings.warn(text, MsengineWarning, stacklevel=4)
+    if not needs_joint_refits(results):
+        return results
+    models = {
+        group: replace(m, transitions=tuple(replace(t, uncertainty=None) for t in m.transitions))
+        for group, m in results.models.items()
+    }
+    return replace(results, models=models)
 
 
 def read_contents(path: Path) -> Results:
@@ -115,6 +142,7 @@ def _store_model(model: Model, include_data: bool) -> Stored:
         "before_zero": model.before_zero,
         "first_entry": model.first_entry,
         "changing": model.changing,
+        "effective_size": model.effective_size,
         "transitions": [_store_transition(fitted) for fitted in model.transitions],
     }
     if include_data and model.cohort:
@@ -132,6 +160,17 @@ def _store_model(model: Model, include_data: bool) -> Stored:
     return stored
 
 
+def _store_summary(model: Model) -> Stored:
+    summary = model.summarised
+    if model.columns and model.population and can_summarise(model):
+        with suppress(DataError):  # the fit itself cannot average over its subjects
+            summary = summarise(model, [model.population])[0]
+    if summary is None or summary.resampled is None:
+        return {}
+    columns = [design.columns for design in summary.designs]
+    return {"summary": {"population": _store_profiles(summary.resampled), "columns": columns}}
+
+
 def _load_model(stored: Stored, blank: Model, designs: list[Design]) -> Model:
     parts = zip(blank.graph.transitions, stored["transitions"], designs, strict=True)
     model = replace(
@@ -143,9 +182,13 @@ def _load_model(stored: Stored, blank: Model, designs: list[Design]) -> Model:
         before_zero=stored["before_zero"],
         first_entry=float(stored["first_entry"]),
         changing=tuple(stored["changing"]),
+        stored_size=stored["effective_size"],
         cohort=_load_cohort(stored["data"], blank.graph) if "data" in stored else None,
         resampled=_load_profiles(stored["population"]) if "population" in stored else None,
     )
+    if summary := stored.get("summary"):
+        population = _load_profiles(summary["population"])
+        model = replace(model, summarised=on_columns(model, summary["columns"], population))
     if scored := stored.get("scored"):
         transitions = tuple(
             replace(fitted, hazard=hazard or fitted.hazard, design=plain_design(columns))
@@ -171,6 +214,8 @@ def _store_transition(fitted: TransitionFit) -> Stored:
         "hazard": fitted.hazard,
         "events": fitted.events,
         "at_zero": fitted.at_zero,
+        "uncertainty": fitted.uncertainty,
+        "fitted_with": fitted.fitted_with,
         "strata_follow_up": fitted.strata_follow_up,
         "left_out": fitted.design.left_out,
         "details": [variables(details.data_vars), variables(details.coords), details.attrs],
@@ -184,6 +229,8 @@ def _store_transition(fitted: TransitionFit) -> Stored:
 
 def _load_transition(name: str, stored: Stored, design: Design) -> TransitionFit:
     if not isinstance(stored["hazard"], Hazard) or stored["clock"] not in ("forward", "reset"):
+        raise TypeError
+    if not isinstance(stored["uncertainty"], Uncertainty | None):
         raise TypeError
     *parts, attributes = stored["details"]
     variables, coordinates = ({key: tuple(item) for key, item in part.items()} for part in parts)
@@ -200,6 +247,8 @@ def _load_transition(name: str, stored: Stored, design: Design) -> TransitionFit
         design.without(more) if (more := stored["left_out"][len(design.left_out) :]) else design,
         stored["at_zero"],
         stored["strata_follow_up"],
+        stored["uncertainty"],
+        stored["fitted_with"],
     )
 
 

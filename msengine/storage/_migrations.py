@@ -10,14 +10,15 @@ def migrated(stored: Stored) -> Stored:
 
 
 def _from_version_1(stored: Stored) -> Stored:
-    """It knows the states after time 0 only, and its fits left out no terms."""
+    """It knows the states after time 0 only, and has no draws and no terms left out."""
     for group in stored["groups"]:
         for design in group["designs"]:
             design["left_out"] = []
     for model in (*stored["groups"], *(m for models in stored["replicates"] for m in models)):
-        model |= {"before_zero": None, "first_entry": 0.0, "changing": []}
+        model |= {"before_zero": None, "first_entry": 0.0, "changing": [], "effective_size": None}
         for transition in model["transitions"]:
             transition |= {"at_zero": None, "strata_follow_up": None, "left_out": []}
+            transition |= {"uncertainty": None, "fitted_with": ""}
         if "data" in model:
             model["data"]["first_origin"] = model["data"]["first_state"]
     return stored

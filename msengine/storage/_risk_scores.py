@@ -7,8 +7,7 @@ import numpy as np
 from msengine._errors import DataError
 from msengine._types import Floats
 from msengine.estimate._model import Model
-from msengine.formula._design import Design
-from msengine.formula._formula import Formula
+from msengine.estimate._summarised import plain_design
 from msengine.formula._profiles import Profiles, design_matrix
 from msengine.hazards import Hazard, PiecewiseConstant, Stratified
 
@@ -49,10 +48,3 @@ def _scored(hazard: Hazard, x: Floats, strata: int) -> tuple[Hazard, Floats] | N
             return None
         hazards[level], scores[stratum == level] = found
     return Stratified(hazards), np.c_[scores, stratum]
-
-
-def plain_design(columns: list[str]) -> Design:
-    """Numeric columns, taken as they are."""
-    factors = [f"v{at}" for at in range(len(columns))]
-    formula = Formula(tuple(columns), tuple((factor,) for factor in factors))
-    return Design(formula, products=[[(factor, None)] for factor in factors], terms=columns)

@@ -1,0 +1,133 @@
+"""A population as a few groups of like subjects, each with its mean covariates.
+
+A mean curve changes with the hazards almost as the mean over such groups does. So intervals cost
+the same for any number of subjects, and a model file gives them without holding anyone's row.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from msengine._types import Floats, Integers
+from msengine.estimate._model import Model
+from msengine.formula._design import Design
+from msengine.formula._formula import Formula
+from msengine.formula._profiles import Profiles, design_matrix
+
+_GROUPS = 24
+_FEWEST_TO_SPLIT = 10
+
+
+def can_summarise(model: Model) -> bool:
+    return not any(design.formula.uses_entry_time for design in model.designs)
+
+
+def summarise(model: Model, versions: Sequence[Profiles]) -> tuple[Model, list[Profiles]]:
+    """The model on plain columns, and each version of one population's covariates in those.
+
+    The groups are the same in all versions, so that their differences are those of one cohort.
+    """
+    first = versions[0]
+    assert first.weights is not None
+    everyone = np.arange(first.rows.size)
+    matrices = [
+        [
+            design_matrix(design, version, everyone, np.zeros(everyone.size))
+            for design in model.designs
+        ]
+        for version in versions
+    ]
+    group = _like_groups(model, matrices, first)
+    weights = np.bincount(group, first.weights)
+    member = np.unique(group, return_index=True)[1]
+    names = [[f"{k}.{j}" for j in range(x.shape[1])] for k, x in enumerate(matrices[0])]
+
+    def mean(column: Floats) -> Floats:
+        # Taken from one member's value, so that a stratum's number stays whole.
+        shift = (column - column[member][group]) * first.weights
+        return column[member] + np.bincount(group, shift) / weights
+
+    states = None if first.states is None else first.states[member]
+    summaries = [
+        Profiles(
+            {
+                n: mean(c)
+                for own, x in zip(names, each, strict=True)
+                for n, c in zip(own, x.T, strict=True)
+            },
+            np.arange(weights.size),
+            weights,
+            states=states,
+        )
+        for each in matrices
+    ]
+    return on_columns(model, names, summaries[0]), summaries
+
+
+def on_columns(model: Model, names: Sequence[list[str]], population: Profiles) -> Model:
+    """The same hazards, each taking these columns of the population as they are."""
+    transitions = tuple(
+        replace(fitted, design=plain_design(own))
+        for fitted, own in zip(model.transitions, names, strict=True)
+    )
+    return replace(
+        model,
+        transitions=transitions,
+        cohort=None,
+        resampled=population,
+        risk_score_model=None,
+        summarised=None,
+        stored_size=model.effective_size,
+    )
+
+
+def plain_design(columns: list[str]) -> Design:
+    """Numeric columns, taken as they are."""
+    factors = [f"v{at}" for at in range(len(columns))]
+    formula = Formula(tuple(columns), tuple((factor,) for factor in factors))
+    return Design(formula, products=[[(factor, None)] for factor in factors], terms=columns)
+
+
+def _like_groups(model: Model, matrices: list[list[Floats]], profiles: Profiles) -> Integers:
+    """Halve the most varied group along its main axis of risk, until there are enough."""
+    assert profiles.weights is not None
+    size = profiles.rows.size
+    shares = profiles.weights / profiles.weights.sum()
+    exact = [np.zeros(size) if profiles.states is None else profiles.states]
+    risks, times = [np.zeros((size, 1))], (model.follow_up or 1.0) * np.array([[0.15, 0.6]])
+    for each in matrices:
+        for fitted, x in zip(model.transitions, each, strict=True):
+            if x.shape[1]:
+                risks.append(
+                    np.broadcast_to(np.exp(-fitted.hazard.cumulative(times, x)), (size, 2))
+                )
+                exact += [x[:, -1]] * bool(fitted.design.strata)
+    risk, group = (
+        np.hstack(risks).round(9),
+        np.unique(exact, axis=1, return_inverse=True)[1].ravel(),
+    )
+    # A model's own subjects are never left alone in a group; a given population may be.
+    subjects = shares * (np.inf if profiles.states is None else model.effective_size or size)
+
+    def spread(members: Integers) -> float:
+        if members.size < 2 or subjects[members].sum() < _FEWEST_TO_SPLIT:
+            return 0.0
+        centred = risk[members] - np.average(risk[members], axis=0, weights=shares[members])
+        return float(shares[members] @ (centred**2).sum(axis=1))
+
+    groups = [np.flatnonzero(group == at) for at in range(group.max() + 1)]
+    spreads = [spread(members) for members in groups]
+    while len(groups) < max(_GROUPS, group.max() + 9) and max(spreads) > 1e-14:
+        spreads.pop(at := int(np.argmax(spreads)))
+        members = groups.pop(at)
+        centred = risk[members] - np.average(risk[members], axis=0, weights=shares[members])
+        axis = np.linalg.eigh((centred.T * shares[members]) @ centred)[1][:, -1]
+        members = members[np.argsort(centred @ axis * np.sign(axis.sum() or 1), kind="stable")]
+        running = np.cumsum(shares[members])
+        half = int(np.argmin(np.abs(running[:-1] - running[-1] * (0.5 + 1e-9)))) + 1
+        groups += [members[:half], members[half:]]
+        spreads += [spread(part) for part in groups[-2:]]
+    for at, members in enumerate(groups):
+        group[members] = at
+    return group

@@ -1,0 +1,66 @@
+"""The covariance of a fit's parameters, as one labelled matrix."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from msengine._types import Floats
+from msengine.estimate._model import TransitionFit
+from msengine.estimate._refits import Refits, needs_joint_refits, with_uncertainty
+from msengine.estimate._results import Results
+
+Label = tuple[str | None, str, str]
+
+
+def covariance_table(results: Results) -> pd.DataFrame:
+    blocks = [block for group in results.models for block in _blocks(results, group)]
+    labels = [label for own, _ in blocks for label in own]
+    # Separate fits are independent, unless clusters or sampling weights tie them.
+    matrix, at = np.full((len(labels),) * 2, np.nan if needs_joint_refits(results) else 0.0), 0
+    for own, block in blocks:
+        matrix[at : at + len(own), at : at + len(own)] = block
+        at += len(own)
+    index = pd.MultiIndex.from_frame(pd.DataFrame(labels, columns=["group", "transition", "term"]))
+    index = index.droplevel("group") if None in results.models else index
+    return pd.DataFrame(matrix, index, index)
+
+
+def _blocks(results: Results, group: str | None) -> Iterator[tuple[list[Label], Floats]]:
+    transitions, together = results.models[group].transitions, dict[str, list[int]]()
+    for at, fitted in enumerate(transitions):
+        together.setdefault(fitted.fitted_with or fitted.name, []).append(at)
+    for key, members in together.items():
+        given = [transitions[at].details.get("covariance") for at in members]
+        square = next((m for m in given if m is not None and m.ndim == 2), None)
+        if square is not None:
+            yield (
+                [(group, key, str(term)) for term in square[square.dims[0]].to_numpy()],
+                square.to_numpy(),
+            )
+        elif own := [
+            (group, transitions[at].name, t) for at in members for t in _terms(transitions[at])
+        ]:
+            draws = np.hstack(
+                [_refitted(results, group, at, _terms(transitions[at])) for at in members]
+            )
+            yield own, pd.DataFrame(draws).cov().to_numpy()
+
+
+def _terms(fitted: TransitionFit) -> list[str]:
+    return [term for table in fitted.coefficients for term in table.terms]
+
+
+def _refitted(results: Results, group: str | None, at: int, terms: Sequence[str]) -> Floats:
+    """(refits, terms), with NaN where a term has no value."""
+    results = with_uncertainty(results)
+    if isinstance(refits := results.models[group].transitions[at].uncertainty, Refits):
+        return refits.coefficients
+    rows = []
+    for models in results.bootstrap.replicates:
+        tables = models[group].transitions[at].coefficients
+        values = {
+            t: v for table in tables for t, v in zip(table.terms, table.estimate, strict=True)
+        }
+        rows.append([values.get(term, np.nan) for term in terms])
+    return np.array(rows or [[np.nan] * len(terms)], dtype=float)
