@@ -69,7 +69,7 @@ def test_the_batch_with_a_cycle_and_mixed_clocks(clock):
         while state != "c" and now < 5:
             to = "c" if rng.random() < 0.25 else "b" if state == "a" else "a"
             rows.append((subject, now, (now := now + rng.weibull(1.5)), state, state := to))
-    transitions = dict.fromkeys(["a -> b", "b -> a"], {"estimator": "weibull", "clock": clock})
+    transitions = {name: {"estimator": "weibull", "clock": clock} for name in ("a -> b", "b -> a")}
     spec = intervals_spec(
         transitions | dict.fromkeys(["a -> c", "b -> c"], "exponential"), draws=39
     )

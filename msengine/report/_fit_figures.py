@@ -17,7 +17,8 @@ from msengine.model._fitted import Fit, results_of
 from msengine.model._transition import transition_position
 from msengine.plugin._estimator import Estimator
 from msengine.plugin._registry import registry
-from msengine.report._grid import horizon, round_steps, with_bands
+from msengine.report._bands import with_bands
+from msengine.report._grid import horizon, round_steps
 from msengine.report._style import INK, GivenAxes, Panels, label_axes, line
 from msengine.report._summary import held_constant
 
@@ -47,7 +48,7 @@ def _legend(fit: Fit, observed: str | None) -> tuple[list[str], list[Any]]:
 def endpoints(fit: Fit, axes: GivenAxes = None) -> Figure:
     """Each endpoint's curve over Kaplan-Meier, with numbers at risk; one of `axes` per endpoint.
 
-    The 95% band is the model's if it was bootstrapped, and otherwise Kaplan-Meier's.
+    The 95% band is the model's or, where its intervals are off, Kaplan-Meier's.
     """
     names, handles = _legend(fit, "Kaplan-Meier")
     counted = (

@@ -10,6 +10,7 @@ from msengine.model._checks import endpoint_distances
 from msengine.model._fitted import Fit, results_of
 from msengine.report import _fit_figures as figures
 from msengine.report import _summary as summary
+from msengine.report._bands import has_bands
 from msengine.report._diagram import diagram
 from msengine.report._page import Image, Part, image, provenance, render, sentences
 
@@ -90,18 +91,14 @@ def fit_report(fit: Fit, curves: Figure | None = None) -> str:
 def _endpoints(fit: Fit, curves: Figure | None, has_data: bool) -> Iterator[Part]:
     if not fit.endpoints:
         return
-    text, tables = "", [summary.endpoint_table(fit)]
+    text, tables = "", [summary.endpoint_table(fit), summary.summary_table(fit)]
     if whom := summary.held_constant(fit):
         text = (
             f"Thick lines are the model for {whom}. They are not the cohort's survival, which "
             "Kaplan-Meier (thin) estimates, and the two need not agree."
         )
     elif has_data:
-        whose = (
-            "the model's, by bootstrap"
-            if results_of(fit).bootstrap.replicates
-            else "Kaplan-Meier's"
-        )
+        whose = "the model's" if has_bands(fit) else "Kaplan-Meier's"
         text = (
             "Thick lines are the model and thin ones the Kaplan-Meier estimates from all the data. "
             f"Bands are 95% intervals ({whose})."

@@ -1,10 +1,8 @@
 """The times at which results are shown, and their bands."""
 
 import math
-from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from msengine._types import Floats
 from msengine.estimate._model import Model
@@ -31,13 +29,6 @@ def round_steps(end: float, most: int) -> Floats:
     unit = next(unit for unit in (1, 2, 5, 10) if unit * 10.0**power * most >= end)
     multiples = unit * np.arange(int(end / (unit * 10.0**power) * (1 + 1e-12)) + 1)
     return multiples * 10.0**power if power >= 0 else multiples / 10.0**-power
-
-
-def with_bands(fit: Fit, statistic: str, *arguments: Any, **keywords: Any) -> xr.Dataset:
-    """A statistic's `estimate`, and `lower` and `upper` if the fit was bootstrapped."""
-    if results_of(fit).bootstrap.replicates:
-        return fit.interval(statistic, *arguments, **keywords)[["estimate", "lower", "upper"]]
-    return getattr(fit, statistic)(*arguments, **keywords).to_dataset(name="estimate")
 
 
 def table_times(fit: Fit, most: int = 250) -> Floats:

@@ -1,6 +1,7 @@
 """The files that the commands write."""
 
 import os
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +11,12 @@ from msengine._files import staged
 from msengine._types import Floats
 from msengine.model._fitted import Fit
 from msengine.model._request import Conditions
+from msengine.report._bands import has_bands, has_bands_for
 from msengine.report._csv import long_table, write_csv
 from msengine.report._fit_figures import endpoints
 from msengine.report._fit_report import fit_report
-from msengine.report._grid import table_times, with_bands
+from msengine.report._grid import table_times
+from msengine.report._summary import summaries
 from msengine.report._trial_report import trial_report
 from msengine.trial.running._result import Simulation
 
@@ -30,14 +33,23 @@ def write_report(result: Fit | Simulation, path: str | os.PathLike[str]) -> None
 def write_fit(fit: Fit, directory: Path, include_data: bool) -> list[str]:
     """Write every result or none, and return the files' names."""
     with staged(directory) as scratch:
-        fit.save(scratch / MODEL_FILE, include_data)
         _write_curves(fit, scratch, table_times(fit), None, {})
+        if fit.endpoints:
+            write_csv(summaries(fit), scratch / "summaries.csv")
+        _save(fit, scratch / MODEL_FILE, include_data)
         write_csv(fit.coefficients(), scratch / "coefficients.csv")
         curves = endpoints(fit) if fit.endpoints else None
         (scratch / REPORT_FILE).write_text(fit_report(fit, curves), "utf-8")
         if curves:
             curves.savefig(scratch / "curves.png", dpi=120)
         return sorted(file.name for file in scratch.iterdir())
+
+
+def _save(fit: Fit, path: Path, include_data: bool) -> None:
+    with warnings.catch_warnings():
+        if not has_bands(fit):  # which has said so already
+            warnings.filterwarnings("ignore", "the model file has no intervals")
+        fit.save(path, include_data)
 
 
 def write_predictions(
@@ -52,7 +64,11 @@ def _write_curves(
     fit: Fit, folder: Path, times: Floats, covariates: Any, conditions: Conditions
 ) -> None:
     for name in ("occupation", "survival") if fit.endpoints else ("occupation",):
-        result = with_bands(fit, name, times, covariates, **conditions)
+        result = getattr(fit, name)(times, covariates, **conditions)
+        if has_bands_for(fit, result.size):
+            result = fit.interval(name, times, covariates, **conditions)[
+                ["estimate", "lower", "upper"]
+            ]
         write_csv(long_table(result), folder / f"{name}.csv")
 
 

@@ -10,6 +10,8 @@ from msengine._text import counted, listing
 from msengine.estimate._model import TransitionFit
 from msengine.history._cohort import Cohort
 from msengine.model._fitted import Fit, results_of
+from msengine.report._bands import has_bands, with_bands
+from msengine.report._csv import long_table
 from msengine.report._grid import round_steps, table_times
 
 MOST_COEFFICIENTS_SHOWN = 60
@@ -164,3 +166,46 @@ def endpoint_table(fit: Fit) -> TextTable:
     title = "Probability without the event, by time" if fit.endpoints else "Probability, by time"
     title += f", for {whom}" if (whom := held_constant(fit)) else ""
     return grouped(title, [name.title(), *(number(time, 4) for time in times)], rows, times.size)
+
+
+def summaries(fit: Fit) -> pd.DataFrame:
+    """Each endpoint's median, and its restricted mean up to the last of the tables' times."""
+    if "summaries" not in (cache := results_of(fit).cache):
+        end = float(table_times(fit).max())
+        medians = with_bands(fit, "quantile", 0.5).isel(probability=0, drop=True)
+        means = with_bands(fit, "restricted_mean", end).isel(time=0, drop=True)
+        parts = (
+            long_table(medians).assign(statistic="median", horizon=np.nan),
+            long_table(means).assign(statistic="restricted_mean", horizon=end),
+        )
+        table = pd.concat(parts, ignore_index=True)
+        order = ["group", "endpoint", "statistic", "horizon", "estimate", "lower", "upper"]
+        cache["summaries"] = table[[column for column in order if column in table]]
+    return cache["summaries"]
+
+
+def summary_table(fit: Fit) -> TextTable:
+    if not fit.endpoints:
+        return TextTable("", [], [])
+    records, rows = summaries(fit).to_dict("records"), []
+    for pair in zip(records[: len(records) // 2], records[len(records) // 2 :], strict=True):
+        cells = (
+            interval(r["estimate"], r.get("lower", np.nan), r.get("upper", np.nan)) for r in pair
+        )
+        rows.append(
+            (
+                pair[0].get("group"),
+                [pair[0]["endpoint"], *(c.replace("inf", "not reached") for c in cells)],
+            )
+        )
+    header = ["Endpoint", "Median", f"Mean up to {number(records[-1]['horizon'], 4)}"]
+    title = "Medians and restricted means" + " (95% CI)" * has_bands(fit)
+    title += f", for {whom}" if (whom := held_constant(fit)) else ""
+    return grouped(title, header, rows, 2)
+
+
+def fit_tables(fit: Fit) -> list[TextTable]:
+    """What the terminal shows of a fit."""
+    return [
+        table(fit) for table in (transition_table, coefficient_table, endpoint_table, summary_table)
+    ]
