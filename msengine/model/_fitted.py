@@ -40,18 +40,22 @@ class Fit(CurveMethods):
 
     @property
     def spec(self) -> ModelSpec:
+        """The spec that was fitted."""
         return self._results.spec
 
     @property
     def states(self) -> tuple[str, ...]:
+        """The states' names, in the order of the `state` dimension."""
         return self._results.first.graph.states
 
     @property
     def transitions(self) -> tuple[str, ...]:
+        """The transitions' names, as in ``a -> b``."""
         return self._results.first.graph.transitions
 
     @property
     def endpoints(self) -> tuple[str, ...]:
+        """The endpoints' names."""
         return tuple(self._results.first.endpoints)
 
     @property
@@ -80,7 +84,28 @@ class Fit(CurveMethods):
         return [Fit(self._results.with_models(m)) for m in self._results.bootstrap.replicates]
 
     def group(self, name: object) -> "Fit":
-        """The model of one group."""
+        """The model of one group.
+
+        Parameters
+        ----------
+        name
+            A value of the `by` column.
+
+        Returns
+        -------
+        Fit
+            Its results have no `group` dimension.
+
+        Examples
+        --------
+        >>> import msengine as ms
+        >>> data = pd.DataFrame({"time": range(1, 41), "died": 1, "arm": ["A", "B"] * 20})
+        >>> spec = {"data": {"layout": "survival", "time": "time", "event": "died"},
+        ...         "states": ["alive", "dead"]}
+        >>> fit = ms.fit(spec | {"transitions": {"alive -> dead": "exponential"}, "by": "arm"}, data)
+        >>> fit.group("A").survival([10]).dims
+        ('time', 'endpoint')
+        """
         if not self.groups:
             raise NotFoundError("this model has no groups. Add `by: COLUMN` to the spec.")
         if (group := label(name)) not in self.groups:
@@ -95,11 +120,57 @@ class Fit(CurveMethods):
         return shown(self._results.first.transitions[position])
 
     def coefficients(self, level: float = 0.95) -> pd.DataFrame:
-        """Every estimator's coefficients, with Wald intervals, or else the bootstrap's."""
+        """Every estimator's coefficients, with Wald intervals, or else the bootstrap's.
+
+        Parameters
+        ----------
+        level
+            The intervals' coverage.
+
+        Returns
+        -------
+        DataFrame
+            A row per ([group,] transition, term): `estimate`, `standard_error`, `lower`, `upper`,
+            `p_value` and `scale`. A log ratio is also given as `ratio`, with its limits.
+
+        Examples
+        --------
+        >>> import msengine as ms
+        >>> data = pd.DataFrame({"time": range(1, 41), "died": 1, "arm": ["A", "B"] * 20})
+        >>> spec = {"data": {"layout": "survival", "time": "time", "event": "died"},
+        ...         "states": ["alive", "dead"]}
+        >>> model = {"estimator": "exponential", "formula": "arm"}
+        >>> fit = ms.fit(spec | {"transitions": {"alive -> dead": model}}, data)
+        >>> fit.coefficients()["ratio"].round(3).tolist()
+        [0.952]
+        """
         return coefficient_table(self._results.models, self._results.bootstrap.replicates, level)
 
     def covariance(self) -> pd.DataFrame:
-        """The covariance of the estimated parameters."""
+        """The covariance of the estimated parameters.
+
+        It is the estimator's own, robust where its standard errors are, and otherwise that of
+        refits to resamples. Between separate fits it is 0, or NaN if clusters or sampling weights
+        may tie them.
+
+        Returns
+        -------
+        DataFrame
+            Square, with ([group,] transition, term) on both axes. The terms are the effects and,
+            for a parametric hazard, the baseline's parameters as in its details.
+
+        Examples
+        --------
+        >>> import msengine as ms
+        >>> data = pd.DataFrame({"time": range(1, 41), "died": 1, "arm": ["A", "B"] * 20})
+        >>> spec = {"data": {"layout": "survival", "time": "time", "event": "died"},
+        ...         "states": ["alive", "dead"]}
+        >>> model = {"estimator": "exponential", "formula": "arm"}
+        >>> fit = ms.fit(spec | {"transitions": {"alive -> dead": model}}, data)
+        >>> key = "alive -> dead", "arm[T.B]"
+        >>> round(float(fit.covariance().loc[key, key]), 3)
+        0.1
+        """
         return covariance_table(self._results)
 
     def bootstrap(
@@ -109,7 +180,38 @@ class Fit(CurveMethods):
         workers: int | None = None,
         executor: Executor | None = None,
     ) -> "Fit":
-        """This fit with refits to resamples of its subjects (or clusters), within each group."""
+        """This fit with refits to resamples of its subjects (or clusters), within each group.
+
+        Its intervals then come from those refits in place of draws.
+
+        Parameters
+        ----------
+        replicates
+            How many resamples.
+        seed
+            In place of the spec's.
+        workers, executor
+            A number of threads (by default every core), or a `concurrent.futures` executor or Dask
+            client. The result does not depend on them.
+
+        Returns
+        -------
+        Fit
+
+        References
+        ----------
+        Efron and Tibshirani (1993), An Introduction to the Bootstrap.
+
+        Examples
+        --------
+        >>> import msengine as ms
+        >>> data = pd.DataFrame({"time": range(1, 41), "died": 1, "arm": ["A", "B"] * 20})
+        >>> spec = {"data": {"layout": "survival", "time": "time", "event": "died"},
+        ...         "states": ["alive", "dead"]}
+        >>> fit = ms.fit(spec | {"transitions": {"alive -> dead": "exponential"}}, data)
+        >>> len(fit.bootstrap(50).replicates)
+        50
+        """
         self.history  # noqa: B018 (fails without data)
         seed = self.spec.seed if seed is None else seed
         found = run_bootstrap(
@@ -122,10 +224,38 @@ class Fit(CurveMethods):
     def interval(
         self, statistic: Statistic, *arguments: Any, level: float = 0.95, **keywords: Any
     ) -> xr.Dataset:
-        """A statistic's `estimate`, with the bootstrap's `lower`, `upper` and `standard_error`.
+        """A statistic with its percentile interval, from draws of the hazards or the bootstrap.
 
-        `statistic` is the name of a method, such as "survival", or any function of a fit that
-        gives numbers; the other arguments go to it.
+        Parameters
+        ----------
+        statistic
+            The name of a method, such as "survival", or any function of a fit that gives numbers.
+            A name is far quicker, since all its draws are solved at once.
+        *arguments, **keywords
+            These go to the statistic.
+        level
+            The interval's coverage.
+
+        Returns
+        -------
+        Dataset
+            `estimate`, `lower`, `upper` and `standard_error`, with the statistic's dimensions.
+
+        References
+        ----------
+        Mandel (2013), Simulation-based confidence intervals for functions with complicated
+        derivatives, The American Statistician 67.
+
+        Examples
+        --------
+        >>> import msengine as ms
+        >>> data = pd.DataFrame({"time": range(1, 41), "died": 1, "arm": ["A", "B"] * 20})
+        >>> spec = {"data": {"layout": "survival", "time": "time", "event": "died"},
+        ...         "states": ["alive", "dead"]}
+        >>> fit = ms.fit(spec | {"transitions": {"alive -> dead": "exponential"}}, data)
+        >>> median = fit.interval("quantile", 0.5)
+        >>> [round(median[name].item()) for name in ("estimate", "lower", "upper")]
+        [14, 10, 19]
         """
         return interval(self._results, Call(statistic, arguments, keywords, Fit), level)
 
@@ -138,20 +268,69 @@ class Fit(CurveMethods):
         level: float = 0.95,
         **keywords: Any,
     ) -> xr.Dataset:
-        """Differences (or ratios) of a statistic from a reference, with intervals if bootstrapped.
+        """Differences (or ratios) of a statistic from a reference, with their intervals.
 
-        `between` lists groups (by default all), or is ``{covariate: [values]}`` to give everyone
-        each treatment in turn. The first is the reference. A function gets the treatment as the
-        keyword `changes`, as in ``lambda fit, **given: fit.survival([12], **given)``.
+        Parameters
+        ----------
+        statistic, *arguments, level, **keywords
+            As for `interval`. A function gets the treatment as the keyword `changes`, as in
+            ``lambda fit, **given: fit.survival([12], **given)``.
+        between
+            Groups (by default all), or ``{covariate: [values]}`` to give everyone each treatment in
+            turn. The first is the reference.
+        ratio
+            Divide by the reference in place of subtracting it.
+
+        Returns
+        -------
+        Dataset
+            As of `interval`, with a leading dimension for what is compared with the reference. A
+            model that can give no intervals has the `estimate` alone.
+
+        Examples
+        --------
+        >>> import msengine as ms
+        >>> data = pd.DataFrame({"time": range(1, 41), "died": 1, "arm": ["A", "B"] * 20})
+        >>> spec = {"data": {"layout": "survival", "time": "time", "event": "died"},
+        ...         "states": ["alive", "dead"]}
+        >>> fit = ms.fit(spec | {"transitions": {"alive -> dead": "exponential"}, "by": "arm"}, data)
+        >>> round(fit.contrast("quantile", ratio=True)["estimate"].item(), 2)
+        1.05
         """
         return contrast(
             self._results, Call(statistic, arguments, keywords, Fit), between, ratio, level
         )
 
     def kaplan_meier(self, times: ArrayLike, level: float = 0.95) -> xr.Dataset:
-        """Each endpoint straight from the data, with its standard error and the number `at_risk`.
+        """Each endpoint straight from the data. An absorbing state outside it censors.
 
-        The error is Greenwood's or, with clusters or sampling weights, the infinitesimal jackknife.
+        Parameters
+        ----------
+        times
+            Since the origin.
+        level
+            The intervals' coverage.
+
+        Returns
+        -------
+        Dataset
+            `estimate`, `standard_error`, `lower`, `upper` and `at_risk`, as ([group,] time,
+            endpoint). The error is Greenwood's or, with clusters or sampling weights, the
+            infinitesimal jackknife.
+
+        References
+        ----------
+        Kaplan and Meier (1958), Nonparametric estimation from incomplete observations, JASA 53.
+
+        Examples
+        --------
+        >>> import msengine as ms
+        >>> data = pd.DataFrame({"time": range(1, 41), "died": 1, "arm": ["A", "B"] * 20})
+        >>> spec = {"data": {"layout": "survival", "time": "time", "event": "died"},
+        ...         "states": ["alive", "dead"]}
+        >>> fit = ms.fit(spec | {"transitions": {"alive -> dead": "exponential"}}, data)
+        >>> round(fit.kaplan_meier([10])["estimate"].item(), 2)
+        0.75
         """
         cohorts, endpoints = self._results.cohorts, self._results.first.endpoints
         return kaplan_meier(cohorts, endpoints, read_times(times), level)
@@ -161,15 +340,69 @@ class Fit(CurveMethods):
 
         A small p-value speaks against the Markov assumption or, where the clock is reset, against
         time in the state being all that matters.
+
+        Returns
+        -------
+        DataFrame
+            A row per ([group,] transition) whose state is entered at differing times, and one over
+            `all` of several: `estimate`, `standard_error`, `statistic`, `df` and `p_value`.
+
+        Examples
+        --------
+        >>> import msengine as ms
+        >>> data = pd.DataFrame({"time": range(1, 41), "died": 1, "arm": ["A", "B"] * 20})
+        >>> spec = {"data": {"layout": "survival", "time": "time", "event": "died"},
+        ...         "states": ["alive", "dead"]}
+        >>> fit = ms.fit(spec | {"transitions": {"alive -> dead": "exponential"}}, data)
+        >>> len(fit.markov_test())  # everyone is alive from time 0
+        0
         """
         return markov_table(self._results)
 
     def distances(self) -> pd.DataFrame:
-        """How far, and when, each fitted curve is furthest from its nonparametric counterpart."""
+        """How far, and when, each fitted curve is furthest from its nonparametric counterpart.
+
+        Returns
+        -------
+        DataFrame
+            A row per ([group,] endpoint, state and cumulative hazard): `kind`, `name`, `distance`,
+            `time`, and whether the `model_is` above or below.
+
+        Examples
+        --------
+        >>> import msengine as ms
+        >>> data = pd.DataFrame({"time": range(1, 41), "died": 1, "arm": ["A", "B"] * 20})
+        >>> spec = {"data": {"layout": "survival", "time": "time", "event": "died"},
+        ...         "states": ["alive", "dead"]}
+        >>> fit = ms.fit(spec | {"transitions": {"alive -> dead": "exponential"}}, data)
+        >>> fit.distances()["model_is"][0]
+        'below'
+        """
         return distance_table(self._results)
 
     def save(self, path: str | os.PathLike[str], include_data: bool = False) -> None:
-        """Write one model file. It holds no patient rows unless `include_data` is set."""
+        """Write one model file, which `msengine.load` opens.
+
+        Parameters
+        ----------
+        path
+            An earlier file there is replaced only once the new one is whole.
+        include_data
+            Keep the patient rows, for Kaplan-Meier curves, the bootstrap and any mean over them.
+
+        Examples
+        --------
+        >>> import msengine as ms
+        >>> data = pd.DataFrame({"time": range(1, 41), "died": 1, "arm": ["A", "B"] * 20})
+        >>> spec = {"data": {"layout": "survival", "time": "time", "event": "died"},
+        ...         "states": ["alive", "dead"]}
+        >>> fit = ms.fit(spec | {"transitions": {"alive -> dead": "exponential"}}, data)
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fit.save(f"{folder}/model.msengine")
+        ...     ms.load(f"{folder}/model.msengine").states
+        ('alive', 'dead')
+        """
         write_contents(self._results, Path(path), include_data)
 
     def __repr__(self) -> str:
@@ -185,5 +418,25 @@ def results_of(fit: Fit) -> Results:
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
-    """Open a file that `Fit.save` or `msengine fit` wrote. Opening one never runs code from it."""
+    """Open a file that `Fit.save` or `msengine fit` wrote. Opening one never runs code from it.
+
+    Parameters
+    ----------
+    path
+        A model file of this or any earlier release.
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import msengine as ms
+    >>> fit = ms.fit({"states": ["a", "b"], "transitions": {"a -> b": {"hazard": 0.1}}})
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     fit.save(f"{folder}/model.msengine")
+    ...     load(f"{folder}/model.msengine").transitions
+    ('a -> b',)
+    """
     return Fit(read_contents(Path(path)))
