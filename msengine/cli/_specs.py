@@ -18,15 +18,15 @@ def check(spec: Spec, data: Data = None) -> None:
     from msengine.spec._model import ModelSpec
     from msengine.spec._yaml import is_trial_spec
     from msengine.trial.design._design import make_design
-    from msengine.trial.running._design_notes import doubts
-    from msengine.trial.running._effect_notes import implications, pilot_ends
+    from msengine.trial.running._design_notes import design_notes
+    from msengine.trial.running._effect_notes import effect_notes, pilot_ends
     from msengine.trial.running._simulate import open_spec
 
     with plain_messages():
         if is_trial_spec(spec):
             design = make_design(opened := open_spec(spec, None, None))
             ends = pilot_ends(design, opened.seed)
-            show_notes([*doubts(opened, design), *implications(opened, design, ends)])
+            show_notes([*design_notes(opened, design), *effect_notes(opened, design, ends)])
             say(
                 f"{spec} is ready to simulate: {design.patients:,} patients in {len(design.arms)} arms."
             )

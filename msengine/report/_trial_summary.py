@@ -139,7 +139,7 @@ def ratio_table(result: Simulation) -> TextTable:
     for arm, ratios in enumerate(analysed, 1):
         found = list(zip(ends, ends.values(), ratios, strict=True))
         for name in others:
-            ratio = average_ratio(design, design.outcome(name), arm, last, result.spec.seed)
+            ratio = average_ratio(design, design.estimand(name), arm, last, result.spec.seed)
             found.append((f"{name} (not tested)", last, ratio))
         rows += [
             [design.arms[arm], name, number(end), "" if np.isnan(ratio) else f"{ratio:.3f}"]

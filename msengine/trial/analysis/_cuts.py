@@ -9,19 +9,21 @@ from msengine.numerics._risk_tables import tabulate
 from msengine.spec._analysis import AnalysisSpec
 from msengine.trial.design._design import TrialDesign
 from msengine.trial.design._visits import with_noise
-from msengine.trial.patients._sampling import Batch, Endpoint
+from msengine.trial.patients._sampling import Batch, EndpointTimes
 
 
 def cut_times(design: TrialDesign, batch: Batch) -> dict[str, tuple[Floats, Booleans]]:
     """`_look_times` of each analysis that has cuts of its own."""
     return {
-        name: _look_times(analysis.spec, batch.endpoints[analysis.outcome], batch.entry)
+        name: _look_times(analysis.spec, batch.endpoints[analysis.estimand], batch.entry)
         for name, analysis in design.analyses.items()
-        if analysis.clock == name
+        if analysis.driver == name
     }
 
 
-def _look_times(spec: AnalysisSpec, endpoint: Endpoint, entry: Floats) -> tuple[Floats, Booleans]:
+def _look_times(
+    spec: AnalysisSpec, endpoint: EndpointTimes, entry: Floats
+) -> tuple[Floats, Booleans]:
     """(trials, looks): the calendar time of each look, and whether its count of events was reached.
 
     A look whose count is out of reach is held at `max_time`, or else once the last event and the
@@ -46,7 +48,7 @@ class Cut:
     """An endpoint's data in each trial at one calendar time."""
 
     def __init__(
-        self, design: TrialDesign, name: str, endpoint: Endpoint, entry: Floats, when: Floats
+        self, design: TrialDesign, name: str, endpoint: EndpointTimes, entry: Floats, when: Floats
     ) -> None:
         self._design = design
         self._keys = np.empty(entry.shape, dtype=np.int64)

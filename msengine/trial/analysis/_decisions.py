@@ -7,13 +7,13 @@ import numpy as np
 from msengine._types import Booleans, Floats, Integers
 from msengine.spec._trial import TrialSpec
 from msengine.trial.analysis._boundaries import alpha_spent, critical_values
-from msengine.trial.analysis._statistics import Raw
+from msengine.trial.analysis._statistics import Statistics
 from msengine.trial.design._design import Analysis, TrialDesign
 from msengine.trial.design._visits import with_noise
 
 
 @dataclass
-class Rule:
+class StoppingRule:
     """One hypothesis's boundaries, at whichever level it comes to be tested."""
 
     analysis: Analysis
@@ -44,53 +44,55 @@ class Decisions:
     rejected_at: Integers
     futile_at: Integers
     decided: Floats
-    rules: list[list[Rule]]
+    rules: list[list[StoppingRule]]
     alphas: Floats
 
 
-def plan_rules(design: TrialDesign, raw: Raw) -> list[list[Rule]]:
+def plan_rules(design: TrialDesign, statistics: Statistics) -> list[list[StoppingRule]]:
     """By arm and analysis."""
     return [
         [
-            _rule(design, analysis, raw, arm, at)
+            _rule(design, analysis, statistics, arm, at)
             for at, analysis in enumerate(design.analyses.values())
         ]
         for arm in range(len(design.arms) - 1)
     ]
 
 
-def decide(spec: TrialSpec, rules: list[list[Rule]], raw: Raw) -> Decisions:
+def decide(spec: TrialSpec, rules: list[list[StoppingRule]], statistics: Statistics) -> Decisions:
     alphas = np.array([analysis.alpha for analysis in spec.analyses.values()])
     alphas = alphas / len(rules) if spec.comparisons == "bonferroni" else alphas
-    per_arm = [_decide_arm(spec, alphas, own, raw, arm) for arm, own in enumerate(rules)]
+    per_arm = [_decide_arm(spec, alphas, own, statistics, arm) for arm, own in enumerate(rules)]
     rejected_at, futile_at, decided = (
         np.stack(part, axis=1) for part in zip(*per_arm, strict=True)
     )
     return Decisions(rejected_at, futile_at, decided, rules, alphas)
 
 
-def rejects_alone(rule: Rule, alpha: float, z: Floats, hazard_ratio: Floats) -> Booleans:
+def rejects_alone(rule: StoppingRule, alpha: float, z: Floats, hazard_ratio: Floats) -> Booleans:
     """Whether each trial would reject one hypothesis at this level, were there no others."""
     looks, futile = len(rule.analysis.looks), _futility(rule.analysis, z, hazard_ratio)
     held = np.arange(looks) < np.where(futile > 0, futile, looks)[:, None]
     return np.asarray((held & (z[:, :looks] >= rule.critical(alpha))).any(axis=1))
 
 
-def _rule(design: TrialDesign, analysis: Analysis, raw: Raw, arm: int, position: int) -> Rule:
+def _rule(
+    design: TrialDesign, analysis: Analysis, statistics: Statistics, arm: int, position: int
+) -> StoppingRule:
     """Boundaries are the same in every replicate.
 
     Alpha is spent at the planned events, since an interim look cannot know how many will come in
     the end. The correlation between looks is that of the mean information.
     """
     looks = len(analysis.looks)
-    events = np.maximum(raw["events"][:, position, :looks].mean(axis=0), 1e-9)
-    given = raw["information"][:, arm, position, :looks]
+    events = np.maximum(statistics["events"][:, position, :looks].mean(axis=0), 1e-9)
+    given = statistics["information"][:, arm, position, :looks]
     known = np.isfinite(given)
     information = np.where(known, given, 0).sum(axis=0) / np.maximum(known.sum(axis=0), 1)
     if (planned := design.planned_events(analysis)) is None:
         planned = events
     fractions = np.array(analysis.spec.information or planned / planned[-1])
-    return Rule(analysis, fractions, information if information[-1] > 0 else events)
+    return StoppingRule(analysis, fractions, information if information[-1] > 0 else events)
 
 
 def _futility(analysis: Analysis, z: Floats, hazard_ratio: Floats) -> Integers:
@@ -113,14 +115,14 @@ def _levels(multiplicity: str, alphas: Floats, rejected: Booleans, position: int
 
 
 def _decide_arm(
-    spec: TrialSpec, alphas: Floats, rules: list[Rule], raw: Raw, arm: int
+    spec: TrialSpec, alphas: Floats, rules: list[StoppingRule], statistics: Statistics, arm: int
 ) -> tuple[Integers, Integers, Floats]:
     """Rejections are made in calendar order. With `look_back`, earlier looks count again."""
-    z, times = raw["z"][:, arm], raw["time"]
+    z, times = statistics["z"][:, arm], statistics["time"]
     everyone, count = np.arange(len(z)), len(rules)
     futile = np.column_stack(
         [
-            _futility(r.analysis, z[:, k], raw["hazard_ratio"][:, arm, k])
+            _futility(r.analysis, z[:, k], statistics["hazard_ratio"][:, arm, k])
             for k, r in enumerate(rules)
         ]
     )

@@ -10,21 +10,22 @@ from msengine.trial.analysis._hazard_ratio import estimate_hazard_ratio
 from msengine.trial.design._design import Analysis, TrialDesign
 from msengine.trial.patients._sampling import Batch
 
-Raw = dict[str, Floats]
+# By name: `PER_LOOK` as (replicate, analysis, look), `PER_COMPARISON` with an arm after replicate.
+Statistics = dict[str, Floats]
 PER_LOOK = ("time", "events", "patients", "reached")
 PER_COMPARISON = ("z", "information", "hazard_ratio")
 
 
-def analyse(design: TrialDesign, batch: Batch, raw: Raw) -> None:
-    clocks = cut_times(design, batch)
+def analyse(design: TrialDesign, batch: Batch, statistics: Statistics) -> None:
+    cuts = cut_times(design, batch)
     for position, analysis in enumerate(design.analyses.values()):
-        times, reached = clocks[analysis.clock]
+        times, reached = cuts[analysis.driver]
         spec, stratified = analysis.spec, analysis.test.is_stratified(analysis.options)
         for look, which in enumerate(analysis.looks):
             cut = Cut(
                 design,
                 analysis.endpoint,
-                batch.endpoints[analysis.outcome],
+                batch.endpoints[analysis.estimand],
                 batch.entry,
                 times[:, which],
             )
@@ -33,12 +34,12 @@ def analyse(design: TrialDesign, batch: Batch, raw: Raw) -> None:
                 (times[:, which], cut.events, cut.patients, reached[:, which]),
                 strict=True,
             ):
-                raw[name][:, position, look] = values
+                statistics[name][:, position, look] = values
             for arm in range(1, len(design.arms)):
                 tables, place = cut.tables(arm, stratified), (slice(None), arm - 1, position, look)
-                raw["z"][place], raw["information"][place] = _test(analysis, tables)
+                statistics["z"][place], statistics["information"][place] = _test(analysis, tables)
                 if spec.hazard_ratio or (spec.futility and spec.futility.hazard_ratio):
-                    raw["hazard_ratio"][place] = estimate_hazard_ratio(tables)
+                    statistics["hazard_ratio"][place] = estimate_hazard_ratio(tables)
 
 
 def _test(analysis: Analysis, tables: RiskTables) -> tuple[Floats, Floats]:

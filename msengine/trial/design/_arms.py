@@ -29,7 +29,7 @@ from msengine.trial.design._medians import ILLNESS_DEATH_EDGES, solve_rates
 
 
 @dataclass(frozen=True)
-class Kind:
+class Subgroup:
     """Patients who follow one process, as a `share` of their arm.
 
     `identity` holds what tells them apart from other people: the columns the arm does not set.
@@ -41,17 +41,18 @@ class Kind:
     profiles: Profiles = NOBODY_IN_PARTICULAR
     identity: Profiles = NOBODY_IN_PARTICULAR
     switches: bool = False
-    switches_in_vain: bool = False
+    switch_keeps_hazards: bool = False
 
     @cached_property
     def piecewise_sampler(self) -> PiecewiseSampler | None:
         return PiecewiseSampler.of(self.process)
 
-    def scaled(self, ratios: Mapping[str, float], lag: float = 0.0) -> "Kind":
-        moves = tuple(
-            move.scaled(ratios.get(move.name, 1.0), lag) for move in self.process.transitions
+    def scaled(self, ratios: Mapping[str, float], lag: float = 0.0) -> "Subgroup":
+        transitions = tuple(
+            transition.scaled(ratios.get(transition.name, 1.0), lag)
+            for transition in self.process.transitions
         )
-        return replace(self, process=replace(self.process, transitions=moves))
+        return replace(self, process=replace(self.process, transitions=transitions))
 
 
 def with_models(spec: TrialSpec) -> TrialSpec:
@@ -109,14 +110,18 @@ def ancestry(spec: TrialSpec, name: str) -> list[str]:
     return chain
 
 
-def graph_of(kinds: Sequence[Kind], states: tuple[str, ...]) -> Graph:
-    edges = ((move.origin, move.target) for kind in kinds for move in kind.process.transitions)
+def graph_of(subgroups: Sequence[Subgroup], states: tuple[str, ...]) -> Graph:
+    edges = (
+        (transition.origin, transition.target)
+        for subgroup in subgroups
+        for transition in subgroup.process.transitions
+    )
     return Graph(states, tuple(dict.fromkeys(edges)))
 
 
-def arm_kinds(
+def arm_subgroups(
     spec: TrialSpec, name: str, states: tuple[str, ...], replicate: int | None
-) -> list[Kind]:
+) -> list[Subgroup]:
     """An arm's patients before any switching. `replicate` picks one of a model's bootstrap fits."""
     source, chain = source_of(spec), ancestry(spec, name)
     root, at = spec.arms[chain[-1]], ("arms", chain[-1])
@@ -126,7 +131,7 @@ def arm_kinds(
                 (*at, "model"), f"its states are {listing(model.states)}, not {listing(states)}."
             )
         with blame(source, at, MsengineError):
-            kinds = _fitted(
+            subgroups = _fitted(
                 model
                 if replicate is None
                 else Fit(
@@ -135,20 +140,21 @@ def arm_kinds(
                 root,
             )
     else:
-        kinds = [
-            Kind(Process(len(states), _typed(root, states, source, at)), np.eye(len(states))[0])
+        subgroups = [
+            Subgroup(Process(len(states), _typed(root, states, source, at)), np.eye(len(states))[0])
         ]
     if spec.initial is not None:
-        kinds = [
-            replace(kind, initial=read_initial(spec.initial, states, source)) for kind in kinds
+        subgroups = [
+            replace(subgroup, initial=read_initial(spec.initial, states, source))
+            for subgroup in subgroups
         ]
     for link in reversed(chain):
         arm = spec.arms[link]
         ratios = read_ratios(
-            spec, arm.hazard_ratio, graph_of(kinds, states), ("arms", link, "hazard_ratio")
+            spec, arm.hazard_ratio, graph_of(subgroups, states), ("arms", link, "hazard_ratio")
         )
-        kinds = [kind.scaled(ratios, arm.lag) for kind in kinds]
-    return kinds
+        subgroups = [subgroup.scaled(ratios, arm.lag) for subgroup in subgroups]
+    return subgroups
 
 
 def read_ratios(
@@ -193,7 +199,7 @@ def _typed(
     )
 
 
-def _fitted(model: Fit, arm: ArmSpec) -> list[Kind]:
+def _fitted(model: Fit, arm: ArmSpec) -> list[Subgroup]:
     one_profile = (
         arm.covariates
         and arm.population is None
@@ -209,10 +215,10 @@ def _fitted(model: Fit, arm: ArmSpec) -> list[Kind]:
         arm.covariates if one_profile else None,
         conditions,
     )
-    kinds = []
+    subgroups = []
     for part, share in by_initial_state(request):
-        moves = as_intensities(transitions_of(part.model, part.periods))
-        process = Process(len(model.states), moves, part.profiles.rows.size)
+        transitions = as_intensities(transitions_of(part.model, part.periods))
+        process = Process(len(model.states), transitions, part.profiles.rows.size)
         # Risk scores are nobody's covariates.
         profiles = (
             part.profiles
@@ -221,15 +227,15 @@ def _fitted(model: Fit, arm: ArmSpec) -> list[Kind]:
         )
         own = {c: v for c, v in part.profiles.covariates.items() if c not in (arm.covariates or ())}
         identity = replace(part.profiles, covariates=own)
-        kinds.append(
-            Kind(process, part.start.distribution, float(np.sum(share)), profiles, identity)
+        subgroups.append(
+            Subgroup(process, part.start.distribution, float(np.sum(share)), profiles, identity)
         )
-    return kinds
+    return subgroups
 
 
 def with_switching(
-    spec: TrialSpec, name: str, arms: Mapping[str, list[Kind]], graph: Graph
-) -> list[Kind]:
+    spec: TrialSpec, name: str, arms: Mapping[str, list[Subgroup]], graph: Graph
+) -> list[Subgroup]:
     """Who will switch is settled in advance, which is the same as tossing a coin at progression."""
     switch, source, at = spec.arms[name].switch, source_of(spec), ("arms", name, "switch")
     if switch is None:
@@ -242,42 +248,49 @@ def with_switching(
     if final := [graph.states[gate] for gate in gates if graph.absorbing[gate]]:
         raise source.error((*at, "at"), f"nothing follows '{final[0]}'. Name an earlier state.")
     after = graph.reaches[gates].any(axis=0) | np.isin(np.arange(len(graph.states)), gates)
-    kinds = []
-    for position, kind in enumerate(arms[name]):
-        if (after & ~graph.absorbing)[np.argmax(kind.initial)] and graph.recurrent[gates].any():
+    subgroups = []
+    for position, subgroup in enumerate(arms[name]):
+        if (after & ~graph.absorbing)[np.argmax(subgroup.initial)] and graph.recurrent[gates].any():
             raise source.error(at, "switching needs states that lead only onward from progression.")
         other = arms[str(to)][min(position, len(arms[str(to)]) - 1)]
-        if other.process.profiles > 1 and not _same_people(kind.identity, other.identity):
+        if other.process.profiles > 1 and not _same_people(subgroup.identity, other.identity):
             raise source.error(
                 at,
                 f"the hazards of '{to}' need covariates that this arm's patients lack. "
                 "Base both arms on one model and population.",
             )
-        moves = [move for move in kind.process.transitions if not after[move.origin]]
-        moves += [move for move in other.process.transitions if after[move.origin]]
+        transitions = [
+            transition
+            for transition in subgroup.process.transitions
+            if not after[transition.origin]
+        ]
+        transitions += [
+            transition for transition in other.process.transitions if after[transition.origin]
+        ]
         switcher = replace(
-            kind,
-            process=replace(kind.process, transitions=tuple(moves)),
+            subgroup,
+            process=replace(subgroup.process, transitions=tuple(transitions)),
             switches=True,
-            switches_in_vain=_same_later_hazards(spec, (name, str(to)), kind, moves),
+            switch_keeps_hazards=_same_later_hazards(spec, (name, str(to)), subgroup, transitions),
         )
-        for who, chance in ((kind, 1 - switch.probability), (switcher, switch.probability)):
-            kinds += [replace(who, share=kind.share * chance)] if chance else []
-    return kinds
+        for who, chance in ((subgroup, 1 - switch.probability), (switcher, switch.probability)):
+            subgroups += [replace(who, share=subgroup.share * chance)] if chance else []
+    return subgroups
 
 
 def _same_later_hazards(
-    spec: TrialSpec, arms: tuple[str, str], kind: Kind, moves: Sequence[Transition]
+    spec: TrialSpec, arms: tuple[str, str], subgroup: Subgroup, transitions: Sequence[Transition]
 ) -> bool:
     """Told only for arms of one ancestry, whose hazards can differ in their ratios alone."""
 
-    def ratios(moves: Sequence[Transition]) -> dict[str, list[tuple[float, float]]]:
+    def ratios(transitions: Sequence[Transition]) -> dict[str, list[tuple[float, float]]]:
         return {
-            move.name: [(period.start, period.ratio) for period in move.periods] for move in moves
+            transition.name: [(period.start, period.ratio) for period in transition.periods]
+            for transition in transitions
         }
 
     roots = {ancestry(spec, arm)[-1] for arm in arms}
-    return len(roots) == 1 and ratios(moves) == ratios(kind.process.transitions)
+    return len(roots) == 1 and ratios(transitions) == ratios(subgroup.process.transitions)
 
 
 def in_between(named: Sequence[str] | None, graph: Graph, source: Source, at: KeyPath) -> list[int]:

@@ -20,9 +20,9 @@ from msengine.spec._graph import Graph, read_endpoints, read_states
 from msengine.spec._section import source_of, validate
 from msengine.spec._trial import TrialSpec
 from msengine.trial.design._arms import (
-    Kind,
+    Subgroup,
     ancestry,
-    arm_kinds,
+    arm_subgroups,
     graph_of,
     in_between,
     models_of,
@@ -43,12 +43,12 @@ class Cell:
     stratum: int
     start: int
     stop: int
-    kinds: tuple[Kind, ...]
+    subgroups: tuple[Subgroup, ...]
     dropout: float
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Estimand:
     """An endpoint, and whether patients absorbed outside it stay at risk or are censored."""
 
     endpoint: str
@@ -57,18 +57,18 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Analysis:
-    """`clock` names the analysis whose data cuts this one uses, and `looks` which of them."""
+    """`driver` names the analysis whose data cuts this one uses, and `looks` which of them."""
 
     spec: AnalysisSpec
     endpoint: str
     test: TrialTest
     options: Any
-    clock: str
+    driver: str
     looks: tuple[int, ...]
 
     @property
-    def outcome(self) -> Outcome:
-        return Outcome(self.endpoint, self.spec.competing == "at_risk")
+    def estimand(self) -> Estimand:
+        return Estimand(self.endpoint, self.spec.competing == "at_risk")
 
 
 @dataclass(frozen=True)
@@ -94,22 +94,22 @@ class TrialDesign:
         return list(dict.fromkeys(analysis.endpoint for analysis in self.analyses.values()))
 
     @property
-    def outcomes(self) -> list[Outcome]:
+    def estimands(self) -> list[Estimand]:
         """Those that some analysis tests."""
-        return list(dict.fromkeys(analysis.outcome for analysis in self.analyses.values()))
+        return list(dict.fromkeys(analysis.estimand for analysis in self.analyses.values()))
 
-    def outcome(self, endpoint: str) -> Outcome:
+    def estimand(self, endpoint: str) -> Estimand:
         """The endpoint as its first analysis takes it."""
-        return next((o for o in self.outcomes if o.endpoint == endpoint), Outcome(endpoint))
+        return next((o for o in self.estimands if o.endpoint == endpoint), Estimand(endpoint))
 
     def competing(self, endpoint: str) -> list[int]:
         """The absorbing states outside an endpoint."""
         absorbing = np.flatnonzero(self.graph.absorbing).tolist()
         return [state for state in absorbing if state not in self.endpoints[endpoint]]
 
-    def censoring(self, outcome: Outcome) -> list[int]:
+    def censoring(self, estimand: Estimand) -> list[int]:
         """The states whose entry ends follow-up without the event."""
-        return [] if outcome.stays_at_risk else self.competing(outcome.endpoint)
+        return [] if estimand.stays_at_risk else self.competing(estimand.endpoint)
 
     def is_censored_at_visits(self, endpoint: str) -> bool:
         return bool(
@@ -120,10 +120,10 @@ class TrialDesign:
 
     def planned_events(self, analysis: Analysis) -> Floats | None:
         """At each look, where a count of the analysis's own events times it."""
-        clock = self.analyses[analysis.clock]
-        if clock.spec.events is None or clock.endpoint != analysis.endpoint:
+        driver = self.analyses[analysis.driver]
+        if driver.spec.events is None or driver.endpoint != analysis.endpoint:
             return None
-        return np.array(clock.spec.events, dtype=float)[list(analysis.looks)]
+        return np.array(driver.spec.events, dtype=float)[list(analysis.looks)]
 
     @property
     def most_looks(self) -> int:
@@ -132,13 +132,13 @@ class TrialDesign:
     @property
     def last_time(self) -> float:
         """No patient need be followed for longer."""
-        clocks = [self.analyses[analysis.clock].spec for analysis in self.analyses.values()]
+        drivers = [self.analyses[analysis.driver].spec for analysis in self.analyses.values()]
         fixed = [
             s.times[-1] if s.times and not s.events and s.min_follow_up is None else np.inf
-            for s in clocks
+            for s in drivers
         ]
         return max(
-            min(spec.max_time or np.inf, time) for spec, time in zip(clocks, fixed, strict=True)
+            min(spec.max_time or np.inf, time) for spec, time in zip(drivers, fixed, strict=True)
         )
 
 
@@ -147,20 +147,20 @@ def make_design(spec: TrialSpec, replicate: int | None = None, null: bool = Fals
     source, first = source_of(spec), next(iter(spec.arms))
     model = next(models_of(spec), None)
     from_medians = spec.arms[ancestry(spec, first)[-1]].medians is not None
-    states = read_states(
-        spec.states or (model.states if model else _ILLNESS_DEATH * from_medians), source
-    )
-    kinds = {name: arm_kinds(spec, name, states, replicate) for name in spec.arms}
-    graph = graph_of(kinds[first], states)
+    implied = model.states if model else _ILLNESS_DEATH if from_medians else ()
+    states = read_states(spec.states or implied, source)
+    subgroups = {name: arm_subgroups(spec, name, states, replicate) for name in spec.arms}
+    graph = graph_of(subgroups[first], states)
     for name in spec.arms:
-        if odd := set(graph.transitions) ^ set(graph_of(kinds[name], states).transitions):
+        if odd := set(graph.transitions) ^ set(graph_of(subgroups[name], states).transitions):
             problem = (
                 f"only one of this arm and '{first}' has {listing(sorted(odd))}. "
                 "Give both a hazard; 0 will do."
             )
             raise source.error(("arms", name), problem)
-    kinds = {
-        name: kinds[first] if null else with_switching(spec, name, kinds, graph) for name in kinds
+    subgroups = {
+        name: subgroups[first] if null else with_switching(spec, name, subgroups, graph)
+        for name in subgroups
     }
 
     if spec.endpoints is not None:
@@ -176,7 +176,7 @@ def make_design(spec: TrialSpec, replicate: int | None = None, null: bool = Fals
     if any(arm.medians for arm in spec.arms.values()):
         with blame(source, ("states",)):
             require_death_last(states, endpoints)
-    cells, visits = _cells(spec, kinds, graph), None
+    cells, visits = _cells(spec, subgroups, graph), None
     if scans := spec.scans:
         scanned = in_between(scans.states, graph, source, ("scans", "states"))
         visits = Visits.from_spec(scans, np.isin(np.arange(len(states)), scanned))
@@ -231,7 +231,7 @@ def apportion(total: int, weights: Floats) -> Integers:
     return counts
 
 
-def _cells(spec: TrialSpec, kinds: dict[str, list[Kind]], graph: Graph) -> tuple[Cell, ...]:
+def _cells(spec: TrialSpec, subgroups: dict[str, list[Subgroup]], graph: Graph) -> tuple[Cell, ...]:
     source = source_of(spec)
     shares = np.array([stratum.share for stratum in spec.strata.values()] or [1.0])
     ratios = [
@@ -247,7 +247,10 @@ def _cells(spec: TrialSpec, kinds: dict[str, list[Kind]], graph: Graph) -> tuple
                 raise source.error(
                     ("arms", name), "has too few patients for one in each stratum. Add some."
                 )
-            own = tuple(kind.scaled(ratios[stratum]) if ratios else kind for kind in kinds[name])
+            own = tuple(
+                subgroup.scaled(ratios[stratum]) if ratios else subgroup
+                for subgroup in subgroups[name]
+            )
             cells.append(
                 Cell(arm, stratum, start, start + count, own, dropout.as_rate() if dropout else 0.0)
             )
@@ -279,16 +282,16 @@ def _analysis(
             f"{own.events[-1]:,} events are never reached with {patients:,} patients. Lower it."
         )
         raise source.error((*at, "events"), problem)
-    clocks = [other for other, analysis in spec.analyses.items() if analysis.at is None]
-    if (clock := own.at or name) not in clocks:
+    drivers = [other for other, analysis in spec.analyses.items() if analysis.at is None]
+    if (driver := own.at or name) not in drivers:
         raise source.error(
             (*at, "at"),
-            f"must be an analysis with its own events or times. {suggestion(clock, clocks)}",
+            f"must be an analysis with its own events or times. {suggestion(driver, drivers)}",
         )
-    count = len(spec.analyses[clock].events or spec.analyses[clock].times or ())
+    count = len(spec.analyses[driver].events or spec.analyses[driver].times or ())
     looks = tuple(look - 1 for look in own.looks or range(1, count + 1))
     if looks[-1] >= count:
-        raise source.error((*at, "looks"), f"'{clock}' has only {count}. Count from 1.")
+        raise source.error((*at, "looks"), f"'{driver}' has only {count}. Count from 1.")
     if own.information and len(own.information) != len(looks):
         raise source.error((*at, "information"), f"give one for each of the {len(looks)} looks.")
     if own.futility and len(own.futility.z or own.futility.hazard_ratio or ()) != len(looks) - 1:
@@ -305,4 +308,4 @@ def _analysis(
     options = validate(test.Options, own.test.model_extra or {}, source, (*at, "test"))
     if test.is_stratified(options) and not spec.strata:
         raise source.error((*at, "test"), "is stratified, but the trial has no `strata`. Add them.")
-    return Analysis(own, endpoint, test, options, clock, looks)
+    return Analysis(own, endpoint, test, options, driver, looks)

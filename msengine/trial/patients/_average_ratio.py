@@ -7,7 +7,7 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 from msengine._types import Floats
-from msengine.trial.design._design import Analysis, Cell, Outcome, TrialDesign
+from msengine.trial.design._design import Analysis, Cell, Estimand, TrialDesign
 from msengine.trial.patients._truth import exposure, follow, thinned
 
 # Finer near 0, where the events are if a look is held long after most of them.
@@ -20,12 +20,12 @@ def analysis_ratio(
 ) -> float:
     """`average_ratio` as an analysis has it: within strata if its test is."""
     stratified = analysis.test.is_stratified(analysis.options)
-    return average_ratio(design, analysis.outcome, arm, end, seed, stratified, since)
+    return average_ratio(design, analysis.estimand, arm, end, seed, stratified, since)
 
 
 def average_ratio(
     design: TrialDesign,
-    outcome: Outcome,
+    estimand: Estimand,
     arm: int,
     end: float,
     seed: int,
@@ -43,7 +43,7 @@ def average_ratio(
     # (arm, events or exposure, stratum, stretch of time)
     expected = np.array(
         [
-            np.stack([_expected(design, c, outcome, times, seed) for c in _cells(design, each)], 1)
+            np.stack([_expected(design, c, estimand, times, seed) for c in _cells(design, each)], 1)
             for each in (0, arm)
         ]
     )
@@ -69,10 +69,10 @@ def _cells(design: TrialDesign, arm: int) -> Iterator[Cell]:
 
 
 def _expected(
-    design: TrialDesign, cell: Cell, outcome: Outcome, times: Floats, seed: int
+    design: TrialDesign, cell: Cell, estimand: Estimand, times: Floats, seed: int
 ) -> Floats:
     """(2, stretch): events and patients at risk between the `times`, of which the last is the cut."""
-    free, at_risk = follow(design, thinned(cell.kinds, times[-1]), outcome, times, seed)[0]
+    free, at_risk = follow(design, thinned(cell.subgroups, times[-1]), estimand, times, seed)[0]
     middle = (times[1:] + times[:-1]) / 2
     observed = (cell.stop - cell.start) * np.exp(-cell.dropout * middle)
     if design.accrual:

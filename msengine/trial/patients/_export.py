@@ -6,7 +6,7 @@ import pandas as pd
 from msengine._errors import MsengineError
 from msengine._types import Floats, Integers
 from msengine.predict._sampler import Paths
-from msengine.trial.design._design import Outcome, TrialDesign
+from msengine.trial.design._design import Estimand, TrialDesign
 from msengine.trial.design._visits import with_noise
 from msengine.trial.patients._sampling import Batch, CellPatients, Sample, one_endpoint
 
@@ -22,8 +22,8 @@ def trial_table(
     if layout not in LAYOUTS:
         raise MsengineError(f"layout is one of {', '.join(LAYOUTS)}, not {layout!r}.")
     people, stays = [], []
-    outcomes = [column for name in _outcomes(design) for column in (name, f"{name}_event")]
-    taken = {*_OWN_COLUMNS, *_OWN_COLUMNS_ADAM, *outcomes}
+    endpoint_columns = [column for name in _estimands(design) for column in (name, f"{name}_event")]
+    taken = {*_OWN_COLUMNS, *_OWN_COLUMNS_ADAM, *endpoint_columns}
     for cell, patients in zip(design.cells, batch.cells, strict=True):
         size, entry = cell.stop - cell.start, batch.entry[trial, cell.start : cell.stop]
         places = np.arange(trial * size, (trial + 1) * size)
@@ -53,10 +53,10 @@ def trial_table(
         table = table.sort_values(["id", "start", "stop"], kind="stable")
     elif layout == "adtte":
         rows = [
-            table.drop(columns=outcomes).assign(
+            table.drop(columns=endpoint_columns).assign(
                 PARAMCD=name, AVAL=table[name], CNSR=1 - table[f"{name}_event"]
             )
-            for name in _outcomes(design)
+            for name in _estimands(design)
         ]
         table = (
             pd.concat(rows)
@@ -66,15 +66,15 @@ def trial_table(
     return table.reset_index(drop=True)
 
 
-def _outcomes(design: TrialDesign) -> dict[str, Outcome]:
+def _estimands(design: TrialDesign) -> dict[str, Estimand]:
     """By column. An endpoint that is analysed under both `competing` rules has one for each."""
-    named = {name: design.outcome(name) for name in design.endpoints}
-    for outcome in design.outcomes:
-        if outcome not in named.values() and design.competing(outcome.endpoint):
-            name = f"{outcome.endpoint}_{'at_risk' if outcome.stays_at_risk else 'censor'}"
+    named = {name: design.estimand(name) for name in design.endpoints}
+    for estimand in design.estimands:
+        if estimand not in named.values() and design.competing(estimand.endpoint):
+            name = f"{estimand.endpoint}_{'at_risk' if estimand.stays_at_risk else 'censor'}"
             while name in named:
                 name += "_"
-            named[name] = outcome
+            named[name] = estimand
     return named
 
 
@@ -90,7 +90,7 @@ def _covariates(patients: CellPatients, places: Integers) -> pd.DataFrame:
     parts = []
     for sample in patients.samples:
         mine, where = _positions(sample, places)
-        profiles = sample.kind.profiles
+        profiles = sample.subgroup.profiles
         rows = profiles.rows[0 * mine if sample.profiles is None else sample.profiles[mine]]
         parts.append(
             pd.DataFrame(
@@ -104,12 +104,12 @@ def _endpoints(
     design: TrialDesign, patients: CellPatients, places: Integers, entry: Floats, cut: float
 ) -> dict[str, Floats]:
     columns: dict[str, Floats] = {}
-    for name, outcome in _outcomes(design).items():
+    for name, estimand in _estimands(design).items():
         found = one_endpoint(
-            design, outcome, patients.entered[:, places], patients.lost[places], entry
+            design, estimand, patients.entered[:, places], patients.lost[places], entry
         )
         event, censored = found.calendar <= with_noise(cut), np.clip(cut - entry, 0, found.time)
-        if design.visits and design.is_censored_at_visits(outcome.endpoint):
+        if design.visits and design.is_censored_at_visits(estimand.endpoint):
             censored = design.visits.last(np.clip(with_noise(cut) - entry, 0, found.time))
         columns |= {name: np.where(event, found.time, censored), f"{name}_event": event.astype(int)}
     return columns
@@ -126,19 +126,19 @@ def _as_paths(entered: Floats) -> Paths:
 def _stays(
     design: TrialDesign, patients: CellPatients, places: Integers, entry: Floats, cut: float
 ) -> pd.DataFrame:
-    moves = []
+    entries = []
     for sample in patients.samples:
         mine, where = _positions(sample, places)
         paths = sample.paths or _as_paths(
             patients.entered[:, slice(None) if sample.places is None else sample.places]
         )
         kept = np.isin(paths.path, mine)
-        moves.append(pd.DataFrame({"at": where, "time": 0.0, "state": paths.first_state[mine]}))
+        entries.append(pd.DataFrame({"at": where, "time": 0.0, "state": paths.first_state[mine]}))
         at = where[np.searchsorted(mine, paths.path[kept])]
-        moves.append(
+        entries.append(
             pd.DataFrame({"at": at, "time": paths.time[kept], "state": paths.target[kept]})
         )
-    table = pd.concat(moves, ignore_index=True).sort_values(["at", "time"], kind="stable")
+    table = pd.concat(entries, ignore_index=True).sort_values(["at", "time"], kind="stable")
     if design.visits:
         scanned = design.visits.scanned[table["state"]]
         table["time"] = np.where(

@@ -10,8 +10,8 @@ from msengine.numerics._ordering import lower_to
 from msengine.numerics._random import exponentials, uniforms
 from msengine.predict._query import Start
 from msengine.predict._sampler import Paths, draw, sample_paths
-from msengine.trial.design._arms import Kind
-from msengine.trial.design._design import Cell, Outcome, TrialDesign
+from msengine.trial.design._arms import Subgroup
+from msengine.trial.design._design import Cell, Estimand, TrialDesign
 from msengine.trial.design._visits import with_noise
 
 _IS_EVENT, _COMPETES = 1, 2
@@ -19,12 +19,12 @@ _IS_EVENT, _COMPETES = 1, 2
 
 @dataclass(frozen=True)
 class Sample:
-    """Patients of one kind: their places among their cell's (None for all), and their profiles.
+    """Patients of one subgroup: their places among their cell's (None for all), and their profiles.
 
     `paths` is kept where first entries into states may not tell the whole story.
     """
 
-    kind: Kind
+    subgroup: Subgroup
     places: Integers | None
     profiles: Integers | None
     paths: Paths | None
@@ -41,26 +41,32 @@ class CellPatients:
 
 def sample_cell(cell: Cell, count: int, last_time: float, rng: np.random.Generator) -> CellPatients:
     lost = exponentials(rng, count, cell.dropout) if cell.dropout else np.full(count, np.inf)
-    if len(cell.kinds) == 1:
-        entered, profiles, paths = _sample_kind(cell.kinds[0], lost, last_time, rng)
-        return CellPatients(entered, lost, [Sample(cell.kinds[0], None, profiles, paths)])
-    which = draw(np.array([kind.share for kind in cell.kinds]), count, rng)
-    entered, samples = np.empty((cell.kinds[0].process.states, count)), []
-    for position, kind in enumerate(cell.kinds):
+    if len(cell.subgroups) == 1:
+        entered, profiles, paths = _sample_subgroup(cell.subgroups[0], lost, last_time, rng)
+        return CellPatients(entered, lost, [Sample(cell.subgroups[0], None, profiles, paths)])
+    which = draw(np.array([subgroup.share for subgroup in cell.subgroups]), count, rng)
+    entered, samples = np.empty((cell.subgroups[0].process.states, count)), []
+    for position, subgroup in enumerate(cell.subgroups):
         if (places := np.flatnonzero(which == position)).size:
-            entered[:, places], profiles, paths = _sample_kind(kind, lost[places], last_time, rng)
-            samples.append(Sample(kind, places, profiles, paths))
+            entered[:, places], profiles, paths = _sample_subgroup(
+                subgroup, lost[places], last_time, rng
+            )
+            samples.append(Sample(subgroup, places, profiles, paths))
     return CellPatients(entered, lost, samples)
 
 
-def _sample_kind(
-    kind: Kind, lost: Floats, last_time: float, rng: np.random.Generator
+def _sample_subgroup(
+    subgroup: Subgroup, lost: Floats, last_time: float, rng: np.random.Generator
 ) -> tuple[Floats, Integers | None, Paths | None]:
-    process, count, weights = kind.process, lost.size, kind.profiles.weights
+    process, count, weights = subgroup.process, lost.size, subgroup.profiles.weights
     profiles = None if weights is None else draw(weights, count, rng)
-    if kind.piecewise_sampler:
-        return kind.piecewise_sampler.sample(kind.initial, count, profiles, rng), profiles, None
-    start = Start(kind.initial, 0.0, np.zeros(process.states))
+    if subgroup.piecewise_sampler:
+        return (
+            subgroup.piecewise_sampler.sample(subgroup.initial, count, profiles, rng),
+            profiles,
+            None,
+        )
+    start = Start(subgroup.initial, 0.0, np.zeros(process.states))
     whom = np.zeros(count, dtype=np.int64) if profiles is None else profiles
     paths = sample_paths(process, whom, start, np.minimum(lost, last_time), rng)
     entered = np.full((process.states, count), np.inf)
@@ -70,7 +76,7 @@ def _sample_kind(
 
 
 @dataclass(frozen=True)
-class Endpoint:
+class EndpointTimes:
     """(trials, patients): time from entry with unlimited follow-up, and an event's calendar time.
 
     That is infinite for a patient who is lost, or absorbed elsewhere, first.
@@ -83,7 +89,7 @@ class Endpoint:
 @dataclass(frozen=True)
 class Batch:
     entry: Floats
-    endpoints: dict[Outcome, Endpoint]
+    endpoints: dict[Estimand, EndpointTimes]
     cells: list[CellPatients]
 
 
@@ -96,15 +102,17 @@ def sample_batch(design: TrialDesign, trials: int, rng: np.random.Generator) -> 
     else:
         entry = design.accrual.inverse(uniforms(rng, shape), np.empty((1, 0)))
     batch = Batch(
-        entry, {each: Endpoint(np.empty(shape), np.empty(shape)) for each in design.outcomes}, []
+        entry,
+        {each: EndpointTimes(np.empty(shape), np.empty(shape)) for each in design.estimands},
+        [],
     )
     for cell in design.cells:
         count = trials * (cell.stop - cell.start)
         patients = sample_cell(cell, count, with_noise(design.last_time), rng)
         batch.cells.append(patients)
         seen = as_seen(design, patients.entered)
-        for outcome, endpoint in batch.endpoints.items():
-            roles = _roles(design, outcome)
+        for estimand, endpoint in batch.endpoints.items():
+            roles = _roles(design, estimand)
             _record(
                 seen,
                 roles,
@@ -129,22 +137,22 @@ def as_seen(design: TrialDesign, entered: Floats) -> Floats:
     return seen
 
 
-def _roles(design: TrialDesign, outcome: Outcome) -> Integers:
+def _roles(design: TrialDesign, estimand: Estimand) -> Integers:
     """Per state: whether entering it is the event, ends follow-up for the event, or neither."""
     roles = np.zeros(len(design.graph.states), dtype=np.int64)
-    roles[design.censoring(outcome)] = _COMPETES
-    roles[list(design.endpoints[outcome.endpoint])] = _IS_EVENT
+    roles[design.censoring(estimand)] = _COMPETES
+    roles[list(design.endpoints[estimand.endpoint])] = _IS_EVENT
     return roles
 
 
 def one_endpoint(
-    design: TrialDesign, outcome: Outcome, entered: Floats, lost: Floats, entry: Floats
-) -> Endpoint:
+    design: TrialDesign, estimand: Estimand, entered: Floats, lost: Floats, entry: Floats
+) -> EndpointTimes:
     """For the patients of one cell in one trial."""
     time, calendar = np.empty((2, 1, entry.size))
     seen, entries = np.ascontiguousarray(as_seen(design, entered)), np.array([entry])
-    _record(seen, _roles(design, outcome), lost, entries, 0, entry.size, time, calendar)
-    return Endpoint(time[0], calendar[0])
+    _record(seen, _roles(design, estimand), lost, entries, 0, entry.size, time, calendar)
+    return EndpointTimes(time[0], calendar[0])
 
 
 @compiled

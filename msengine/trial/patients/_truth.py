@@ -11,61 +11,67 @@ from msengine.parallel._runner import run_blocks
 from msengine.predict._process import DesignRows, Transition
 from msengine.predict._query import Start
 from msengine.predict._solve import solve
-from msengine.trial.design._arms import Kind
-from msengine.trial.design._design import Cell, Outcome, TrialDesign
+from msengine.trial.design._arms import Subgroup
+from msengine.trial.design._design import Cell, Estimand, TrialDesign
 from msengine.trial.patients._sampling import sample_cell
 
 _PATHS, _BLOCKS = 1_000_000, 20
 _MOST_PROFILES = 200
 
 
-def kinds_of(design: TrialDesign, arm: int) -> Iterator[Kind]:
-    """An arm's kinds over all strata, with their shares of the arm."""
+def subgroups_of(design: TrialDesign, arm: int) -> Iterator[Subgroup]:
+    """An arm's subgroups over all strata, with their shares of the arm."""
     cells = [cell for cell in design.cells if cell.arm == arm]
     for cell in cells:
         part = (cell.stop - cell.start) / (cells[-1].stop - cells[0].start)
-        yield from (replace(kind, share=kind.share * part) for kind in cell.kinds)
+        yield from (replace(subgroup, share=subgroup.share * part) for subgroup in cell.subgroups)
 
 
 def follow(
-    design: TrialDesign, kinds: Iterable[Kind], outcome: Outcome, times: Floats, seed: int
+    design: TrialDesign, subgroups: Iterable[Subgroup], estimand: Estimand, times: Floats, seed: int
 ) -> tuple[Floats, set[str]]:
     """(2, ascending time): the shares without the event and at risk of it; and the methods taken.
 
     Only probabilities are averaged, so a hazard derived from them is that of those at risk.
     """
-    events, censoring = list(design.endpoints[outcome.endpoint]), design.censoring(outcome)
+    events, censoring = list(design.endpoints[estimand.endpoint]), design.censoring(estimand)
     shares, methods = np.zeros((2, times.size)), set()
-    for kind in kinds:
-        weights = np.ones(1) if kind.profiles.weights is None else kind.profiles.weights
-        start = Start(kind.initial, 0.0, np.zeros(kind.initial.size))
-        method, chunks = solve(kind.process.stopped_in(events), start, times, False, weights, seed)
+    for subgroup in subgroups:
+        weights = np.ones(1) if subgroup.profiles.weights is None else subgroup.profiles.weights
+        start = Start(subgroup.initial, 0.0, np.zeros(subgroup.initial.size))
+        method, chunks = solve(
+            subgroup.process.stopped_in(events), start, times, False, weights, seed
+        )
         methods.add(method)
         for chunk in chunks:
             mean = np.tensordot(weights[chunk.profiles] / weights.sum(), chunk.values, 1)
             for row, gone in enumerate((events, events + censoring)):
-                shares[row] += kind.share * np.delete(mean, gone, axis=1).sum(axis=1)
+                shares[row] += subgroup.share * np.delete(mean, gone, axis=1).sum(axis=1)
     return shares, methods
 
 
-def thinned(kinds: Iterable[Kind], end: float) -> Iterator[Kind]:
+def thinned(subgroups: Iterable[Subgroup], end: float) -> Iterator[Subgroup]:
     """With a large population cut down to quantiles of its risk by `end`: each profile is a solve."""
-    for kind in kinds:
-        if (weights := kind.profiles.weights) is None or kind.process.profiles <= _MOST_PROFILES:
-            yield kind
+    for subgroup in subgroups:
+        if (
+            weights := subgroup.profiles.weights
+        ) is None or subgroup.process.profiles <= _MOST_PROFILES:
+            yield subgroup
             continue
         marks = (np.arange(_MOST_PROFILES) + 0.5) / _MOST_PROFILES * weights.sum()
         everyone, risk = np.arange(weights.size), np.zeros(weights.size)
-        for move in kind.process.transitions:
-            risk += move.cumulative(np.array([[end]]), everyone, np.zeros(everyone.size))[:, 0]
+        for transition in subgroup.process.transitions:
+            risk += transition.cumulative(np.array([[end]]), everyone, np.zeros(everyone.size))[
+                :, 0
+            ]
         order = np.argsort(risk, kind="stable")
         drawn = order[np.searchsorted(np.cumsum(weights[order]), marks)]
         kept, counts = np.unique(drawn, return_counts=True)
-        moves = tuple(_among(move, kept) for move in kind.process.transitions)
+        transitions = tuple(_among(transition, kept) for transition in subgroup.process.transitions)
         yield replace(
-            kind,
-            process=replace(kind.process, transitions=moves, profiles=kept.size),
-            profiles=replace(kind.profiles.take(kept), weights=1.0 * counts),
+            subgroup,
+            process=replace(subgroup.process, transitions=transitions, profiles=kept.size),
+            profiles=replace(subgroup.profiles.take(kept), weights=1.0 * counts),
         )
 
 
@@ -82,13 +88,16 @@ class _SomeProfiles:
         return self.covariates(self.kept[profiles], entered)
 
 
-def _among(move: Transition, kept: Integers) -> Transition:
-    # Phases that share their covariates must go on sharing them, or the move would not factorise.
+def _among(transition: Transition, kept: Integers) -> Transition:
+    # Phases that share their covariates must go on sharing them, or the transition would not factorise.
     some = {
-        id(period.covariates): _SomeProfiles(period.covariates, kept) for period in move.periods
+        id(period.covariates): _SomeProfiles(period.covariates, kept)
+        for period in transition.periods
     }
-    periods = (replace(period, covariates=some[id(period.covariates)]) for period in move.periods)
-    return replace(move, periods=tuple(periods))
+    periods = (
+        replace(period, covariates=some[id(period.covariates)]) for period in transition.periods
+    )
+    return replace(transition, periods=tuple(periods))
 
 
 def exposure(before: Floats, after: Floats) -> Floats:
@@ -104,7 +113,7 @@ def _curves(design: TrialDesign, times: Floats, seed: int) -> tuple[Floats, set[
     for arm in range(len(design.arms)):
         for position, name in enumerate(design.endpoints):
             shares[:, arm, :, position], taken = follow(
-                design, kinds_of(design, arm), design.outcome(name), ordered, seed
+                design, subgroups_of(design, arm), design.estimand(name), ordered, seed
             )
             methods |= taken
     return shares[:, :, back], methods
@@ -122,10 +131,13 @@ def true_hazard_ratio(design: TrialDesign, times: Floats, seed: int) -> Floats:
     """
     span = max(times.max(), 1e-9)
     method = _curves(design, np.array([span]), seed)[1]
-    moves = [
-        move for cell in design.cells for kind in cell.kinds for move in kind.process.transitions
+    transitions = [
+        transition
+        for cell in design.cells
+        for subgroup in cell.subgroups
+        for transition in subgroup.process.transitions
     ]
-    rough = "sampled paths" in method or any(move.jumps.size for move in moves)
+    rough = "sampled paths" in method or any(transition.jumps.size for transition in transitions)
     half = span * (0.08 if rough else 0.005 if "renewal equations" in method else 1e-6)
     free, at_risk = _curves(design, np.r_[np.maximum(times - half, 0), times + half], seed)[0]
     (before, after), (first, last) = np.split(free, 2, axis=1), np.split(at_risk, 2, axis=1)
@@ -145,7 +157,7 @@ def endpoint_correlation(
     """
     results = []
     for arm in range(len(design.arms)):
-        cell = replace(design.cells[0], kinds=tuple(kinds_of(design, arm)), dropout=0.0)
+        cell = replace(design.cells[0], subgroups=tuple(subgroups_of(design, arm)), dropout=0.0)
 
         def moments(block: range, rng: np.random.Generator, cell: Cell = cell) -> Floats:
             entered = sample_cell(cell, len(block), horizon, rng).entered

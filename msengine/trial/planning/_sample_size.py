@@ -19,7 +19,7 @@ from msengine.spec._trial import TrialSpec
 from msengine.trial.design._design import apportion, arm_sizes, make_design
 from msengine.trial.planning._scenarios import changed
 from msengine.trial.running._result import Simulation
-from msengine.trial.running._simulate import TrialInput, announced, open_spec
+from msengine.trial.running._simulate import TrialInput, open_spec, with_warnings
 
 _MOST_GROWTH = 64
 _SWEEP = 16
@@ -66,7 +66,7 @@ def sample_size(
         )
     if not 0 < power < 1 or vary not in ("events", "patients", "both"):
         raise MsengineError("power lies between 0 and 1, and `vary` is events, patients or both.")
-    resize, first, bounds, clock = _resizer(opened, str(target), vary)
+    resize, first, bounds, driver = _resizer(opened, str(target), vary)
     tried: dict[int, tuple[float, float]] = {}
 
     def run(size: int) -> Simulation:
@@ -84,7 +84,7 @@ def sample_size(
         tried[size] = float(table["estimate"].min()), float(table["standard_error"].max())
         return tried[size][0]
 
-    unit = f"{opened.analyses[clock].endpoint or clock} events" if clock else "patients"
+    unit = f"{opened.analyses[driver].endpoint or driver} events" if driver else "patients"
     value = _search(power_at, power, first, bounds)
     if value is None:
         raise MsengineError(_not_found(opened, str(target), vary, power, tried, unit))
@@ -95,23 +95,23 @@ def sample_size(
     slope = np.ptp(list(wider.values())) / max(np.ptp(list(wider)), 1)
     trace = pd.DataFrame(
         [(size, *tried[size]) for size in sorted(tried)],
-        columns=["events" if clock else "patients", "power", "standard_error"],
+        columns=["events" if driver else "patients", "power", "standard_error"],
     )
     error = float(tried[value][1] / slope) if slope else np.inf
-    found = SampleSize(value, unit, error, announced(run(value)), trace)
-    for caution in _cautions(found, clock):
-        warnings.warn(caution, MsengineWarning, stacklevel=2)
+    found = SampleSize(value, unit, error, with_warnings(run(value)), trace)
+    for text in _search_warnings(found, driver):
+        warnings.warn(text, MsengineWarning, stacklevel=2)
     return found
 
 
-def _cautions(found: SampleSize, clock: str | None) -> Iterator[str]:
+def _search_warnings(found: SampleSize, driver: str | None) -> Iterator[str]:
     if found.standard_error > _LOOSE * found.value:
         yield (
             f"power hardly changes near {found.value:,} {found.unit}, so that number is very "
             "uncertain. Vary something else, or use more replicates."
         )
-    if clock:
-        events = float(found.simulation.looks["events"].sel(endpoint=clock).max())
+    if driver:
+        events = float(found.simulation.looks["events"].sel(endpoint=driver).max())
         if abs(events / found.value - 1) > 0.02:
             yield (
                 f"with a count of {found.value:,}, the last look has {events:,.0f} {found.unit} on "
@@ -161,8 +161,8 @@ def _resizer(
         {name: a.events for name, a in spec.analyses.items() if a.events},
     )
     if vary == "events" and target in spec.analyses:
-        clock = spec.analyses[target].at or target
-        counts = {name: events for name, events in counts.items() if name == clock}
+        driver = spec.analyses[target].at or target
+        counts = {name: events for name, events in counts.items() if name == driver}
     if vary == "events" and not counts:
         raise MsengineError(f"'{target}' is not timed by `events`. Vary the patients instead.")
     largest = max((events[-1] for events in counts.values()), default=0)
@@ -201,7 +201,8 @@ def _search(
     """
     found, size = {first: power_at(first)}, first
     enough = found[first] >= target
-    while (found[size] >= target) == enough and size != bounds[not enough]:
+    limit = bounds[0] if enough else bounds[1]
+    while (found[size] >= target) == enough and size != limit:
         size = min(max(size // 2 if enough else 2 * size, bounds[0]), bounds[1])
         found[size] = power_at(size)
     if max(found.values()) < target:

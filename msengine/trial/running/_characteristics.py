@@ -11,7 +11,7 @@ from msengine.model._fitted import results_of
 from msengine.numerics._intervals import normal_quantile
 from msengine.spec._trial import TrialSpec
 from msengine.trial.analysis._decisions import Decisions
-from msengine.trial.analysis._statistics import Raw
+from msengine.trial.analysis._statistics import Statistics
 from msengine.trial.design._arms import model_of
 from msengine.trial.design._design import TrialDesign
 from msengine.trial.design._visits import with_noise
@@ -51,10 +51,12 @@ def share_table(happened: Booleans, dimensions: tuple[str, ...], cluster: int) -
     return {name: (dimensions, values) for name, values in columns.items()}
 
 
-def look_table(design: TrialDesign, raw: Raw, decisions: Decisions, cluster: int) -> Variables:
+def look_table(
+    design: TrialDesign, statistics: Statistics, decisions: Decisions, cluster: int
+) -> Variables:
     by_look, by_arm = ("endpoint", "look"), ("arm", "endpoint", "look")
-    held, numbers = ~np.isnan(raw["time"][0]), np.arange(design.most_looks) + 1
-    boundaries = np.full((3, *raw["z"].shape[1:]), np.nan)
+    held, numbers = ~np.isnan(statistics["time"][0]), np.arange(design.most_looks) + 1
+    boundaries = np.full((3, *statistics["z"].shape[1:]), np.nan)
     for arm, rules in enumerate(decisions.rules):
         for at, (rule, alpha) in enumerate(zip(rules, decisions.alphas, strict=True)):
             boundaries[:, arm, at, held[at]] = (
@@ -78,50 +80,50 @@ def look_table(design: TrialDesign, raw: Raw, decisions: Decisions, cluster: int
         table[f"{name}_error"] = by_arm, np.where(held, _error(happened, cluster), np.nan)
     for name in ("time", "events", "patients"):
         table[name], table[f"{name}_error"] = (
-            (by_look, raw[name].mean(axis=0)),
-            (by_look, _error(raw[name], cluster)),
+            (by_look, statistics[name].mean(axis=0)),
+            (by_look, _error(statistics[name], cluster)),
         )
         if name != "patients":
-            quantiles = np.quantile(raw[name], list(_QUANTILES.values()), axis=0)
+            quantiles = np.quantile(statistics[name], list(_QUANTILES.values()), axis=0)
             table |= {
                 f"{name}_{label}": (by_look, values)
                 for label, values in zip(_QUANTILES, quantiles, strict=True)
             }
-    table["reached"] = by_look, raw["reached"].mean(axis=0)
-    if not np.isnan(raw["hazard_ratio"]).all():
+    table["reached"] = by_look, statistics["reached"].mean(axis=0)
+    if not np.isnan(statistics["hazard_ratio"]).all():
         table["hazard_ratio_median"] = (
             by_arm,
-            np.quantile(raw["hazard_ratio"], 0.5, axis=0, method="inverted_cdf"),
+            np.quantile(statistics["hazard_ratio"], 0.5, axis=0, method="inverted_cdf"),
         )
     return table
 
 
-def cautions(spec: TrialSpec, design: TrialDesign, raw: Raw) -> Iterator[Note]:
+def look_notes(spec: TrialSpec, design: TrialDesign, statistics: Statistics) -> Iterator[Note]:
     def of_trials(happened: Any) -> str:
         return f"{int(happened.sum()):,} of {happened.size:,} trials"
 
     for at, (name, analysis) in enumerate(design.analyses.items()):
         for look in range(len(analysis.looks)):
-            place, short = f"{name}, look {look + 1}", raw["reached"][:, at, look] == 0
+            place, short = f"{name}, look {look + 1}", statistics["reached"][:, at, look] == 0
             if analysis.spec.events and short.any():
                 when = "at `max_time`" if analysis.spec.max_time else "after their last event"
                 text = (
                     f"{place}: {analysis.spec.events[look]:,} events were not reached in "
                     f"{of_trials(short)}, which were analysed {when}, with "
-                    f"{raw['events'][short, at, look].mean():,.0f} on average."
+                    f"{statistics['events'][short, at, look].mean():,.0f} on average."
                 )
                 yield Note(text, True, "events_not_reached", int(short.sum()))
-            times = raw["time"][:, at]
+            times = statistics["time"][:, at]
             if look and (merged := times[:, look] <= with_noise(times[:, look - 1])).any():
                 text = f"{place} fell at the same time as the look before in {of_trials(merged)}."
                 yield Note(text, True, "looks_coincide", int(merged.sum()))
-            if (untested := np.isnan(raw["z"][:, :, at, look]).any(axis=1)).any():
+            if (untested := np.isnan(statistics["z"][:, :, at, look]).any(axis=1)).any():
                 text = (
                     f"{place}: the test could not be computed in {of_trials(untested)}, "
                     "for want of events or of follow-up. They count as not rejecting."
                 )
                 yield Note(text, True, "no_statistic", int(untested.sum()))
-    longest = np.nanmax(raw["time"], axis=(1, 2))
+    longest = np.nanmax(statistics["time"], axis=(1, 2))
     for arm in spec.arms:
         if (
             (model := model_of(spec, arm))

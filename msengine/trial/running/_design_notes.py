@@ -19,7 +19,7 @@ from msengine.trial.design._medians import ILLNESS_DEATH_EDGES, solve_rates
 _INHERITED = BEFORE_FIRST_ENTRY, CHANGING, GAP, LEFT_OUT
 
 
-def doubts(spec: TrialSpec, design: TrialDesign) -> Iterator[Note]:
+def design_notes(spec: TrialSpec, design: TrialDesign) -> Iterator[Note]:
     yield from _levels(spec)
     yield from _beginnings(spec, design)
     yield from _arms(spec, design)
@@ -61,7 +61,9 @@ def _beginnings(spec: TrialSpec, design: TrialDesign) -> Iterator[Note]:
     if spec.initial is not None:
         return
     starts = {
-        design.arms[cell.arm]: sum((kind.share * kind.initial for kind in cell.kinds), np.zeros(1))
+        design.arms[cell.arm]: sum(
+            (subgroup.share * subgroup.initial for subgroup in cell.subgroups), np.zeros(1)
+        )
         for cell in design.cells
     }
     yield from unreachable(design.graph, np.sum(list(starts.values()), axis=0))
@@ -91,8 +93,8 @@ def _arms(spec: TrialSpec, design: TrialDesign) -> Iterator[Note]:
                     place = f"{name}, {note.transition}" if note.transition else name
                     yield Note(f"{place}: {note.text}", True, note.rule)
         cells = (cell for cell in design.cells if design.arms[cell.arm] == name)
-        switchers = [kind for cell in cells for kind in cell.kinds if kind.switches]
-        if switchers and all(kind.switches_in_vain for kind in switchers):
+        switchers = [subgroup for cell in cells for subgroup in cell.subgroups if subgroup.switches]
+        if switchers and all(subgroup.switch_keeps_hazards for subgroup in switchers):
             text = (
                 f"{name}: `switch` changes nothing, as both arms have the same hazards after "
                 "progression. Give a later transition a `hazard_ratio`."

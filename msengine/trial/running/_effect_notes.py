@@ -11,10 +11,10 @@ from msengine.spec._arm import EVERY_TRANSITION, ArmSpec
 from msengine.spec._trial import TrialSpec
 from msengine.trial.analysis._cuts import cut_times
 from msengine.trial.design._arms import ancestry
-from msengine.trial.design._design import Outcome, TrialDesign, make_design
+from msengine.trial.design._design import Estimand, TrialDesign, make_design
 from msengine.trial.patients._average_ratio import analysis_ratio
 from msengine.trial.patients._sampling import sample_batch
-from msengine.trial.patients._truth import follow, kinds_of, thinned
+from msengine.trial.patients._truth import follow, subgroups_of, thinned
 
 # The mean calendar time of each analysis's last look.
 Ends = Mapping[str, float]
@@ -27,7 +27,7 @@ _MATERIAL, _ROUNDED = 0.05, 0.02
 _NOTICEABLE = 0.01
 
 
-def implications(spec: TrialSpec, design: TrialDesign, ends: Ends) -> Iterator[Note]:
+def effect_notes(spec: TrialSpec, design: TrialDesign, ends: Ends) -> Iterator[Note]:
     yield from _competing(spec, design, ends)
     yield from _single_ratios(spec, design, ends)
     yield from _switching(spec, design, ends)
@@ -36,9 +36,9 @@ def implications(spec: TrialSpec, design: TrialDesign, ends: Ends) -> Iterator[N
 def pilot_ends(design: TrialDesign, seed: int) -> Ends:
     """From a few trials, for a design that is only being checked."""
     trials = max(_PILOT_PATIENTS // design.patients, 1)
-    clocks = cut_times(design, sample_batch(design, trials, np.random.default_rng(seed)))
+    cuts = cut_times(design, sample_batch(design, trials, np.random.default_rng(seed)))
     return {
-        name: float(clocks[analysis.clock][0][:, analysis.looks[-1]].mean())
+        name: float(cuts[analysis.driver][0][:, analysis.looks[-1]].mean())
         for name, analysis in design.analyses.items()
     }
 
@@ -47,10 +47,10 @@ def _competing(spec: TrialSpec, design: TrialDesign, ends: Ends) -> Iterator[Not
     for name, analysis in design.analyses.items():
         if analysis.spec.competing or not (states := design.competing(analysis.endpoint)):
             continue
-        outcome, end, shares = Outcome(analysis.endpoint), np.array([ends[name]]), {}
+        estimand, end, shares = Estimand(analysis.endpoint), np.array([ends[name]]), {}
         for at, arm in enumerate(design.arms):
-            kinds = thinned(kinds_of(design, at), ends[name])
-            free, at_risk = follow(design, kinds, outcome, end, spec.seed)[0][:, 0]
+            subgroups = thinned(subgroups_of(design, at), ends[name])
+            free, at_risk = follow(design, subgroups, estimand, end, spec.seed)[0][:, 0]
             shares[arm] = free - at_risk
         if max(shares.values()) >= _LEAST_ABSORBED:
             text = (

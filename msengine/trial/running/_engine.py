@@ -8,7 +8,7 @@ import numpy as np
 
 from msengine._errors import MsengineError
 from msengine.parallel._runner import run_blocks
-from msengine.trial.analysis._statistics import PER_COMPARISON, PER_LOOK, Raw, analyse
+from msengine.trial.analysis._statistics import PER_COMPARISON, PER_LOOK, Statistics, analyse
 from msengine.trial.design._design import TrialDesign
 from msengine.trial.patients._sampling import Batch, sample_batch
 
@@ -37,8 +37,7 @@ def run_trials(
     seed: int,
     workers: int | None,
     executor: Executor | None,
-) -> Raw:
-    """`PER_LOOK` values as (replicate, analysis, look); `PER_COMPARISON` with an arm after replicate."""
+) -> Statistics:
     design, size = designs[0], block_size(designs, replicates)
     if (
         replicates * len(design.analyses) * design.most_looks * (1 + 3 * len(design.arms))
@@ -70,16 +69,16 @@ def batches(
 
 def _block(
     designs: Sequence[TrialDesign], size: int, block: range, rng: np.random.Generator
-) -> Raw:
+) -> Statistics:
     # Freeing one large array teaches glibc to keep the batches' memory instead of returning it to
     # the system after each, which would cost a fifth of the time.
     np.empty(4_000_000)
     design = designs[block.start // size % len(designs)]
     shape = len(design.analyses), design.most_looks
-    raw = {name: np.full((len(block), *shape), np.nan) for name in PER_LOOK}
-    raw |= {
+    statistics = {name: np.full((len(block), *shape), np.nan) for name in PER_LOOK}
+    statistics |= {
         name: np.full((len(block), len(design.arms) - 1, *shape), np.nan) for name in PER_COMPARISON
     }
     for trials, batch in batches(design, len(block), rng):
-        analyse(design, batch, {name: values[trials] for name, values in raw.items()})
-    return raw
+        analyse(design, batch, {name: values[trials] for name, values in statistics.items()})
+    return statistics

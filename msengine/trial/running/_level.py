@@ -6,7 +6,7 @@ from scipy.special import bdtrc
 
 from msengine._notes import Note
 from msengine.trial.analysis._decisions import Decisions, rejects_alone
-from msengine.trial.analysis._statistics import Raw
+from msengine.trial.analysis._statistics import Statistics
 from msengine.trial.design._design import TrialDesign
 
 # The chance of a warning where every test is exact, and the excess that is worth one.
@@ -14,14 +14,16 @@ _FALSE_ALARM = 0.005
 _MATERIAL = 1.1
 
 
-def excess_type_i_error(design: TrialDesign, raw: Raw, decisions: Decisions) -> Iterator[Note]:
+def excess_type_i_error(
+    design: TrialDesign, statistics: Statistics, decisions: Decisions
+) -> Iterator[Note]:
     """Each test is judged alone: with all arms alike, a closed gate would hide a faulty one."""
     hypotheses = len(decisions.rules) * len(design.analyses)
     for arm, rules in enumerate(decisions.rules):
         for at, (name, rule) in enumerate(zip(design.analyses, rules, strict=True)):
             alpha = float(decisions.alphas[at] or decisions.alphas.sum())
             rejected = rejects_alone(
-                rule, alpha, raw["z"][:, arm, at], raw["hazard_ratio"][:, arm, at]
+                rule, alpha, statistics["z"][:, arm, at], statistics["hazard_ratio"][:, arm, at]
             )
             count, trials = int(rejected.sum()), rejected.size
             share = count / trials

@@ -20,15 +20,15 @@ from msengine.estimate._results import current_versions
 from msengine.history._arguments import read_times
 from msengine.parallel._runner import block_generator
 from msengine.spec._trial import TrialSpec
-from msengine.trial.analysis._decisions import Rule, decide, plan_rules
+from msengine.trial.analysis._decisions import StoppingRule, decide, plan_rules
 from msengine.trial.design._design import TrialDesign, make_design
 from msengine.trial.design._visits import with_noise
 from msengine.trial.patients._average_ratio import analysis_ratio
 from msengine.trial.patients._export import trial_table
 from msengine.trial.patients._truth import endpoint_correlation, true_hazard_ratio, true_survival
-from msengine.trial.running._characteristics import cautions, look_table, share_table
-from msengine.trial.running._design_notes import doubts
-from msengine.trial.running._effect_notes import Ends, implications
+from msengine.trial.running._characteristics import look_notes, look_table, share_table
+from msengine.trial.running._design_notes import design_notes
+from msengine.trial.running._effect_notes import Ends, effect_notes
 from msengine.trial.running._engine import batches, block_size, run_trials
 from msengine.trial.running._level import excess_type_i_error
 
@@ -48,14 +48,16 @@ class Simulation:
         executor: Executor | None,
         fitted: TrialDesign | None = None,
         *,
-        _rules: list[list[Rule]] | None = None,
+        _rules: list[list[StoppingRule]] | None = None,
     ) -> None:
         self.spec = spec
         self._designs, self._design, self._workers = designs, fitted or designs[0], workers
-        self._raw = run_trials(designs, spec.replicates, spec.seed, workers, executor)
+        self._statistics = run_trials(designs, spec.replicates, spec.seed, workers, executor)
         # A null run is handed the boundaries of the design that it checks.
         self._is_null = _rules is not None
-        self._decisions = decide(spec, _rules or plan_rules(self._design, self._raw), self._raw)
+        self._decisions = decide(
+            spec, _rules or plan_rules(self._design, self._statistics), self._statistics
+        )
         self._null: Simulation | None = None
         # Under assurance, the trials of one bootstrap replicate are not independent.
         self._cluster = block_size(designs, spec.replicates) if len(designs) > 1 else 1
@@ -99,18 +101,20 @@ class Simulation:
 
         Times and counts are over all trials, as if none had stopped early.
         """
-        return self._labelled(look_table(self._design, self._raw, self._decisions, self._cluster))
+        return self._labelled(
+            look_table(self._design, self._statistics, self._decisions, self._cluster)
+        )
 
     @cached_property
     def replicates(self) -> xr.Dataset:
         """Every trial's statistics and decisions. Looks count from 1; 0 is none."""
         per_look, per_arm = ("replicate", "endpoint", "look"), ("replicate", "arm", "endpoint")
-        raw, decisions = self._raw, self._decisions
-        variables: dict[str, Any] = {"z": ((*per_arm, "look"), raw["z"])}
-        if not np.isnan(raw["hazard_ratio"]).all():
-            variables["hazard_ratio"] = ((*per_arm, "look"), raw["hazard_ratio"])
+        statistics, decisions = self._statistics, self._decisions
+        variables: dict[str, Any] = {"z": ((*per_arm, "look"), statistics["z"])}
+        if not np.isnan(statistics["hazard_ratio"]).all():
+            variables["hazard_ratio"] = ((*per_arm, "look"), statistics["hazard_ratio"])
         variables |= {
-            name: (per_look, raw[name]) for name in ("time", "events", "patients", "reached")
+            name: (per_look, statistics[name]) for name in ("time", "events", "patients", "reached")
         }
         variables |= {
             "rejected_at": (per_arm, decisions.rejected_at),
@@ -130,19 +134,22 @@ class Simulation:
     @cached_property
     def _ends(self) -> Ends:
         return {
-            name: float(self._raw["time"][:, at, len(analysis.looks) - 1].mean())
+            name: float(self._statistics["time"][:, at, len(analysis.looks) - 1].mean())
             for at, (name, analysis) in enumerate(self._design.analyses.items())
         }
 
     @cached_property
     def _level_notes(self) -> tuple[Note, ...]:
-        return tuple(excess_type_i_error(self._design, self._raw, self._decisions))
+        return tuple(excess_type_i_error(self._design, self._statistics, self._decisions))
 
     @cached_property
     def _own_notes(self) -> tuple[Note, ...]:
-        notes = [*doubts(self.spec, self._design), *cautions(self.spec, self._design, self._raw)]
+        notes = [
+            *design_notes(self.spec, self._design),
+            *look_notes(self.spec, self._design, self._statistics),
+        ]
         if not self._is_null:
-            notes += implications(self.spec, self._design, self._ends)
+            notes += effect_notes(self.spec, self._design, self._ends)
         if self._design is not self._designs[0] and len(self._designs) < FEW_REPLICATES:
             text = (
                 f"the assurance rests on only {counted(len(self._designs), 'bootstrap fit')}, too few "
@@ -223,8 +230,8 @@ class Simulation:
         names = list(self._design.endpoints)
         if len(names) < 2:
             raise MsengineError("a correlation needs two endpoints. Add one to `endpoints`.")
-        first = first or names[names[0] == second]
-        pair = first, second or names[names[0] == first]
+        first = first or next(name for name in names if name != second)
+        pair = first, second or next(name for name in names if name != first)
         for name in pair:
             if name not in names:
                 raise NotFoundError(f"there is no endpoint '{name}'. {suggestion(name, names)}")
@@ -245,7 +252,9 @@ class Simulation:
         if not 0 <= replicate < self.spec.replicates:
             raise MsengineError(f"replicates are numbered 0 to {self.spec.replicates - 1:,}.")
         cut = (
-            np.nanmax(self._raw["time"][replicate]) if time is None else read_times(time, "time")[0]
+            np.nanmax(self._statistics["time"][replicate])
+            if time is None
+            else read_times(time, "time")[0]
         )
         if cut > with_noise(self._design.last_time):
             raise MsengineError(

@@ -38,7 +38,7 @@ def simulate(
         client. The result does not depend on them.
     """
     opened = open_spec(spec, replicates, seed)
-    return announced(Simulation(opened, [make_design(opened)], workers, executor))
+    return with_warnings(Simulation(opened, [make_design(opened)], workers, executor))
 
 
 def assurance(
@@ -62,7 +62,7 @@ def assurance(
             "assurance needs a `model` fitted with `bootstrap: N`, in every arm that has one.",
         )
     designs = [make_design(opened, at) for at in range(min(count, opened.replicates))]
-    return announced(Simulation(opened, designs, workers, executor, make_design(opened)))
+    return with_warnings(Simulation(opened, designs, workers, executor, make_design(opened)))
 
 
 def open_spec(spec: TrialInput, replicates: int | None, seed: int | None) -> TrialSpec:
@@ -79,7 +79,7 @@ def open_spec(spec: TrialInput, replicates: int | None, seed: int | None) -> Tri
     return with_models(loaded.model_copy(update={key: getattr(checked, key) for key in given}))
 
 
-def announced(simulation: Simulation) -> Simulation:
+def with_warnings(simulation: Simulation) -> Simulation:
     for note in simulation.notes:
         if note.warning:
             warnings.warn(str(note), MsengineWarning, stacklevel=3)
