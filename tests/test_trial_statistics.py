@@ -7,14 +7,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from scipy.integrate import quad
 
-from msengine.numerics._ordering import ABSENT, order_statistics, sort_rows
+from msengine.numerics._ordering import order_statistics
 from msengine.numerics._random import exponentials, uniforms
-from msengine.numerics._risk_tables import tabulate
 from msengine.plugin._registry import registry
 from msengine.spec._analysis import Spending
 from msengine.trial.analysis._boundaries import alpha_spent, critical_values
 from msengine.trial.analysis._hazard_ratio import estimate_hazard_ratio
 from msengine.trial.analysis._normal_maximum import adjusted_z
+from msengine.trial.analysis._packed import ABSENT, _tabulate, sort_rows
 from support import REFERENCE, from_r, shared
 
 TRIAL = pd.read_csv(REFERENCE / "trial.csv")
@@ -31,7 +31,7 @@ def tables(frame, stratified=False):
             [bits | arm for arm in (rows["treated"], 1 - rows["treated"], rows["treated"])]
         )
 
-    return tabulate(
+    return _tabulate(
         [keys(rows) for _, rows in frame.groupby("stratum")] if stratified else [keys(frame)]
     )
 

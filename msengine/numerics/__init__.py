@@ -12,15 +12,21 @@ from msengine.numerics._newton import Maximum, maximise, require_full_rank, sand
 from msengine.numerics._partial_likelihood import PartialLikelihood
 from msengine.numerics._penalised import Loss, Penalised
 from msengine.numerics._risk_sets import RiskSets
-from msengine.numerics._risk_tables import RiskTables
 from msengine.numerics._splines import natural_spline_basis
 from msengine.numerics._total_variation import total_variation_prox
 from msengine.parallel._runner import run_blocks
 
 if TYPE_CHECKING:
     from msengine.plugin._penalty_path import PenaltyPath
+    from msengine.plugin._risk_tables import RiskTables
 else:
-    __getattr__ = forwarded(__name__, {"PenaltyPath": "msengine.plugin._penalty_path"})
+    __getattr__ = forwarded(
+        __name__,
+        {
+            "PenaltyPath": "msengine.plugin._penalty_path",
+            "RiskTables": "msengine.plugin._risk_tables",
+        },
+    )
 
 __all__ = [
     "CoxFit",

@@ -13,6 +13,7 @@ from msengine.plugin._drawing import draw_effects
 from msengine.plugin._estimator import Capabilities, Coefficients, Estimate, Estimator, Options
 from msengine.plugin._hooks import hookimpl
 from msengine.plugin._registry import registered
+from msengine.plugin._risk_tables import RiskTables
 from msengine.plugin._trial_test import TrialTest
 from msengine.spec._data import Outcome, Status
 from msengine.spec._graph import Graph
@@ -42,6 +43,7 @@ __all__ = [
     "Options",
     "Outcome",
     "Records",
+    "RiskTables",
     "Status",
     "Stays",
     "TransitionData",

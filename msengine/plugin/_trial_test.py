@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 from typing import Any, ClassVar
 
 from msengine._types import Floats
-from msengine.numerics import RiskTables
 from msengine.plugin._estimator import Options
+from msengine.plugin._risk_tables import RiskTables
 
 
 class TrialTest(ABC):

@@ -3,12 +3,13 @@
 import numpy as np
 
 from msengine._types import Floats, Integers
-from msengine.numerics import RiskTables, compiled
+from msengine.numerics import compiled
+from msengine.plugin._risk_tables import RiskTables, trial_bounds
 
 
 def estimate_hazard_ratio(tables: RiskTables) -> Floats:
     """Per trial, stratified if the tables are. 0 or infinity where one arm has every event."""
-    bounds = tables._trial_bounds
+    bounds = trial_bounds(tables)
     return np.exp(
         _newton(tables.at_risk[0], tables.at_risk[1], tables.events[0], tables.events[1], bounds)
     )

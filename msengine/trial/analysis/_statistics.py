@@ -4,8 +4,8 @@ import numpy as np
 
 from msengine._errors import MsengineError, PluginError
 from msengine._types import Floats
-from msengine.numerics import RiskTables
-from msengine.trial.analysis._cuts import Cut, cut_times
+from msengine.plugin._risk_tables import RiskTables
+from msengine.trial.analysis._cuts import cut_times, observe, risk_tables
 from msengine.trial.analysis._hazard_ratio import estimate_hazard_ratio
 from msengine.trial.design._design import Analysis, TrialDesign
 from msengine.trial.patients._sampling import Batch
@@ -22,7 +22,7 @@ def analyse(design: TrialDesign, batch: Batch, statistics: Statistics) -> None:
         times, reached = cuts[analysis.driver]
         spec, stratified = analysis.spec, analysis.test.is_stratified(analysis.options)
         for look, which in enumerate(analysis.looks):
-            cut = Cut(
+            cut = observe(
                 design,
                 analysis.endpoint,
                 batch.endpoints[analysis.estimand],
@@ -36,7 +36,10 @@ def analyse(design: TrialDesign, batch: Batch, statistics: Statistics) -> None:
             ):
                 statistics[name][:, position, look] = values
             for arm in range(1, len(design.arms)):
-                tables, place = cut.tables(arm, stratified), (slice(None), arm - 1, position, look)
+                tables, place = (
+                    risk_tables(design, cut, arm, stratified),
+                    (slice(None), arm - 1, position, look),
+                )
                 statistics["z"][place], statistics["information"][place] = _test(analysis, tables)
                 if spec.hazard_ratio or (spec.futility and spec.futility.hazard_ratio):
                     statistics["hazard_ratio"][place] = estimate_hazard_ratio(tables)

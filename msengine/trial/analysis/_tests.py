@@ -6,8 +6,7 @@ import numpy as np
 from pydantic import Field, NonNegativeFloat, PositiveFloat
 
 from msengine._types import Floats
-from msengine.numerics import RiskTables
-from msengine.plugin import Options, TrialTest, hookimpl
+from msengine.plugin import Options, RiskTables, TrialTest, hookimpl
 
 
 class LogRankOptions(Options):

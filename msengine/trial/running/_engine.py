@@ -70,9 +70,7 @@ def batches(
 def _block(
     designs: Sequence[TrialDesign], size: int, block: range, rng: np.random.Generator
 ) -> Statistics:
-    # Freeing one large array teaches glibc to keep the batches' memory instead of returning it to
-    # the system after each, which would cost a fifth of the time.
-    np.empty(4_000_000)
+    _keep_freed_memory()
     design = designs[block.start // size % len(designs)]
     shape = len(design.analyses), design.most_looks
     statistics = {name: np.full((len(block), *shape), np.nan) for name in PER_LOOK}
@@ -82,3 +80,12 @@ def _block(
     for trials, batch in batches(design, len(block), rng):
         analyse(design, batch, {name: values[trials] for name, values in statistics.items()})
     return statistics
+
+
+def _keep_freed_memory() -> None:
+    """Stop glibc from returning each batch's memory to the system, which costs a fifth of the time.
+
+    It raises its threshold for that to the size of the largest block freed, up to 32 MiB. The array
+    is never written, so it takes no memory, and other allocators ignore it.
+    """
+    np.empty(4_000_000)

@@ -6,7 +6,6 @@ import numpy as np
 
 from msengine._types import Floats, Integers
 from msengine.numerics._compile import compiled
-from msengine.numerics._ordering import ABSENT, sort_rows
 from msengine.numerics._shapes import require_vectors
 
 
@@ -66,12 +65,8 @@ class RiskTables:
     def logrank(self) -> Floats:
         """(3, trials): the sums of both `logrank_terms`, and of the events."""
         return _logrank(
-            self.at_risk[0], self.at_risk[1], self.events[0], self.events[1], self._trial_bounds
+            self.at_risk[0], self.at_risk[1], self.events[0], self.events[1], trial_bounds(self)
         )
-
-    @property
-    def _trial_bounds(self) -> Integers:
-        return np.ascontiguousarray(self.bounds[:: (self.bounds.size - 1) // self.trials])
 
     def logrank_terms(self) -> tuple[Floats, Floats]:
         """Per row: the treated arm's expected less observed events, and its hypergeometric variance."""
@@ -82,67 +77,9 @@ class RiskTables:
         return terms[0], terms[1]
 
 
-def tabulate(keys: list[Integers]) -> RiskTables:
-    """From each stratum's keys, shaped (trials, patients), which are sorted in place.
-
-    A key is the bits of the time, with the lowest for the treated arm and the next for censoring.
-    """
-    trials = len(keys[0])
-    columns = np.empty((5, sum(part.size for part in keys) + 1))
-    bounds = np.zeros(trials * len(keys) + 1, dtype=np.int64)
-    follow_up = np.zeros((2, trials * len(keys)))
-    for part in keys:
-        sort_rows(part)
-    joined = keys[0] if len(keys) == 1 else np.concatenate(keys, axis=1)
-    edges = np.cumsum([0, *(part.shape[1] for part in keys)])
-    _sweep(joined, edges, columns, columns.view(np.int64)[0], bounds, follow_up.view(np.int64))
-    used = columns[:, : bounds[-1]]
-    return RiskTables(used[0], used[1:3], used[3:5], bounds, follow_up, trials)
-
-
-@compiled
-def _sweep(
-    keys: Integers,
-    edges: Integers,
-    columns: Floats,
-    times: Integers,
-    bounds: Integers,
-    follow_up: Integers,
-) -> None:
-    # Whether a patient is an event is a coin toss to the processor, so the loop does not branch on
-    # it: every patient rewrites the open row, and a new time moves on only past a row with events.
-    row = table = 0
-    for trial in range(len(keys)):
-        for stratum in range(edges.size - 1):
-            own = keys[trial, edges[stratum] : edges[stratum + 1]]
-            present, treated = int(np.searchsorted(own, ABSENT)), 0
-            for at in range(present):
-                treated += own[at] & 1
-            previous, everyone, among, events, treated_events = -1, 0, 0, 0, 0
-            for at in range(present):
-                time, arm, event = own[at] & ~3, own[at] & 1, 1 - ((own[at] >> 1) & 1)
-                new = int(time != previous)
-                row += new & int(events > 0)
-                keep = new - 1
-                everyone = (everyone & keep) | ((present - at) & ~keep)
-                among = (among & keep) | (treated & ~keep)
-                events, treated_events = (
-                    (events & keep) + event,
-                    (treated_events & keep) + (event & arm),
-                )
-                slot = np.uint64(row)
-                times[slot], columns[1, slot], columns[2, slot] = time, everyone - among, among
-                columns[3, slot], columns[4, slot] = events - treated_events, treated_events
-                treated -= arm
-                previous = time
-            row += events > 0
-            for at in range(present - 1, -1, -1):
-                arm = own[at] & 1
-                follow_up[arm, table] = max(follow_up[arm, table], own[at] & ~3)
-                if follow_up[1 - arm, table]:
-                    break
-            table += 1
-            bounds[table] = row
+def trial_bounds(tables: RiskTables) -> Integers:
+    """Like `bounds`, for each trial's tables together."""
+    return np.ascontiguousarray(tables.bounds[:: (tables.bounds.size - 1) // tables.trials])
 
 
 @compiled
