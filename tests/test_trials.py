@@ -273,7 +273,8 @@ def test_rates_are_solved_from_medians(third):
     result = ms.simulate({"arms": arms, "analyses": {"OS": {"events": 5}}}, 1)
     assert_allclose(np.diag(result.survival([5, 12])[0]), 0.5)
     progress, before, after = (
-        each.hazard.rates[0] for each in result._design.cells[0].subgroups[0].process.transitions
+        each.hazard.rates[0]
+        for each in result._run.design.cells[0].subgroups[0].process.transitions
     )
     found = {
         "progression_share": progress / (progress + before),

@@ -1,6 +1,7 @@
 """The commands that simulate trials."""
 
 import warnings
+from concurrent.futures import Executor
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -42,7 +43,7 @@ def simulate(
     with plain_messages() as caught, cluster(scheduler) as executor:
         run = _simulate.assurance if assurance else _simulate.simulate
         result = run(spec, replicates, seed, workers, executor)
-        _finish_trial(result, result._under_null(executor) if null else None, out, None, caught)
+        _finish_trial(result, _null(result, executor) if null else None, out, None, caught)
 
 
 def size(
@@ -64,14 +65,21 @@ def size(
 
     with plain_messages() as caught, cluster(scheduler) as executor:
         found = sample_size(spec, power, endpoint, vary, replicates, seed, workers, executor)  # type: ignore[arg-type]
-        _finish_trial(
-            found.simulation, found.simulation._under_null(executor), out, found.trace, caught
-        )
+        _finish_trial(found.simulation, _null(found.simulation, executor), out, found.trace, caught)
         aim = f" for {endpoint}" if endpoint else ""
         typer.echo(
             f"A power of {power:g}{aim} needs {found.value:,} {found.unit} "
             f"(Monte Carlo error {found.standard_error:.0f})."
         )
+
+
+def _null(result: "Simulation", executor: Executor | None) -> "Simulation":
+    """`result.null`, simulated where the trials were."""
+    from msengine.trial.running._result import run_of
+    from msengine.trial.running._run import run_null
+
+    run_null(run_of(result), executor)
+    return result.null
 
 
 def _finish_trial(

@@ -8,17 +8,21 @@ from matplotlib.patches import Patch
 
 from msengine.report._style import COLOURS, INK, GivenAxes, Panels, label_axes, line, plain
 from msengine.report._trial_summary import trial_length
-from msengine.trial.running._result import Simulation
+from msengine.trial.running._result import Simulation, run_of
 
 _POINTS = 120
 
 
 def _by_arm(result: Simulation, table: xr.Dataset) -> xr.Dataset:
-    return table if "arm" in table.dims else table.expand_dims(arm=list(result._design.arms[1:]))
+    return (
+        table
+        if "arm" in table.dims
+        else table.expand_dims(arm=list(run_of(result).design.arms[1:]))
+    )
 
 
 def _arm_legend(result: Simulation, first: int) -> tuple[list[str], list[Line2D]]:
-    arms = result._design.arms
+    arms = run_of(result).design.arms
     if len(arms) - first < 2:
         return [], []
     return list(arms[first:]), [
@@ -49,7 +53,7 @@ def power(result: Simulation, axes: GivenAxes = None) -> Figure:
     for at, ((arm, endpoint), total) in enumerate(
         zip(table["row"].to_numpy(), edges[:, -1], strict=True)
     ):
-        name = f"{arm}, {endpoint}" if len(result._design.arms) > 2 else endpoint
+        name = f"{arm}, {endpoint}" if len(run_of(result).design.arms) > 2 else endpoint
         ax.text(0.003, at - 0.27, f"{plain(name, 80, 1)}: {total:.1%}", va="bottom", fontsize=9.5)
     label_axes(ax, "", "Power", "")
     ax.set(xlim=(0, 1), ylim=(len(table) - 0.6, -0.7), yticks=[])
@@ -59,7 +63,7 @@ def power(result: Simulation, axes: GivenAxes = None) -> Figure:
 def boundaries(result: Simulation, axes: GivenAxes = None) -> Figure:
     """Each analysis's boundaries, and where its statistics fell; one of `axes` per analysis."""
     design, looks, trials = (
-        result._design,
+        run_of(result).design,
         _by_arm(result, result.looks),
         _by_arm(result, result.replicates),
     )
@@ -104,7 +108,7 @@ def boundaries(result: Simulation, axes: GivenAxes = None) -> Figure:
 def timeline(result: Simulation, axes: GivenAxes = None) -> Figure:
     """Accrual, and when each look takes place: the median and 90% of the trials."""
     design, table = (
-        result._design,
+        run_of(result).design,
         result.looks[["time_p05", "time_median", "time_p95"]].to_dataframe().dropna(),
     )
     panels = Panels(1, axes, height=0.42 * (len(table) + 1) + 0.2, beside=0.3)
@@ -153,10 +157,12 @@ def hazard_ratios(result: Simulation, axes: GivenAxes = None) -> Figure:
         _arm_legend(result, 1),
     )
     ratios = (
-        result.hazard_ratio(times).to_numpy().reshape(-1, times.size, len(result._design.endpoints))
+        result.hazard_ratio(times)
+        .to_numpy()
+        .reshape(-1, times.size, len(run_of(result).design.endpoints))
     )
     panels = Panels(ratios.shape[2], axes, names)
-    for at, (ax, name) in enumerate(zip(panels.axes, result._design.endpoints, strict=True)):
+    for at, (ax, name) in enumerate(zip(panels.axes, run_of(result).design.endpoints, strict=True)):
         for arm, own in enumerate(ratios, 1):
             ax.plot(times, own[:, at], linewidth=2, **line(arm))
         ax.axhline(1, color=COLOURS[0], linewidth=0.8)
@@ -170,7 +176,7 @@ def arms(result: Simulation, axes: GivenAxes = None) -> Figure:
     times, (names, handles) = np.linspace(0, trial_length(result), _POINTS), _arm_legend(result, 0)
     curves = result.survival(times).to_numpy()
     panels = Panels(curves.shape[2], axes, names)
-    for at, (ax, name) in enumerate(zip(panels.axes, result._design.endpoints, strict=True)):
+    for at, (ax, name) in enumerate(zip(panels.axes, run_of(result).design.endpoints, strict=True)):
         for arm, own in enumerate(curves):
             ax.plot(times, own[:, at], linewidth=2, **line(arm))
         label_axes(ax, name, "Time since entry", "Probability without the event")

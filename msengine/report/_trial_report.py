@@ -4,16 +4,16 @@ from msengine._text import listing
 from msengine.report import _trial_figures as figures
 from msengine.report import _trial_summary as summary
 from msengine.report._page import Part, image, provenance, render, sentences
-from msengine.trial.running._result import Simulation
+from msengine.trial.running._result import Simulation, run_of
 
 
 def trial_report(result: Simulation, null: Simulation | None) -> str:
-    design = result._design
+    design = run_of(result).design
     lead = f"{design.patients:,} patients; {listing(design.arms[1:])} against {design.arms[0]}; "
     lead += f"{result.spec.replicates:,} simulated trials."
     power = "Power is the share of simulated trials that show a benefit."
     power += " Here it is averaged over the uncertainty of the fitted hazards (assurance)." * (
-        len(result._designs) > 1
+        len(run_of(result).draws) > 1
     )
     power += (
         " The type I error is the same share when all arms are alike and the boundaries are the same."

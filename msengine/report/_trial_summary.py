@@ -10,7 +10,7 @@ from msengine.report._csv import long_table
 from msengine.report._summary import TextTable, number
 from msengine.trial.design._design import arm_sizes
 from msengine.trial.patients._average_ratio import average_ratio
-from msengine.trial.running._result import Simulation
+from msengine.trial.running._result import Simulation, run_of
 
 
 def share(value: float, error: float | None = None) -> str:
@@ -102,7 +102,7 @@ def trial_length(result: Simulation) -> float:
 
 def arm_table(result: Simulation) -> TextTable:
     """What each arm's hazards imply, within the length of the trial."""
-    end, design = trial_length(result), result._design
+    end, design = trial_length(result), run_of(result).design
     times = np.linspace(0, end, 201)
     survival, rows = result.survival(times), []
     for name, size in zip(design.arms, arm_sizes(result.spec), strict=True):
@@ -133,7 +133,7 @@ def arm_table(result: Simulation) -> TextTable:
 
 def ratio_table(result: Simulation) -> TextTable:
     """Each analysis's average hazard ratio, then those of the endpoints that none tests."""
-    design, ends, rows = result._design, result._ends, []
+    design, ends, rows = run_of(result).design, run_of(result).ends, []
     analysed = result.average_hazard_ratio.to_numpy().reshape(-1, len(ends))
     others, last = [e for e in design.endpoints if e not in design.analysed], max(ends.values())
     for arm, ratios in enumerate(analysed, 1):

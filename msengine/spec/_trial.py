@@ -129,12 +129,13 @@ class TrialSpec(Document):
         total = sum(stratum.share for stratum in self.strata.values())
         if self.strata and abs(total - 1) > 1e-6:
             raise KeyProblem(("strata",), f"the shares must sum to 1, not {total:g}.")
-        if self._family_level >= 0.5:
-            problem = f"the alphas sum to {self._family_level:g}. They are one-sided: lower them."
+        if (level := family_level(self)) >= 0.5:
+            problem = f"the alphas sum to {level:g}. They are one-sided: lower them."
             raise KeyProblem(("analyses",), problem)
         return self
 
-    @property
-    def _family_level(self) -> float:
-        alphas = [analysis.alpha for analysis in self.analyses.values()]
-        return max(alphas) if self.multiplicity == "hierarchy" else sum(alphas)
+
+def family_level(spec: TrialSpec) -> float:
+    """The one-sided family-wise level over the analyses."""
+    alphas = [analysis.alpha for analysis in spec.analyses.values()]
+    return max(alphas) if spec.multiplicity == "hierarchy" else sum(alphas)

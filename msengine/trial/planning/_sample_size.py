@@ -19,6 +19,7 @@ from msengine.spec._trial import TrialSpec
 from msengine.trial.design._design import apportion, arm_sizes, make_design
 from msengine.trial.planning._scenarios import changed
 from msengine.trial.running._result import Simulation
+from msengine.trial.running._run import run_design
 from msengine.trial.running._simulate import TrialInput, open_spec, with_warnings
 
 _MOST_GROWTH = 64
@@ -71,7 +72,7 @@ def sample_size(
 
     def run(size: int) -> Simulation:
         varied = resize(size)
-        return Simulation(varied, [make_design(varied)], workers, executor)
+        return Simulation(run_design(varied, make_design(varied), workers, executor))
 
     @cache
     def power_at(size: int) -> float:

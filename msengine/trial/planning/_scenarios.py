@@ -17,6 +17,7 @@ from msengine.spec._trial import TrialSpec
 from msengine.trial.design._arms import with_models
 from msengine.trial.design._design import make_design
 from msengine.trial.running._result import Simulation
+from msengine.trial.running._run import run_design
 from msengine.trial.running._simulate import TrialInput, open_spec
 
 MOST_SCENARIOS = 1_000
@@ -68,7 +69,7 @@ def scenarios(
     ]
     designs, tables = [make_design(varied) for varied in specs], []
     for point, varied, design in zip(grid, specs, designs, strict=True):
-        result = Simulation(varied, [design], workers, executor)
+        result = Simulation(run_design(varied, design, workers, executor))
         for note in (note for note in result.notes if note.warning):
             warnings.warn(f"{point}: {note}", MsengineWarning, stacklevel=2)
         power = result.power_table.rename(estimate="power")[

@@ -10,7 +10,7 @@ from msengine.estimate._dispatch import BEFORE_FIRST_ENTRY, unreachable
 from msengine.estimate._left_out import LEFT_OUT
 from msengine.model._fitted import results_of
 from msengine.model._gaps import CHANGING, GAP
-from msengine.spec._trial import TrialSpec
+from msengine.spec._trial import TrialSpec, family_level
 from msengine.trial.design._arms import model_of
 from msengine.trial.design._design import TrialDesign
 from msengine.trial.design._medians import ILLNESS_DEATH_EDGES, solve_rates
@@ -36,7 +36,7 @@ def _levels(spec: TrialSpec) -> Iterator[Note]:
         )
         yield Note(text, warning=True)
     if len(spec.analyses) > 1:
-        level = spec._family_level
+        level = family_level(spec)
         defaulted = any("alpha" not in each.model_fields_set for each in spec.analyses.values())
         text = (
             f"with `multiplicity: {spec.multiplicity}`, "

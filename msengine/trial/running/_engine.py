@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from msengine._errors import MsengineError
-from msengine.parallel._runner import run_blocks
+from msengine.parallel._runner import block_generator, run_blocks
 from msengine.trial.analysis._statistics import PER_COMPARISON, PER_LOOK, Statistics, analyse
 from msengine.trial.design._design import TrialDesign
 from msengine.trial.patients._sampling import Batch, sample_batch
@@ -59,7 +59,19 @@ def run_trials(
     return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
 
 
-def batches(
+def sample_again(
+    designs: Sequence[TrialDesign], replicates: int, seed: int, replicate: int
+) -> tuple[TrialDesign, Batch, int]:
+    """One of the trials of `run_trials`: its design, its batch and its position in that."""
+    size = block_size(designs, replicates)
+    block, within = divmod(replicate, size)
+    design, trials = designs[block % len(designs)], min(size, replicates - block * size)
+    drawn = _batches(design, trials, block_generator(seed, block))
+    span, batch = next(pair for pair in drawn if within < pair[0].stop)
+    return design, batch, within - span.start
+
+
+def _batches(
     design: TrialDesign, trials: int, rng: np.random.Generator
 ) -> Iterator[tuple[slice, Batch]]:
     for first in range(0, trials, size := batch_size(design)):
@@ -77,7 +89,7 @@ def _block(
     statistics |= {
         name: np.full((len(block), len(design.arms) - 1, *shape), np.nan) for name in PER_COMPARISON
     }
-    for trials, batch in batches(design, len(block), rng):
+    for trials, batch in _batches(design, len(block), rng):
         analyse(design, batch, {name: values[trials] for name, values in statistics.items()})
     return statistics
 

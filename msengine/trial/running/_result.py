@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Sequence
-from concurrent.futures import Executor
 from functools import cached_property
 from typing import Any, Literal
 
@@ -13,24 +12,17 @@ from numpy.typing import ArrayLike
 
 from msengine._errors import MsengineError, MsengineWarning, NotFoundError
 from msengine._notes import Note, notebook_html
-from msengine._text import counted, suggestion
+from msengine._text import suggestion
 from msengine._types import Floats
-from msengine.estimate._bootstrap import FEW_REPLICATES
 from msengine.estimate._results import current_versions
 from msengine.history._arguments import read_times
-from msengine.parallel._runner import block_generator
-from msengine.spec._trial import TrialSpec
-from msengine.trial.analysis._decisions import StoppingRule, decide, plan_rules
-from msengine.trial.design._design import TrialDesign, make_design
 from msengine.trial.design._visits import with_noise
 from msengine.trial.patients._average_ratio import analysis_ratio
 from msengine.trial.patients._export import trial_table
 from msengine.trial.patients._truth import endpoint_correlation, true_hazard_ratio, true_survival
-from msengine.trial.running._characteristics import look_notes, look_table, share_table
-from msengine.trial.running._design_notes import design_notes
-from msengine.trial.running._effect_notes import Ends, effect_notes
-from msengine.trial.running._engine import batches, block_size, run_trials
-from msengine.trial.running._level import excess_type_i_error
+from msengine.trial.running._characteristics import look_table, share_table
+from msengine.trial.running._engine import sample_again
+from msengine.trial.running._run import Run, run_null
 
 
 class Simulation:
@@ -40,27 +32,10 @@ class Simulation:
     several arms are compared with the control. Every `standard_error` is a Monte Carlo error.
     """
 
-    def __init__(
-        self,
-        spec: TrialSpec,
-        designs: Sequence[TrialDesign],
-        workers: int | None,
-        executor: Executor | None,
-        fitted: TrialDesign | None = None,
-        *,
-        _rules: list[list[StoppingRule]] | None = None,
-    ) -> None:
-        self.spec = spec
-        self._designs, self._design, self._workers = designs, fitted or designs[0], workers
-        self._statistics = run_trials(designs, spec.replicates, spec.seed, workers, executor)
-        # A null run is handed the boundaries of the design that it checks.
-        self._is_null = _rules is not None
-        self._decisions = decide(
-            spec, _rules or plan_rules(self._design, self._statistics), self._statistics
-        )
+    def __init__(self, run: Run) -> None:
+        self.spec = run.spec
+        self._run = run
         self._null: Simulation | None = None
-        # Under assurance, the trials of one bootstrap replicate are not independent.
-        self._cluster = block_size(designs, spec.replicates) if len(designs) > 1 else 1
 
     @property
     def power(self) -> xr.DataArray:
@@ -81,18 +56,18 @@ class Simulation:
     def power_table(self) -> xr.Dataset:
         """Power as `estimate`, `standard_error`, `lower` and `upper`, and the mean `decision_time`."""
         dimensions = ("arm", "endpoint")
-        table = share_table(self._decisions.rejected_at > 0, dimensions, self._cluster)
+        table = share_table(self._run.decisions.rejected_at > 0, dimensions, self._run.cluster)
         return self._labelled(
-            table | {"decision_time": (dimensions, self._decisions.decided.mean(axis=0))}
+            table | {"decision_time": (dimensions, self._run.decisions.decided.mean(axis=0))}
         )
 
     @cached_property
     def overall(self) -> xr.Dataset:
         """The same for rejecting `any` and `all` of the hypotheses."""
-        rejected = self._decisions.rejected_at > 0
+        rejected = self._run.decisions.rejected_at > 0
         both = np.column_stack([rejected.any(axis=(1, 2)), rejected.all(axis=(1, 2))])
         return xr.Dataset(
-            share_table(both, ("rejected",), self._cluster), {"rejected": ["any", "all"]}
+            share_table(both, ("rejected",), self._run.cluster), {"rejected": ["any", "all"]}
         )
 
     @cached_property
@@ -102,14 +77,16 @@ class Simulation:
         Times and counts are over all trials, as if none had stopped early.
         """
         return self._labelled(
-            look_table(self._design, self._statistics, self._decisions, self._cluster)
+            look_table(
+                self._run.design, self._run.statistics, self._run.decisions, self._run.cluster
+            )
         )
 
     @cached_property
     def replicates(self) -> xr.Dataset:
         """Every trial's statistics and decisions. Looks count from 1; 0 is none."""
         per_look, per_arm = ("replicate", "endpoint", "look"), ("replicate", "arm", "endpoint")
-        statistics, decisions = self._statistics, self._decisions
+        statistics, decisions = self._run.statistics, self._run.decisions
         variables: dict[str, Any] = {"z": ((*per_arm, "look"), statistics["z"])}
         if not np.isnan(statistics["hazard_ratio"]).all():
             variables["hazard_ratio"] = ((*per_arm, "look"), statistics["hazard_ratio"])
@@ -128,35 +105,7 @@ class Simulation:
 
         A type I error above alpha is among them once `null` has been simulated.
         """
-        null = self if self._is_null else self._null
-        return self._own_notes + (null._level_notes if null else ())
-
-    @cached_property
-    def _ends(self) -> Ends:
-        return {
-            name: float(self._statistics["time"][:, at, len(analysis.looks) - 1].mean())
-            for at, (name, analysis) in enumerate(self._design.analyses.items())
-        }
-
-    @cached_property
-    def _level_notes(self) -> tuple[Note, ...]:
-        return tuple(excess_type_i_error(self._design, self._statistics, self._decisions))
-
-    @cached_property
-    def _own_notes(self) -> tuple[Note, ...]:
-        notes = [
-            *design_notes(self.spec, self._design),
-            *look_notes(self.spec, self._design, self._statistics),
-        ]
-        if not self._is_null:
-            notes += effect_notes(self.spec, self._design, self._ends)
-        if self._design is not self._designs[0] and len(self._designs) < FEW_REPLICATES:
-            text = (
-                f"the assurance rests on only {counted(len(self._designs), 'bootstrap fit')}, too few "
-                "to show the model's uncertainty. Use 200 or more."
-            )
-            notes.append(Note(text, warning=True))
-        return tuple(notes)
+        return self._run.notes
 
     @cached_property
     def versions(self) -> dict[str, str]:
@@ -168,7 +117,12 @@ class Simulation:
 
         They are simulated when first asked for, with a warning if a test exceeds its alpha.
         """
-        return self._under_null(None)
+        if self._null is None:
+            null = run_null(self._run)
+            self._null = Simulation(null)
+            for note in null.level_notes:
+                warnings.warn(str(note), MsengineWarning, stacklevel=2)
+        return self._null
 
     @property
     def type_i_error(self) -> xr.DataArray:
@@ -178,8 +132,8 @@ class Simulation:
     def survival(self, times: ArrayLike) -> xr.DataArray:
         """The true curves, with switching but without scans: (arm, time, endpoint)."""
         asked = read_times(times)
-        values = true_survival(self._design, asked, self.spec.seed)
-        return self._over_time("survival", values, self._design.arms, asked)
+        values = true_survival(self._run.design, asked, self.spec.seed)
+        return self._over_time("survival", values, self._run.design.arms, asked)
 
     def hazard_ratio(self, times: ArrayLike) -> xr.DataArray:
         """Each endpoint's true hazard ratio against the control: ([arm,] time, endpoint).
@@ -187,8 +141,8 @@ class Simulation:
         The hazards are of those at risk, under the `competing` rule of the endpoint's first analysis.
         """
         asked = read_times(times)
-        values = true_hazard_ratio(self._design, asked, self.spec.seed)
-        ratios = self._over_time("hazard_ratio", values, self._design.arms[1:], asked)
+        values = true_hazard_ratio(self._run.design, asked, self.spec.seed)
+        ratios = self._over_time("hazard_ratio", values, self._run.design.arms[1:], asked)
         return ratios.isel(arm=0, drop=True) if len(values) == 1 else ratios
 
     @cached_property
@@ -209,10 +163,10 @@ class Simulation:
         >>> round(ms.simulate(trial, replicates=10).average_hazard_ratio.item(), 3)
         0.55
         """
-        design, seed = self._design, self.spec.seed
+        design, seed = self._run.design, self.spec.seed
         ratios = [
             [
-                analysis_ratio(design, a, arm, self._ends[n], seed)
+                analysis_ratio(design, a, arm, self._run.ends[n], seed)
                 for n, a in design.analyses.items()
             ]
             for arm in range(1, len(design.arms))
@@ -227,7 +181,7 @@ class Simulation:
 
         Where some patients never have the event there is none, unless times are cut at a `horizon`.
         """
-        names = list(self._design.endpoints)
+        names = list(self._run.design.endpoints)
         if len(names) < 2:
             raise MsengineError("a correlation needs two endpoints. Add one to `endpoints`.")
         first = first or next(name for name in names if name != second)
@@ -236,10 +190,12 @@ class Simulation:
             if name not in names:
                 raise NotFoundError(f"there is no endpoint '{name}'. {suggestion(name, names)}")
         limit = np.inf if horizon is None else float(read_times(horizon, "horizon")[0])
-        estimate, error = endpoint_correlation(self._design, pair, limit, self.spec.seed).T
+        estimate, error = endpoint_correlation(self._run.design, pair, limit, self.spec.seed).T
         variables = {"estimate": ("arm", estimate), "standard_error": ("arm", error)}
         return xr.Dataset(
-            variables, {"arm": list(self._design.arms)}, {"endpoints": list(pair), "horizon": limit}
+            variables,
+            {"arm": list(self._run.design.arms)},
+            {"endpoints": list(pair), "horizon": limit},
         )
 
     def trial(
@@ -252,23 +208,18 @@ class Simulation:
         if not 0 <= replicate < self.spec.replicates:
             raise MsengineError(f"replicates are numbered 0 to {self.spec.replicates - 1:,}.")
         cut = (
-            np.nanmax(self._statistics["time"][replicate])
+            np.nanmax(self._run.statistics["time"][replicate])
             if time is None
             else read_times(time, "time")[0]
         )
-        if cut > with_noise(self._design.last_time):
+        if cut > with_noise(self._run.design.last_time):
             raise MsengineError(
-                f"the patients were followed only to time {self._design.last_time:g}."
+                f"the patients were followed only to time {self._run.design.last_time:g}."
             )
-        size = block_size(self._designs, self.spec.replicates)
-        block, within = divmod(replicate, size)
-        design, trials = (
-            self._designs[block % len(self._designs)],
-            min(size, self.spec.replicates - block * size),
+        design, batch, position = sample_again(
+            self._run.simulated, self.spec.replicates, self.spec.seed, replicate
         )
-        drawn = batches(design, trials, block_generator(self.spec.seed, block))
-        span, batch = next(pair for pair in drawn if within < pair[0].stop)
-        return trial_table(design, batch, within - span.start, float(cut), layout)
+        return trial_table(design, batch, position, float(cut), layout)
 
     def __repr__(self) -> str:
         shares = self.power.to_series()
@@ -292,16 +243,8 @@ class Simulation:
             f"msengine.Simulation of {self.spec.replicates:,} trials", tables, self.notes
         )
 
-    def _under_null(self, executor: Executor | None) -> "Simulation":
-        if self._null is None:
-            designs, rules = [make_design(self.spec, null=True)], self._decisions.rules
-            self._null = Simulation(self.spec, designs, self._workers, executor, _rules=rules)
-            for note in self._null._level_notes:
-                warnings.warn(str(note), MsengineWarning, stacklevel=3)
-        return self._null
-
     def _labelled(self, variables: dict[str, Any]) -> xr.Dataset:
-        design, table = self._design, xr.Dataset(variables)
+        design, table = self._run.design, xr.Dataset(variables)
         labels = {
             "arm": list(design.arms[1:]),
             "endpoint": list(design.analyses),
@@ -315,5 +258,14 @@ class Simulation:
     def _over_time(
         self, name: str, values: Floats, arms: Sequence[str], times: Floats
     ) -> xr.DataArray:
-        coordinates = {"arm": list(arms), "time": times, "endpoint": list(self._design.endpoints)}
+        coordinates = {
+            "arm": list(arms),
+            "time": times,
+            "endpoint": list(self._run.design.endpoints),
+        }
         return xr.DataArray(values, coordinates, tuple(coordinates), name)
+
+
+def run_of(simulation: Simulation) -> Run:
+    """For the engine's other parts. A function, since a plain attribute would be public."""
+    return simulation._run

@@ -14,6 +14,7 @@ from msengine.spec._trial import TrialSpec
 from msengine.trial.design._arms import models_of, with_models
 from msengine.trial.design._design import make_design
 from msengine.trial.running._result import Simulation
+from msengine.trial.running._run import run_design
 
 TrialInput = str | os.PathLike[str] | Mapping[str, Any] | TrialSpec
 
@@ -38,7 +39,7 @@ def simulate(
         client. The result does not depend on them.
     """
     opened = open_spec(spec, replicates, seed)
-    return with_warnings(Simulation(opened, [make_design(opened)], workers, executor))
+    return with_warnings(Simulation(run_design(opened, make_design(opened), workers, executor)))
 
 
 def assurance(
@@ -62,7 +63,9 @@ def assurance(
             "assurance needs a `model` fitted with `bootstrap: N`, in every arm that has one.",
         )
     designs = [make_design(opened, at) for at in range(min(count, opened.replicates))]
-    return with_warnings(Simulation(opened, designs, workers, executor, make_design(opened)))
+    return with_warnings(
+        Simulation(run_design(opened, make_design(opened), workers, executor, designs))
+    )
 
 
 def open_spec(spec: TrialInput, replicates: int | None, seed: int | None) -> TrialSpec:
