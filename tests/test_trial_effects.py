@@ -11,6 +11,7 @@ from msengine.cli import app
 from support import (
     MOVES,
     ROOT,
+    STATES,
     assert_share,
     each,
     endpoints_spec,
@@ -205,3 +206,22 @@ def test_every_way_to_run_a_design_warns(spec, text, tmp_path):
 @pytest.mark.parametrize("name", ["two_endpoints", "colon_successor"])
 def test_the_bundled_designs_have_no_warning(name):
     assert not [n for n in ms.simulate(ROOT / "specs" / f"{name}.yaml", 200).notes if n.warning]
+
+
+@pytest.mark.parametrize("stratified", [False, True])
+def test_the_average_ratio_counts_events_at_time_zero_as_cox_does(stratified):
+    analysis = {"times": 1.5, "hazard_ratio": True}
+    analysis["test"] = {"name": "logrank", "stratified": stratified}
+    spec = trial_spec(
+        0.4,
+        20_000,
+        initial={STATES[0]: 0.7, STATES[1]: 0.3},
+        strata={"low": 0.5, "high": {"share": 0.5, "hazard_ratio": 3}},
+        dropout={"rate": 0.2},
+        analyses={"PFS": analysis},
+    )
+    result = ms.simulate(spec, 40)
+    estimates = result.replicates["hazard_ratio"].to_numpy()
+    assert result.average_hazard_ratio.item() == pytest.approx(
+        estimates.mean(), abs=4 * estimates.std() / 40**0.5
+    )

@@ -13,6 +13,8 @@ from msengine.trial.patients._truth import exposure, follow, thinned
 # Finer near 0, where the events are if a look is held long after most of them.
 _GRID = np.linspace(0, 1, 61) ** 2
 _MOST_LOG_RATIO = 20.0
+# The share of the events at time 0 that has left the risk set, in steps, as in Efron's rule for ties.
+_TIED = (np.arange(20) + 0.5) / 20
 
 
 def analysis_ratio(
@@ -71,11 +73,20 @@ def _cells(design: TrialDesign, arm: int) -> Iterator[Cell]:
 def _expected(
     design: TrialDesign, cell: Cell, estimand: Estimand, times: Floats, seed: int
 ) -> Floats:
-    """(2, stretch): events and patients at risk between the `times`, of which the last is the cut."""
+    """(2, stretch): events and patients at risk between the `times`, of which the last is the cut.
+
+    If they begin at 0, the events at that very time come first, as stretches of no length.
+    """
     free, at_risk = follow(design, thinned(cell.subgroups, times[-1]), estimand, times, seed)[0]
+    events, exposed = np.maximum(-np.diff(free), 0), exposure(at_risk[:-1], at_risk[1:])
     middle = (times[1:] + times[:-1]) / 2
+    if times[0] == 0:
+        at_zero = max(1 - free[0], 0.0)
+        events = np.r_[np.full(_TIED.size, at_zero / _TIED.size), events]
+        exposed = np.r_[1 - at_zero * _TIED, exposed]
+        middle = np.r_[np.zeros(_TIED.size), middle]
     observed = (cell.stop - cell.start) * np.exp(-cell.dropout * middle)
     if design.accrual:
         enrolled = design.accrual.cumulative((times[-1] - middle)[None], np.empty((1, 0)))[0]
         observed *= np.minimum(enrolled, 1)
-    return observed * np.array([np.maximum(-np.diff(free), 0), exposure(at_risk[:-1], at_risk[1:])])
+    return observed * np.array([events, exposed])
