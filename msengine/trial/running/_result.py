@@ -268,4 +268,4 @@ class Simulation:
 
 def run_of(simulation: Simulation) -> Run:
     """For the engine's other parts. A function, since a plain attribute would be public."""
-    return simulation._run
+    return simulation._run  # noqa: SLF001
