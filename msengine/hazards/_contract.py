@@ -127,7 +127,7 @@ class Proportional(Hazard):
 
     def __post_init__(self) -> None:
         self.coefficients = np.array(self.coefficients, dtype=float, ndmin=1)
-        self.centre = np.broadcast_to(self.centre, self.coefficients.shape).astype(float)
+        self.centre = np.full(self.coefficients.shape, self.centre, dtype=float)
         if not (np.isfinite(self.coefficients).all() and np.isfinite(self.centre).all()):
             raise ValueError("coefficients and centre must be finite")
 
@@ -165,6 +165,6 @@ def checked_array(values: object, name: str, ascending: bool = False) -> Floats:
     array = np.array(values, dtype=float, ndmin=1)
     if array.ndim != 1 or not (np.isfinite(array) & (array >= 0)).all():
         raise ValueError(f"{name} must be finite numbers of 0 or more")
-    if ascending and not (np.diff(array, prepend=0.0) > 0).all():
+    if ascending and array.size and not (array[0] > 0 and (array[1:] > array[:-1]).all()):
         raise ValueError(f"{name} must be above 0 and ascending")
     return array

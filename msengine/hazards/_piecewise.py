@@ -29,8 +29,9 @@ class PiecewiseWeibull(Hazard):
             raise ValueError("there must be one more rate than change points")
         if not 0 < self.shape < np.inf:
             raise ValueError("shape must be above 0")
-        self._edges = np.r_[0.0, self.change_points] ** self.shape
-        self._levels = np.r_[0.0, np.cumsum(self.rates[:-1] * np.diff(self._edges))]
+        self._edges = np.concatenate([[0.0], self.change_points]) ** self.shape
+        gathered = self.rates[:-1] * (self._edges[1:] - self._edges[:-1])
+        self._levels = np.concatenate([[0.0], gathered.cumsum()])
 
     def cumulative(self, t: Floats, x: Floats) -> Floats:
         power = t if self.shape == 1 else t**self.shape

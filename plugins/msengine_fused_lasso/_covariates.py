@@ -35,9 +35,13 @@ _WORTH_EXTENDING = 0.1
 class Effects:
     coefficients: Floats
     centre: Floats
-    standard_error: Floats | None = None
+    covariance: Floats | None = None  # none after the lasso; NaN for a term that is left out
     details: dict[str, Any] = field(default_factory=dict)
     notes: list[Note] = field(default_factory=list)
+
+    @property
+    def standard_error(self) -> Floats | None:
+        return None if self.covariance is None else np.sqrt(np.diag(self.covariance))
 
 
 def estimate_effects(
@@ -45,7 +49,7 @@ def estimate_effects(
 ) -> Effects:
     terms, notes = len(data.terms), []
     if terms == 0:
-        return Effects(np.empty(0), np.empty(0))
+        return Effects(np.empty(0), np.empty(0), np.empty((0, 0)))
     if penalty == 0 or (penalty == "auto" and data.events >= _TOO_FEW_PER_TERM * terms):
         try:
             found = fit_cox(data.risk_sets, data.x, data.weights, data.terms)
@@ -59,7 +63,7 @@ def estimate_effects(
             covariance = (
                 found.robust_covariance(data.cluster) if data.needs_sandwich else found.covariance
             )
-            return Effects(found.coefficients, found.centre, np.sqrt(np.diag(covariance)))
+            return Effects(found.coefficients, found.centre, covariance)
     z, centre, scale = standardise(data.x, data.weights)
     if isinstance(penalty, str) and data.events < _LEAST_EVENTS_TO_VALIDATE:
         notes.append(Note("too few events to estimate any covariate's effect: all are 0.", True))
@@ -87,8 +91,8 @@ def _without(data: TransitionData, rare: Booleans, folds: int, rng: np.random.Ge
     rest = estimate_effects(others, "auto", folds, rng)
 
     def widened(values: Floats, filler: float) -> Floats:
-        full = np.full(rare.size, filler)
-        full[~rare] = values
+        full = np.full([rare.size] * values.ndim, filler)
+        full[np.ix_(*[~rare] * values.ndim)] = values
         return full
 
     text = (
@@ -98,7 +102,7 @@ def _without(data: TransitionData, rare: Booleans, folds: int, rng: np.random.Ge
     return Effects(
         widened(rest.coefficients, 0.0),
         widened(rest.centre, 0.0),
-        None if rest.standard_error is None else widened(rest.standard_error, np.nan),
+        None if rest.covariance is None else widened(rest.covariance, np.nan),
         rest.details,
         [Note(text, warning=True), *rest.notes],
     )

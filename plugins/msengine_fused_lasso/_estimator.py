@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field, NonNegativeFloat, field_validator
 
 from msengine.hazards import Hazard, PiecewiseConstant, Proportional
-from msengine.numerics import PartialLikelihood
+from msengine.numerics import Exposure, PartialLikelihood
 from msengine.plugin import (
     Capabilities,
     Coefficients,
@@ -18,8 +18,14 @@ from msengine.plugin import (
     Options,
     TransitionData,
 )
-from msengine_fused_lasso._covariates import estimate_effects
-from msengine_fused_lasso._refinement import LEAST_EVENTS_PER_SEGMENT, make_tally, refine
+from msengine_fused_lasso._covariates import Effects, estimate_effects
+from msengine_fused_lasso._refinement import (
+    LEAST_EVENTS_PER_SEGMENT,
+    Steps,
+    Tally,
+    make_tally,
+    refine,
+)
 from msengine_fused_lasso._signal import (
     cell_increments,
     effective_noise,
@@ -27,6 +33,7 @@ from msengine_fused_lasso._signal import (
     jump_cells,
     pilot_fit,
 )
+from msengine_fused_lasso._uncertainty import StepUncertainty, step_uncertainty
 
 _TAIL = 0.025
 
@@ -79,14 +86,14 @@ class FusedLasso(Estimator):
         )
         predictor = (data.x - effects.centre) @ effects.coefficients
         window, notes = _window(data, options), list(effects.notes)
+        found: Steps | PiecewiseConstant
         if data.events < 2 * LEAST_EVENTS_PER_SEGMENT or window[0] == window[1]:
-            exposure = (data.weights * np.exp(predictor)) @ (data.stop - data.start)
-            baseline = PiecewiseConstant(np.array([data.weights @ data.event / exposure]))
-            penalty = np.nan
+            found, penalty = _constant(data, predictor), np.nan
             notes.append(Note("too few event times to look for change points: a constant hazard."))
         else:
-            baseline, penalty = _find_steps(data, predictor, window, options, rng)
+            found, penalty = _find_steps(data, predictor, window, options, rng)
 
+        baseline = found.hazard() if isinstance(found, Steps) else found
         hazard: Hazard = baseline
         if data.terms:
             hazard = Proportional(baseline, effects.coefficients, effects.centre)
@@ -98,7 +105,11 @@ class FusedLasso(Estimator):
         details["loglik"] = data.loglik(hazard)
         details["parameters"] = 2 * baseline.rates.size - 1 + np.count_nonzero(effects.coefficients)
         table = Coefficients(data.terms, effects.coefficients, effects.standard_error)
-        return Estimate(hazard, details | effects.details, [table], notes)
+        if data.terms and effects.covariance is not None:
+            details["covariance"] = (("term", "other_term"), effects.covariance)
+            details["term"] = details["other_term"] = list(data.terms)
+        uncertainty = _uncertainty(data, found, effects) if isinstance(found, Steps) else None
+        return Estimate(hazard, details | effects.details, [table], notes, uncertainty)
 
     def without_events(self, data: TransitionData, options: FusedLassoOptions) -> Estimate:
         window = options.window or (0.0, float(data.stop.max(initial=0.0)))
@@ -118,13 +129,19 @@ def _window(data: TransitionData, options: FusedLassoOptions) -> tuple[float, fl
     return options.window
 
 
+def _constant(data: TransitionData, predictor: Floats) -> Steps:
+    exposure = (data.weights * np.exp(predictor)) @ (data.stop - data.start)
+    totals = data.stop.max(), data.weights @ data.event, exposure
+    return Steps.constant(Tally(*(np.array([0.0, total]) for total in totals)))
+
+
 def _find_steps(
     data: TransitionData,
     predictor: Floats,
     window: tuple[float, float],
     options: FusedLassoOptions,
     rng: np.random.Generator,
-) -> tuple[PiecewiseConstant, float]:
+) -> tuple[Steps | PiecewiseConstant, float]:
     """The baseline hazard and lambda. The lasso works on a window rescaled to run from 0 to 1."""
     low, width = window[0], window[1] - window[0]
     breslow = PartialLikelihood(data.risk_sets, predictor, data.weights, "breslow")
@@ -140,8 +157,21 @@ def _find_steps(
     # Thin tails upset the lasso but not a likelihood, so by default the refit uses them too.
     span = options.window or (0.0, float(data.stop.max()))
     tally = make_tally(data, np.exp(predictor), span, edges)
-    change_points, levels = refine(tally, edges[jumps], np.r_[edges[jump_cells(pilot)], window])
-    return PiecewiseConstant(levels, change_points), penalty / width
+    return refine(tally, edges[jumps], np.r_[edges[jump_cells(pilot)], window]), penalty / width
+
+
+def _uncertainty(data: TransitionData, steps: Steps, effects: Effects) -> StepUncertainty | None:
+    """None where the likelihood does not describe the estimate's scatter."""
+    if data.is_replicate or data.needs_sandwich or effects.covariance is None:
+        return None
+    x = data.x - effects.centre
+    risk = data.weights * np.exp(x @ effects.coefficients)
+    sums = Exposure(data.start, data.stop, steps.edges).per_interval(
+        risk, np.c_[np.ones(len(x)), x]
+    )
+    mean_x = sums[1:-1, 1:] / sums[1:-1, :1]
+    covariance = np.nan_to_num(effects.covariance)
+    return step_uncertainty(steps, effects.coefficients, effects.centre, covariance, mean_x)
 
 
 def _details(

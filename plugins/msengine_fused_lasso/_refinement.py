@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
+from msengine.hazards import PiecewiseConstant
 from msengine.numerics import Exposure
 from msengine.plugin import Floats, Integers, TransitionData
 
@@ -41,6 +42,29 @@ class Tally:
         return np.searchsorted(self.times, times * (1 + _NOISE), side="right") - 1
 
 
+@dataclass(frozen=True)
+class Steps:
+    """Segments, as positions in the tally, and how far their levels depart from a constant."""
+
+    tally: Tally
+    bounds: Integers
+    belief: float = 0.0
+
+    @classmethod
+    def constant(cls, tally: Tally) -> "Steps":
+        return cls(tally, np.array([0, tally.times.size - 1]))
+
+    @property
+    def edges(self) -> Floats:
+        return self.tally.times[self.bounds]
+
+    def hazard(self) -> PiecewiseConstant:
+        events, exposure = self.tally.events[self.bounds], self.tally.exposure[self.bounds]
+        mean = events[-1] / exposure[-1]
+        levels = mean + self.belief * (np.diff(events) / np.diff(exposure) - mean)
+        return PiecewiseConstant(levels, self.edges[1:-1])
+
+
 def make_tally(
     data: TransitionData, risk: Floats, span: tuple[float, float], edges: Floats
 ) -> Tally:
@@ -68,8 +92,8 @@ def make_tally(
     return Tally(times, np.cumsum(events), np.r_[0.0, np.cumsum(exposure[1:-1])])
 
 
-def refine(tally: Tally, kept: Floats, pilot: Floats) -> tuple[Floats, Floats]:
-    """Change points and levels, from the times of the lasso's and its pilot's jumps."""
+def refine(tally: Tally, kept: Floats, pilot: Floats) -> Steps:
+    """The segments, from the times of the lasso's and its pilot's jumps."""
     last = tally.times.size - 1
     candidates = np.unique(np.clip(np.r_[0, tally.position(np.r_[kept, pilot]), last], 0, last))
     costs = np.where(np.isin(candidates, tally.position(kept)), _KEPT_JUMP_COST, _PILOT_JUMP_COST)
@@ -78,15 +102,14 @@ def refine(tally: Tally, kept: Floats, pilot: Floats) -> tuple[Floats, Floats]:
     fewer = _prune(tally, bounds, np.full(bounds.size, _KEPT_JUMP_COST))
     if fewer.size < bounds.size:
         bounds = _place(tally, fewer)
-    mean = np.array([tally.events[-1] / tally.exposure[-1]])
     if bounds.size == 2:
-        return np.empty(0), mean
+        return Steps.constant(tally)
     gain = tally.score(bounds[:-1], bounds[1:]).sum() - tally.score(0, last)
     evidence = gain - _KEPT_JUMP_COST * (bounds.size - 2)
     if evidence < _LEAST_EVIDENCE:
-        return np.empty(0), mean
+        return Steps.constant(tally)
     belief = expit((evidence - _EVEN_EVIDENCE) / 2)
-    return tally.times[bounds[1:-1]], mean + belief * _departures(tally, bounds, mean)
+    return Steps(tally, bounds, float(belief * _shrinkage(tally, bounds)))
 
 
 def _prune(tally: Tally, candidates: Integers, costs: Floats) -> Integers:
@@ -120,9 +143,9 @@ def _place(tally: Tally, bounds: Integers) -> Integers:
     return bounds
 
 
-def _departures(tally: Tally, bounds: Integers, mean: Floats) -> Floats:
-    """Events over exposure less their mean, with the heuristic shrinkage 1 - df / deviance."""
+def _shrinkage(tally: Tally, bounds: Integers) -> float:
+    """The heuristic factor 1 - df / deviance on the levels' departures from their mean."""
     events = np.diff(tally.events[bounds])
     levels = events / np.diff(tally.exposure[bounds])
-    deviance = 2 * events @ np.log(levels / mean)
-    return (levels - mean) * max(1 - 2 * (levels.size - 1) / deviance, 0.0)
+    deviance = 2 * events @ np.log(levels * tally.exposure[-1] / tally.events[-1])
+    return max(1 - 2 * (levels.size - 1) / float(deviance), 0.0)
