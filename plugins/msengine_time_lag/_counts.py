@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import xarray as xr
 
 from msengine.plugin import Booleans, Floats, TransitionData
 
@@ -11,11 +12,18 @@ _LEAST_AT_RISK_TO_START = 10
 
 @dataclass(frozen=True)
 class Counts:
-    """`at_risk` and `events` are (2, times): the control arm, then the treated."""
+    """The counting arrays without their labels, which would cost more than a resample does.
+
+    `at_risk` and `events` are (2, times): the control arm, then the treated.
+    """
 
     times: Floats
     at_risk: Floats
     events: Floats
+
+    @classmethod
+    def of(cls, counts: xr.Dataset) -> "Counts":
+        return cls(*(counts[name].to_numpy() for name in ("time", "at_risk", "events")))
 
     def take(self, which: Booleans | slice) -> "Counts":
         return Counts(self.times[which], self.at_risk[:, which], self.events[:, which])
@@ -35,7 +43,7 @@ class Arms:
         self.treated = treated_rows[first_row]
         self.is_consistent = bool((self.treated[self._subject] == treated_rows).all())
 
-    def counts(self, treated: Booleans | None = None, copies: Floats | None = None) -> Counts:
+    def recount(self, treated: Booleans | None = None, copies: Floats | None = None) -> Counts:
         """At the times with an event, with other arm labels or so many copies of each subject."""
         sets, size = self._sets, self._sets.times.size + 1
         offset = (self.treated if treated is None else treated)[self._subject] * size

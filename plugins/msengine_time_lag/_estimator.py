@@ -70,8 +70,8 @@ class TimeLag(Estimator):
         self, data: TransitionData, options: TimeLagOptions, rng: np.random.Generator
     ) -> Estimate:
         arms, order = _two_arms(data, options)
-        counts, methods = arms.counts(), _methods(options)
-        compared, method = arms.comparable(counts), methods[options.method]
+        counts = Counts.of(data.counts(by_stratum=True).isel(stratum=list(order)))
+        compared, method = arms.comparable(counts), _methods(options)[options.method]
         lag, statistic = method(compared)
         if np.isnan(lag):
             raise FitError("the arms' curves overlap on too few event times to find a lag.")

@@ -51,7 +51,7 @@ def _workers(arms: Arms) -> int | None:
 
 def _permuted(arms: Arms, method: Method, block: range, rng: np.random.Generator) -> Floats:
     return np.array(
-        [method(arms.comparable(arms.counts(rng.permutation(arms.treated))))[1] for _ in block]
+        [method(arms.comparable(arms.recount(rng.permutation(arms.treated))))[1] for _ in block]
     )
 
 
@@ -60,7 +60,9 @@ def _resampled(arms: Arms, method: Method, block: range, rng: np.random.Generato
     for _ in block:
         drawn = np.concatenate([own[rng.integers(own.size, size=own.size)] for own in members])
         lags.append(
-            method(arms.comparable(arms.counts(copies=np.bincount(drawn, minlength=drawn.size))))[0]
+            method(arms.comparable(arms.recount(copies=np.bincount(drawn, minlength=drawn.size))))[
+                0
+            ]
         )
     return np.array(lags)
 
@@ -70,7 +72,7 @@ def _acceleration(arms: Arms, method: Method) -> float:
     group = np.arange(arms.treated.size) % _MOST_JACKKNIFE_GROUPS
     lags = np.array(
         [
-            method(arms.comparable(arms.counts(copies=1.0 * (group != out))))[0]
+            method(arms.comparable(arms.recount(copies=1.0 * (group != out))))[0]
             for out in range(group.max() + 1)
         ]
     )
