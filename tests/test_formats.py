@@ -19,7 +19,7 @@ import pytest
 
 import msengine as ms
 from msengine.files import _compressed
-from msengine.files._readers import read_raw
+from msengine.files._readers import read_table
 from msengine.spec._data import FileSpec
 from support import REFERENCE, rule_counts, survival_spec
 from test_files import CLEAN, CSV, EXPECTED, rates
@@ -212,7 +212,7 @@ def test_unused_columns_are_not_converted(tmp_path):
     query = polars.LazyFrame(CLEAN.to_dict("list")).with_columns(fails=polars.col("arm").cast(int))
     for data in (path, query):
         assert rates(data) == EXPECTED
-        assert list(read_raw(data, FileSpec(), ["TIME"]).frame) == ["time"]
+        assert list(read_table(data, FileSpec(), ["TIME"]).raw.frame) == ["time"]
         with pytest.raises(ms.SpecError, match="Did you mean 'time'"):
             ms.fit(survival_spec(data={"time": "tim", "event": "status"}), data)
 

@@ -14,12 +14,13 @@ from msengine._types import Integers
 from msengine.estimate._left_out import LEFT_OUT
 from msengine.estimate._plan import Job, Plan, blame, require
 from msengine.files._grid import header_key
-from msengine.files._readers import read_raw
+from msengine.files._readers import read_table
 from msengine.files._table import Table
 from msengine.formula._design import Design
 from msengine.formula._formula import Formula, has_dot
-from msengine.history._build import build_history, written_out
+from msengine.history._build import build_cohorts, written_out
 from msengine.history._cohort import Cohort
+from msengine.history._ledger import Ledger
 from msengine.history._records import Records
 from msengine.history._transition_data import (
     TransitionData,
@@ -54,7 +55,9 @@ def read_study(plan: Plan, data: Any) -> Study:
         if spec.data.path is None:
             raise source.error(("data", "path"), "is required unless data are given with the call.")
         data = source.resolve(spec.data.path)
-    records, formulas = _read_records(plan, data)
+    table, formulas = _read_table(plan, data)
+    ledger = Ledger(table, spec.data)
+    records = Records(ledger)
     as_levels = {column: True for job in plan.jobs for column in job.strata}
     for formula in formulas:
         as_levels |= {
@@ -63,20 +66,20 @@ def read_study(plan: Plan, data: Any) -> Study:
     with blame(source, ("data",)):
         stays = plan.layout.read(records, plan.keys, plan.graph)
     covariates = {str(c): records.covariate(c, levels) for c, levels in as_levels.items()}
-    cohorts, notes = build_history(records, stays, plan.graph, spec.data, spec.by, covariates)
+    cohorts, notes = build_cohorts(ledger, stays, plan.graph, spec.by, covariates)
     study = Study(cohorts, notes, {}, {})
     in_study = np.concatenate([cohort.table_rows for cohort in cohorts.values()])
     for group, cohort in cohorts.items():
         jobs = zip(plan.jobs, formulas, strict=True)
-        prepared = [_prepare(plan, *job, cohort, in_study, records) for job in jobs]
+        prepared = [_prepare(plan, *job, cohort, in_study, ledger.table) for job in jobs]
         study.designs[group] = [design for design, _ in prepared]
         study.inputs[group] = [rows for _, rows in prepared]
-        doubts = chain(
+        concerns = chain(
             _late_starters(plan, cohort),
             _empty_levels(plan, study.designs[group]),
             _uncounted_copies(plan, study.designs[group], cohort),
         )
-        notes.extend(replace(note, group=group) for note in doubts)
+        notes.extend(replace(note, group=group) for note in concerns)
     return study
 
 
@@ -111,7 +114,7 @@ def _uncounted_copies(plan: Plan, designs: list[Design], cohort: Cohort) -> Iter
             yield Note(text, warning=True, transition=plan.graph.transitions[job.transitions[0]])
 
 
-def _read_records(plan: Plan, data: Any) -> tuple[Records, list[Formula]]:
+def _read_table(plan: Plan, data: Any) -> tuple[Table, list[Formula]]:
     assert plan.spec.data is not None
     assert plan.layout is not None
     named: list[tuple[KeyPath, str]] = [
@@ -127,18 +130,16 @@ def _read_records(plan: Plan, data: Any) -> tuple[Records, list[Formula]]:
         columns = plan.formula(job, others=[""]).columns
         named += [((*job.at, "formula"), column) for column in columns if column]
     wanted = {column for _, column in named}.union(plan.layout.optional_columns)
-    raw = read_raw(data, plan.spec.data, wanted, every)
-    table = Table(raw, plan.spec.data)
+    table = read_table(data, plan.spec.data, wanted, every)
     for at, column in named:
         if not table.has(column):
             raise plan.source.error(at, table.no_such_column(column))
-    others = [name for name in raw.headers if name and header_key(name) not in structural]
-    records = Records(table.where(plan.spec.data.where), plan.spec.data)
-    return records, [plan.formula(job, others) for job in plan.jobs]
+    others = [name for name in table.raw.headers if name and header_key(name) not in structural]
+    return table.where(plan.spec.data.where), [plan.formula(job, others) for job in plan.jobs]
 
 
 def _prepare(
-    plan: Plan, job: Job, formula: Formula, cohort: Cohort, in_study: Integers, records: Records
+    plan: Plan, job: Job, formula: Formula, cohort: Cohort, in_study: Integers, table: Table
 ) -> tuple[Design, TransitionData]:
     at_risk = [rows_at_risk(cohort, job.transitions)[0]]
     if moves_at_zero(cohort, job.transitions):
@@ -152,8 +153,8 @@ def _prepare(
             remedy = "Give it in `data.entered`"
         raise DataError(
             f"{plan.source.locate(job.at)}: this needs the time of entry into the state, which is "
-            f"unknown for {records.name_rows(np.unique(rows[np.isnan(entered)]))} of "
-            f"{records._raw.name}: the stay began before observation. {remedy}."
+            f"unknown for {table.name_rows(np.unique(rows[np.isnan(entered)]))} of "
+            f"{table.name}: the stay began before observation. {remedy}."
         )
     with blame(plan.source, (*job.at, "formula")):
         design = Design()
@@ -166,7 +167,7 @@ def _prepare(
     if not (finite := np.isfinite(x)).all():
         term = int(np.argmin(finite.all(axis=0)))
         raise DataError(
-            f"{records._raw.name}, {records.name_rows(np.unique(rows[~finite[:, term]]))}: "
+            f"{table.name}, {table.name_rows(np.unique(rows[~finite[:, term]]))}: "
             f"'{data.terms[term]}' is not a finite number. Correct the values or the formula."
         )
     data = estimator_input(plan, job, design, cohort, data)

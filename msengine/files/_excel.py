@@ -104,7 +104,7 @@ def _open_xlsx(path: Path) -> Iterator[dict[str, Sheet]]:
     def read(member: str, last: int) -> tuple[Rows, list[Merge]]:
         book, rows = reader.wb, {}
         with reader.archive.open(member) as xml:
-            formats = book.epoch, book._date_formats, book._timedelta_formats
+            formats = book.epoch, book._date_formats, book._timedelta_formats  # noqa: SLF001
             parser = WorkSheetParser(xml, reader.shared_strings, True, *formats)
             for at, cells in takewhile(lambda row: row[0] <= last, parser.parse()):
                 if row := {c["column"]: c["value"] for c in cells if _is_filled(c["value"])}:

@@ -18,6 +18,7 @@ from msengine.files._grid import RawTable, Request, from_frame
 from msengine.files._parquet import read_parquet
 from msengine.files._r import read_r
 from msengine.files._sas_and_stata import read_sas_or_stata
+from msengine.files._table import Table
 from msengine.spec._data import FileSpec
 
 _FORMATS: dict[str, tuple[str, Callable[[Path, Request], RawTable]]] = {
@@ -30,7 +31,7 @@ _FORMATS: dict[str, tuple[str, Callable[[Path, Request], RawTable]]] = {
 }
 
 
-def read_raw(data: Any, spec: FileSpec, wanted: Collection[str], every: bool = False) -> RawTable:
+def read_table(data: Any, spec: FileSpec, wanted: Collection[str], every: bool = False) -> Table:
     """Read a path or a frame. Unless `every` is set, only `wanted` columns need be kept."""
     if isinstance(data, str | os.PathLike):
         raw = _read_path(Request(as_on_disk(Path(data)), spec, wanted, every))
@@ -44,7 +45,7 @@ def read_raw(data: Any, spec: FileSpec, wanted: Collection[str], every: bool = F
         )
     if len(raw.row_labels) == 0:
         raise DataError(f"{raw.name}: there are no rows of data.")
-    return raw
+    return Table(raw, spec)
 
 
 def _read_path(request: Request) -> RawTable:

@@ -30,22 +30,33 @@ _NAME_THE_ENCODING = "Save the file as UTF-8, or name its code page, as in `data
 
 
 class Table:
-    """A table as it was read. Missing cells come out as NaN."""
+    """A table as it was read. Missing cells come out as NaN.
+
+    `missing` holds the texts that mean so, and `listed_missing` those of them that the spec lists.
+    """
 
     def __init__(self, raw: RawTable, spec: FileSpec) -> None:
-        self._raw, self._file = raw, spec
-        self._listed_missing = {code(text) for text in spec.missing_values}
-        self._missing = (MISSING | self._listed_missing) - {*map(code, spec.not_missing)}
+        self.raw, self._file = raw, spec
+        self.listed_missing = {code(text) for text in spec.missing_values}
+        self.missing = (MISSING | self.listed_missing) - {*map(code, spec.not_missing)}
 
     def __len__(self) -> int:
-        return len(self._raw.row_labels)
+        return len(self.raw.row_labels)
+
+    @property
+    def name(self) -> str:
+        return self.raw.name
+
+    def take(self, keep: Booleans, note: Note) -> "Table":
+        """Some of the rows, and why the others are left out."""
+        return Table(self.raw.take(keep, note), self._file)
 
     def has(self, column: str) -> bool:
         return header_key(column) in self._positions
 
     def numbers(self, column: str) -> Floats:
         """A column that must hold finite numbers."""
-        values, unread = self._try_numbers(column)
+        values, unread = self.try_numbers(column)
         if unread.any():
             raise self.error(
                 column,
@@ -57,8 +68,8 @@ class Table:
 
     def days(self, column: str, pattern: str | None) -> Floats:
         """A column that must hold dates, as days since 1970."""
-        codes, distinct = _factorize(self._cells(column))
-        missing = np.array([*(code(label(value)) in self._missing for value in distinct), True])
+        codes, distinct = _factorize(self.cells(column))
+        missing = np.array([*(code(label(value)) in self.missing for value in distinct), True])
         days = np.where(missing, np.nan, [*(as_days(value, pattern) for value in distinct), np.nan])
         if (unread := (np.isnan(days) & ~missing)[codes]).any():
             problem = (
@@ -74,9 +85,9 @@ class Table:
 
         `coded` asks for the numbers behind a file's value labels.
         """
-        return self._labels(column, coded, named=(), free_text=self._raw.typed)
+        return self._labels(column, coded, named=(), free_text=self.raw.typed)
 
-    def _choices(
+    def choices(
         self, column: str, named: Collection[str], coded: bool = False, free_text: bool = False
     ) -> pd.Categorical:
         """Labels to which the spec gives a meaning, or their codes if it names those instead.
@@ -84,7 +95,7 @@ class Table:
         'NA' is a label only if it is among those `named`, or in `free_text`.
         """
         keys = {code(text) for text in named}
-        for numbers in (coded, True) if self._raw.codes is not None else ():
+        for numbers in (coded, True) if self.raw.codes is not None else ():
             labels = self._labels(column, numbers, named, free_text)
             if keys.intersection(map(code, labels.categories)):
                 return labels
@@ -93,13 +104,13 @@ class Table:
     def _labels(
         self, column: str, coded: bool, named: Collection[str], free_text: bool
     ) -> pd.Categorical:
-        cells = self._cells(column, coded)
+        cells = self.cells(column, coded)
         codes, distinct = _factorize(cells)
         texts = [label(value) for value in distinct]
         spelling = _one_spelling(texts)
         texts = [spelling[plainly_spaced(text)] for text in texts]
         kept = [text for text in (*named, *(texts if free_text else ())) if may_be_a_label(text)]
-        absent = self._missing - {*map(code, kept)} | self._listed_missing
+        absent = self.missing - {*map(code, kept)} | self.listed_missing
         if isinstance(cells.dtype, pd.CategoricalDtype):
             order = [spelling.get(plainly_spaced(label(c)), "") for c in cells.cat.categories]
         else:
@@ -135,10 +146,10 @@ class Table:
 
     def covariate(self, column: str, categorical: bool = False) -> Covariate:
         """Numbers if the column holds numbers, levels if it holds text or true and false."""
-        cells = self._cells(column)
+        cells = self.cells(column)
         if pd.api.types.infer_dtype(cells) in ("categorical", "boolean"):
             return self.levels(column)
-        values, unread = self._try_numbers(column)
+        values, unread = self.try_numbers(column)
         if not unread.any():
             return values
         if not categorical and looks_like_a_date(cells.iloc[np.argmax(unread)]):
@@ -152,12 +163,12 @@ class Table:
             )
         return self.levels(column)
 
-    def where(self, conditions: Mapping[str, Sequence[str | None]]) -> RawTable:
+    def where(self, conditions: Mapping[str, Sequence[str | None]]) -> "Table":
         """The rows that have one of the listed values in each column."""
-        raw, keep = self._raw, np.ones(len(self), dtype=bool)
+        raw, keep = self.raw, np.ones(len(self), dtype=bool)
         for column, values in conditions.items():
             named = [value for value in values if value is not None]
-            labels = self._choices(column, named, free_text=raw.typed)
+            labels = self.choices(column, named, free_text=raw.typed)
             found = [code(level) for level in labels.categories]
             for value in named:
                 if code(value) not in found:
@@ -165,57 +176,58 @@ class Table:
                     raise DataError(f"{raw.name}: `data.where`: no '{value}' in '{column}'. {hint}")
             keep &= np.r_[np.isin(found, [*map(code, named)]), None in values][labels.codes]
         if keep.all():
-            return raw
+            return self
         if not keep.any():
             raise DataError(f"{raw.name}: no row meets all of `data.where`. Loosen it.")
         left_out = int((~keep).sum())
         note = Note(
             f"{counted(left_out, 'row')} left out by `where`.", rule="where", count=left_out
         )
-        return raw.take(keep, note)
+        return self.take(keep, note)
 
     def error(self, column: str, rows: Booleans, problem: str, remedy: str) -> DataError:
         """An error that quotes the first offending cell and lists the rows."""
         positions = np.flatnonzero(rows)
-        value = label(self._cells(column).iloc[positions[0]])[:60]
+        value = label(self.cells(column).iloc[positions[0]])[:60]
         return DataError(
-            f"{self._raw.name}, column '{column}', {self.name_rows(positions)}: "
+            f"{self.name}, column '{column}', {self.name_rows(positions)}: "
             f"'{value}' {problem}. {remedy}"
         )
 
     def name_rows(self, positions: Integers, most: int = 8) -> str:
         """Rows as the user counts them: lines of the file, or the frame's index."""
-        labels = (self._raw.row_labels[position] for position in positions)
+        labels = (self.raw.row_labels[position] for position in positions)
         return f"row{'s' if len(positions) > 1 else ''} {listing(labels, most, len(positions))}"
 
     def no_such_column(self, column: str) -> str:
-        hint = suggestion(column, filter(None, self._raw.headers))
-        if len(self._raw.headers) == 1 and self._raw.delimiter:
+        hint = suggestion(column, filter(None, self.raw.headers))
+        if len(self.raw.headers) == 1 and self.raw.delimiter:
             hint = "It was read as one column: set `data.delimiter`."
-        if self._raw.undecoded and not column.isascii() and UNDECODED in "".join(self._raw.headers):
+        if self.raw.undecoded and not column.isascii() and UNDECODED in "".join(self.raw.headers):
             hint = _NAME_THE_ENCODING
-        return f"{self._raw.name} has no column '{column}'. {hint}"
+        return f"{self.name} has no column '{column}'. {hint}"
 
     @cached_property
     def _positions(self) -> dict[str, list[int]]:
         positions: dict[str, list[int]] = {}
-        for position, header in enumerate(self._raw.frame.columns):
+        for position, header in enumerate(self.raw.frame.columns):
             positions.setdefault(header_key(header), []).append(position)
         return positions
 
-    def _cells(self, column: str, coded: bool = False) -> pd.Series:
-        frame = self._raw.frame
+    def cells(self, column: str, coded: bool = False) -> pd.Series:
+        """A column as it is stored."""
+        frame = self.raw.frame
         found = self._positions.get(header_key(column))
         if not found:
             raise DataError(self.no_such_column(column))
         if len(found) > 1:
             found = [position for position in found if frame.columns[position] == column]
         if len(found) != 1:
-            raise DataError(f"{self._raw.name} has several columns named '{column}'. Rename one.")
-        if coded and self._raw.codes is not None and frame.columns[found[0]] in self._raw.codes:
-            return self._raw.codes[frame.columns[found[0]]]
+            raise DataError(f"{self.name} has several columns named '{column}'. Rename one.")
+        if coded and self.raw.codes is not None and frame.columns[found[0]] in self.raw.codes:
+            return self.raw.codes[frame.columns[found[0]]]
         cells = frame.iloc[:, found[0]]
-        if self._raw.undecoded:
+        if self.raw.undecoded:
             self._require_decoded(column, cells)
         return cells
 
@@ -225,13 +237,13 @@ class Table:
         if broken.any() or UNDECODED in column:
             rows = self.name_rows(np.flatnonzero(broken)) if broken.any() else "the header"
             raise DataError(
-                f"{self._raw.name}, column '{column}', {rows}: this is not "
+                f"{self.name}, column '{column}', {rows}: this is not "
                 f"{self._file.encoding or 'UTF-8'} text. {_NAME_THE_ENCODING}"
             )
 
-    def _try_numbers(self, column: str) -> tuple[Floats, Booleans]:
+    def try_numbers(self, column: str) -> tuple[Floats, Booleans]:
         """The column's numbers, and which cells are neither a number nor missing."""
-        cells = self._cells(column, coded=True)
+        cells = self.cells(column, coded=True)
         if (values := self._plain_numbers(cells)) is not None:
             for text in self._file.missing_values:
                 with suppress(ValueError):
@@ -239,9 +251,9 @@ class Table:
             return np.where(np.isinf(values), np.nan, values), np.isinf(values)
         codes, distinct = _factorize(cells)
         texts = [label(value) for value in distinct]
-        missing = np.array([*(code(text) in self._missing for text in texts), True])
+        missing = np.array([*(code(text) in self.missing for text in texts), True])
         try:
-            parsed = parse_numbers(texts, self._file.decimal, self._raw.delimiter)
+            parsed = parse_numbers(texts, self._file.decimal, self.raw.delimiter)
         except DoubtfulDecimal as doubt:
             remedy = "Set `data.decimal` to '.' or ','."
             rows = codes == doubt.position
@@ -257,7 +269,7 @@ class Table:
         """The quick way, for a numeric column or text that is all ordinary numbers."""
         if cells.dtype.kind in "biuf":
             return np.array(cells.to_numpy(dtype=float, na_value=np.nan))
-        if self._raw.delimiter in (",", "\t", "|") and self._file.decimal != ",":
+        if self.raw.delimiter in (",", "\t", "|") and self._file.decimal != ",":
             with suppress(ValueError):
                 texts = cells.to_numpy()
                 values = texts.astype(float)

@@ -1,4 +1,4 @@
-"""From records to the event history."""
+"""From a layout's stays to each group's cohort."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -12,24 +12,24 @@ from msengine._types import Booleans, Integers
 from msengine.files._table import Covariate
 from msengine.history._cohort import Cohort
 from msengine.history._layout import Stays
+from msengine.history._ledger import Ledger
 from msengine.history._records import Records
 from msengine.history._rules import apply_rules
 from msengine.numerics._times import count_up_to
-from msengine.spec._data import DataSpec
 from msengine.spec._graph import Graph
 
 MOST_GROUPS = 200
 
 
-def build_history(
-    records: Records,
+def build_cohorts(
+    ledger: Ledger,
     stays: Stays,
     graph: Graph,
-    spec: DataSpec,
     by: str | None,
     covariates: Mapping[str, Covariate],
 ) -> tuple[dict[str | None, Cohort], list[Note]]:
-    rows, first = apply_rules(stays, records, graph, spec.zero_length)
+    records, spec = Records(ledger), ledger.spec
+    rows, first = apply_rules(stays, ledger, graph)
     used = np.zeros(len(records), dtype=bool)
     used[rows.row] = used[first.row] = True
     weights = records.numbers(spec.weights) if spec.weights else np.ones(len(records))
@@ -38,23 +38,21 @@ def build_history(
     needed = [*covariates.items(), (spec.weights, weights), (by, groups), (spec.cluster, clusters)]
     for column, values in needed:
         if column:
-            records.reject_missing(used & pd.isna(values), column)
+            ledger.reject_missing(used & pd.isna(values), column)
             if stays.read_with is not None:
                 plain = np.asarray(getattr(values, "codes", values))
                 differs = ~pd.isna(values) & (plain != plain[stays.read_with])
                 problem = f"rows for one stay that disagree on '{column}'"
-                records.reject(differs & used[stays.read_with], problem, "Give them one value")
-    records.reject(
-        used & (weights <= 0), f"a weight of 0 or less in '{spec.weights}'", "Correct it"
-    )
+                ledger.reject(differs & used[stays.read_with], problem, "Give them one value")
+    ledger.reject(used & (weights <= 0), f"a weight of 0 or less in '{spec.weights}'", "Correct it")
     for column, labels in ((by, groups), (spec.cluster, clusters)):
         if labels is not None:
-            varying = _varies(labels.codes, records.subject, used)
-            records.reject(varying, f"more than one value of '{column}'", "Give each subject one")
+            varying = _varies(labels.codes, ledger.subject, used)
+            ledger.reject(varying, f"more than one value of '{column}'", "Give each subject one")
     if groups is not None and len(groups.categories) > MOST_GROUPS:
         problem = f"is one of {len(groups.categories):,} values, and `by` takes {MOST_GROUPS}"
         raise records.error(str(by), groups.codes == 0, problem, "Use it as a covariate instead.")
-    notes = records._settle()
+    notes = ledger.settle()
 
     rows.subject = np.searchsorted(first.subject, rows.subject)
     cluster = np.arange(first.row.size) if clusters is None else clusters.codes[first.row]
@@ -72,7 +70,7 @@ def build_history(
         stays.common_origin,
         None if clusters is None else clusters.codes.astype(np.int64),
     )
-    usable = records._usable()[first.row]
+    usable = ledger.usable()[first.row]
     members: dict[str | None, Booleans] = {None: usable}
     if groups is not None:
         codes = groups.codes[first.row]

@@ -1,74 +1,174 @@
-"""A table of subjects: times, statuses and states, and a ledger of what the data rules found."""
+"""What a layout reads from: a table's times, statuses and states, checked as they are read."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from msengine._errors import DataError
-from msengine._notes import Note
-from msengine._text import counted, label, listing
+from msengine._text import counted, listing
 from msengine._types import Booleans, Floats, Integers
-from msengine.files._cells import code, may_be_a_label, plainly_spaced, yes_or_no
+from msengine.files._cells import code, yes_or_no
 from msengine.files._dates import DAYS, looks_like_a_date, sas_days
 from msengine.files._grid import RawTable
-from msengine.files._table import Table
+from msengine.files._table import Covariate, Table
+from msengine.history._ledger import Ledger, RowSelection
 from msengine.numerics._times import merge_close
-from msengine.spec._data import DataSpec, Outcome, Status
-
-RowSelection = Booleans | Integers
+from msengine.spec._data import Outcome, Status
 
 
-@dataclass(frozen=True)
-class _Rejection:
-    rows: Integers
-    problem: str
-    remedy: str
-    option: str
+class Records:
+    """The table that `Layout.read` is given. ``len(records)`` is its number of rows.
 
+    Each reader returns one entry per row, with NaN for a missing cell, and raises a `DataError`
+    that names the file and the rows where a cell cannot be read. Rejections are gathered, and
+    reported together after the layout returns.
 
-class Records(Table):
-    """What a layout reads from. Rows are given as a mask or as positions."""
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, msengine as ms
+    >>> from msengine.plugin import Column, Layout, Options, Stays, hookimpl, registered
+    >>> class Outcomes(Layout):
+    ...     name = "outcomes"
+    ...
+    ...     class Keys(Options):
+    ...         time: Column
+    ...         outcome: Column
+    ...
+    ...     def read(self, records, keys, graph):
+    ...         records.require_one_row_each()
+    ...         (time,) = records.times(keys.time)
+    ...         records.require_times({keys.time: time})
+    ...         died = records.lookup(keys.outcome, {"died": 1, "lost": 0}, "Correct it.")
+    ...         records.reject_missing(np.isnan(died), keys.outcome)
+    ...         records.reject(time > 120, "over 120 years of follow-up", "Correct it")
+    ...         row, first = np.arange(len(records)), np.zeros(len(records), dtype=int)
+    ...         return Stays(row, np.zeros_like(time), time, first, np.where(died == 1, 1, -1))
+    >>> class Plugin:
+    ...     @hookimpl
+    ...     def msengine_layouts(self):
+    ...         return [Outcomes]
+    >>> frame = pd.DataFrame({"t": [2, 3, 999], "end": ["Died", "lost", "died"]})
+    >>> data = {"layout": "outcomes", "time": "t", "outcome": "end", "on_invalid": "drop"}
+    >>> spec = {"states": ["a", "b"], "transitions": {"a -> b": {"estimator": "nelson_aalen"}}}
+    >>> with registered(Plugin()):
+    ...     ms.fit(spec | {"data": data}, frame).history.subjects
+    2
+    """
 
-    def __init__(self, raw: RawTable, spec: DataSpec) -> None:
-        super().__init__(raw, spec)
-        self._spec = spec
-        self._rejections: list[_Rejection] = []
-        self._rules: dict[tuple[str, str, bool], list[Integers]] = {}
-        self._remarks = list(raw.notes)
-        self._rejected = np.zeros(len(self), dtype=bool)
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger, self._spec = ledger, ledger.spec
 
-    @cached_property
+    @property
+    def _table(self) -> Table:
+        return self._ledger.table
+
+    def __len__(self) -> int:
+        return len(self._table)
+
+    @property
     def subject(self) -> Integers:
         """A number per row that is the same for the rows of one subject."""
-        if self._spec.id is None:
-            return np.arange(len(self))
-        codes, distinct = pd.factorize(self._cells(self._spec.id))
-        if distinct.dtype.kind not in "iu":
-            # Only spaces are tidied: 007 and 7 are two subjects.
-            texts = [plainly_spaced(str(value)) for value in distinct.tolist()]
-            tidied = [None if text.casefold() in self._missing else text for text in texts]
-            codes = np.r_[pd.factorize(np.array(tidied, dtype=object))[0], -1][codes]
-        absent = codes < 0
-        codes = np.where(absent, codes.max() + np.cumsum(absent), codes)
-        self._reject(codes, absent, f"no id in '{self._spec.id}'", "Fill it in", "on_invalid")
-        return codes
+        return self._ledger.subject
 
-    def _narrow(self, keep: Booleans, rule: str, text: str) -> None:
-        """Forget the other rows, before anything is read from them."""
-        if left_out := int((~keep).sum()):
-            note = Note(f"{counted(left_out, 'row')} {text}.", rule=rule, count=left_out)
-            self._raw = self._raw.take(keep, note)
-            self._remarks.append(note)
-            self._rejected = self._rejected[keep]
+    def has(self, column: str) -> bool:
+        """Whether the table has a column.
+
+        Parameters
+        ----------
+        column
+            The column's name, which the spec or `Layout.optional_columns` must name.
+        """
+        return self._table.has(column)
+
+    def numbers(self, column: str) -> Floats:
+        """A column that must hold finite numbers.
+
+        Parameters
+        ----------
+        column
+            The column's name.
+
+        Returns
+        -------
+        ndarray of float, (rows,)
+        """
+        return self._table.numbers(column)
+
+    def labels(self, column: str, coded: bool = False) -> pd.Categorical:
+        """A column as text without stray spaces.
+
+        Parameters
+        ----------
+        column
+            The column's name.
+        coded
+            Whether to give the numbers behind a file's value labels.
+
+        Returns
+        -------
+        pandas.Categorical, (rows,)
+            Its levels are sorted, unless the frame orders them.
+        """
+        return self._table.labels(column, coded)
+
+    def covariate(self, column: str, categorical: bool = False) -> Covariate:
+        """Numbers if the column holds numbers, `levels` if it holds text or true and false.
+
+        Parameters
+        ----------
+        column
+            The column's name.
+        categorical
+            Whether dates, or text among numbers, are levels too. Otherwise they are an error.
+
+        Returns
+        -------
+        ndarray of float or pandas.Categorical, (rows,)
+        """
+        values = self._table.covariate(column, categorical)
+        if isinstance(values, pd.Categorical):
+            self._remark_on_levels(values, column)
+        return values
+
+    def where(self, conditions: Mapping[str, Sequence[str | None]]) -> RawTable:
+        """The cells of the rows that meet conditions. `data.where` has been applied already.
+
+        Parameters
+        ----------
+        conditions
+            For each column, the values to keep. None stands for a missing one.
+
+        Returns
+        -------
+        object
+            Its `frame` holds the cells as they are stored. These records stay as they are.
+        """
+        return self._table.where(conditions).raw
 
     def days(self, column: str, pattern: str | None) -> Floats:
-        """A column that must hold dates, as days since 1970."""
-        bare = self._raw.sas_dates and pattern is None and self._cells(column).dtype.kind in "iuf"
+        """A column that must hold dates.
+
+        Parameters
+        ----------
+        column
+            The column's name.
+        pattern
+            A `strptime` format, "sas" for counts from 1960, or None if the dates are unambiguous.
+
+        Returns
+        -------
+        ndarray of float, (rows,)
+            Days since 1970.
+        """
+        bare = (
+            self._table.raw.sas_dates
+            and pattern is None
+            and self._table.cells(column).dtype.kind in "iuf"
+        )
         if pattern != "sas" and not bare:
-            return super().days(column, pattern)
+            return self._table.days(column, pattern)
         counts = self.numbers(column)
         days = sas_days(counts)
         if (unread := np.isnan(days) & ~np.isnan(counts)).any():
@@ -80,22 +180,46 @@ class Records(Table):
         return days
 
     def levels(self, column: str) -> pd.Categorical:
-        """Labels that name groups."""
-        levels = super().levels(column)
+        """`labels` that name groups, where 'Male' beside 'male' is refused as a probable slip.
+
+        Parameters
+        ----------
+        column
+            The column's name.
+
+        Returns
+        -------
+        pandas.Categorical, (rows,)
+        """
+        levels = self._table.levels(column)
+        self._remark_on_levels(levels, column)
+        return levels
+
+    def _remark_on_levels(self, levels: pd.Categorical, column: str) -> None:
         for level in levels.categories:
             if (bare := level.rstrip(".,;")) != level and bare in levels.categories:
                 text = f"'{level}' and '{bare}' in '{column}' are read as two labels."
                 self.remark(f"{text} If they are one, spell them alike.", warning=True)
-            if code(level) in self._missing:
+            if code(level) in self._table.missing:
                 self.remark(
                     f"'{level}' in '{column}' is read as a label, in "
                     f"{counted(int((levels == level).sum()), 'row')}. If it means missing, list it "
                     "in `data.missing_values`."
                 )
-        return levels
 
     def times(self, *columns: str) -> list[Floats]:
-        """Time columns, read together so that noise between them is removed too."""
+        """Time columns, read together so that rounding noise between them is removed too.
+
+        Parameters
+        ----------
+        *columns
+            Their names. With `data.origin` and `data.unit` they hold dates.
+
+        Returns
+        -------
+        list of ndarray of float, (rows,)
+            For each column, the time since the origin.
+        """
         values = np.array([self._durations(column) for column in columns])
         known = ~np.isnan(values)
         given = values[known]
@@ -110,14 +234,14 @@ class Records(Table):
         return list(values)
 
     def _durations(self, column: str) -> Floats:
-        spec, cells = self._spec, self._cells(column)
+        spec, cells = self._spec, self._table.cells(column)
         if spec.origin and spec.unit:
             return (self.days(column, spec.date_format) - self._origin) / DAYS[spec.unit]
         if cells.dtype.kind == "m" and spec.unit:
             return cells.dt.total_seconds().to_numpy(float, na_value=np.nan) / (
                 86_400 * DAYS[spec.unit]
             )
-        values, unread = self._try_numbers(column)
+        values, unread = self._table.try_numbers(column)
         if unread.any() and (
             cells.dtype.kind == "m" or looks_like_a_date(cells.iloc[np.argmax(unread)])
         ):
@@ -140,17 +264,36 @@ class Records(Table):
         return origin
 
     def require_times(self, times: Mapping[str, Floats], rows: Booleans | bool = True) -> None:
-        """Reject those of `rows` whose time, keyed by its column, is missing or negative."""
+        """Reject the subjects with a missing or negative time.
+
+        Parameters
+        ----------
+        times
+            What `times` returned, keyed by column.
+        rows
+            A mask of the rows that need these times; by default all.
+        """
         for column, values in times.items():
             self.reject(rows & np.isnan(values), f"no time in '{column}'", "Fill it in")
             self.reject(rows & (values < 0), f"a negative time in '{column}'", "Correct it")
 
     def status(self, status: Status) -> Floats:
-        """1 for yes, 0 for no, NaN where missing."""
-        labels = self._choices(status.column, status.values or ())
+        """A column of yes and no.
+
+        Parameters
+        ----------
+        status
+            The column, and the values that mean yes unless it is 0/1, true/false or yes/no.
+
+        Returns
+        -------
+        ndarray of float, (rows,)
+            1 for yes, 0 for no, NaN where missing.
+        """
+        labels = self._table.choices(status.column, status.values or ())
         wanted = {code(value) for value in status.values or ()}
         if not wanted.intersection(map(code, labels.categories)):
-            labels = self._choices(status.column, status.values or (), coded=True)
+            labels = self._table.choices(status.column, status.values or (), coded=True)
         if status.values is not None:
             meanings = [float(code(level) in wanted) for level in labels.categories]
             present = set(map(code, labels.categories))
@@ -173,7 +316,19 @@ class Records(Table):
         return values
 
     def happened(self, outcome: Outcome, rows: Booleans | bool = True) -> Booleans:
-        """Whether an outcome's event was seen. Those of `rows` without a status are rejected."""
+        """Whether an outcome's event was seen.
+
+        Parameters
+        ----------
+        outcome
+            Its `event` or its `censored` is read.
+        rows
+            A mask of the rows that are rejected if they have no status; by default all.
+
+        Returns
+        -------
+        ndarray of bool, (rows,)
+        """
         status = outcome.event or outcome.censored
         assert status is not None
         values = self.status(status)
@@ -181,8 +336,22 @@ class Records(Table):
         return np.asarray(values == (1 if outcome.event else 0))
 
     def lookup(self, column: str, meanings: Mapping[str, int], remedy: str) -> Floats:
-        """What each label means, whatever its letter case; NaN where missing."""
-        labels = self._choices(column, meanings)
+        """What each label of a column means, whatever its letter case.
+
+        Parameters
+        ----------
+        column
+            The column's name.
+        meanings
+            A number for each label, such as a state's position.
+        remedy
+            The sentence that ends the error for any other label.
+
+        Returns
+        -------
+        ndarray of float, (rows,)
+        """
+        labels = self._table.choices(column, meanings)
         loose = {code(text): meaning for text, meaning in meanings.items()}
         known = [meanings.get(text, loose.get(code(text), np.nan)) for text in labels.categories]
         values = np.array([*known, np.nan])[labels.codes]
@@ -191,82 +360,117 @@ class Records(Table):
         return values
 
     def require_one_row_each(self) -> None:
-        """For layouts where a row is a subject."""
+        """Reject the subjects with several rows, for layouts where a row is a subject."""
         repeated = np.bincount(self.subject)[self.subject] > 1
         self.reject(repeated, "more than one row", "This layout takes one row per subject")
 
     def reject(self, rows: RowSelection, problem: str, remedy: str) -> None:
-        """Mark an impossible history: an error, or left out under `on_invalid: drop`."""
-        self._reject(self.subject, rows, problem, remedy, "on_invalid")
+        """Mark an impossible history: an error, or a subject left out under `on_invalid: drop`.
+
+        Parameters
+        ----------
+        rows
+            A mask over the table's rows, or their positions.
+        problem
+            Completes "3 subjects with ...".
+        remedy
+            What to do, without a full stop, as in "Correct it".
+        """
+        self._ledger.reject(rows, problem, remedy)
 
     def reject_missing(self, rows: RowSelection, column: str) -> None:
-        """Mark a missing value: an error, or left out under `missing: drop`."""
-        problem = f"no value in '{column}'"
-        texts = {label(cell) for cell in self._cells(column).iloc[_positions(rows)].dropna()}
-        words = [t for t in texts if may_be_a_label(t) and code(t) not in self._listed_missing]
-        if words and not np.isfinite(pd.to_numeric(self._cells(column), errors="coerce")).any():
-            problem += f", where '{min(words)}' means missing unless it is in `data.not_missing`"
-        self._reject(self.subject, rows, problem, "Fill it in", "missing")
+        """Mark a missing value: an error, or a subject left out under `missing: drop`.
+
+        Parameters
+        ----------
+        rows
+            A mask over the table's rows, or their positions.
+        column
+            Where the value is missing.
+        """
+        self._ledger.reject_missing(rows, column)
 
     def count(self, rule: str, rows: RowSelection, text: str, warning: bool = False) -> None:
-        """Record that a data rule touched these rows."""
-        if (positions := _positions(rows)).size:
-            self._rules.setdefault((rule, text, warning), []).append(positions)
+        """Note that a data rule touched some rows. Those of rejected subjects are not counted.
+
+        Parameters
+        ----------
+        rule
+            A short name, which becomes the note's `rule`.
+        rows
+            A mask over the table's rows, or their positions.
+        text
+            Completes "3 cases: ...".
+        warning
+            Whether the note is a warning.
+        """
+        self._ledger.count(rule, rows, text, warning)
 
     def remark(self, text: str, warning: bool = False) -> None:
-        """Tell the user something about the table as a whole."""
-        if (note := Note(text, warning)) not in self._remarks:
-            self._remarks.append(note)
+        """Tell the user something about the table as a whole, once.
 
-    def _reject(
-        self, subject: Integers, rows: RowSelection, problem: str, remedy: str, option: str
-    ) -> None:
-        positions = _positions(rows)
-        # One fault per subject: later checks would only trip over the first.
-        positions = positions[~self._rejected[subject[positions]]]
-        if positions.size:
-            self._rejected[subject[positions]] = True
-            self._rejections.append(_Rejection(np.unique(positions), problem, remedy, option))
+        Parameters
+        ----------
+        text
+            Whole sentences.
+        warning
+            Whether the note is a warning.
+        """
+        self._ledger.remark(text, warning)
 
-    def _usable(self) -> Booleans:
-        return ~self._rejected[self.subject]
+    def error(self, column: str, rows: Booleans, problem: str, remedy: str) -> DataError:
+        """An error that quotes the first offending cell and lists the rows.
 
-    def _settle(self) -> list[Note]:
-        """Raise every fault that the spec does not allow to be dropped; else return the notes."""
-        if refused := [r for r in self._rejections if getattr(self._spec, r.option) == "error"]:
-            raise DataError("\n".join(self._explain(rejection) for rejection in refused))
-        if not (usable := self._usable()).any():
-            problems = listing(rejection.problem for rejection in self._rejections)
-            raise DataError(f"{self._raw.name}: no subject is left after dropping for {problems}.")
-        notes = list(self._remarks)
-        for rejection in self._rejections:
-            count, who = self._who(rejection.rows)
-            text = f"Left out {counted(count, 'subject')} with {rejection.problem}."
-            notes.append(Note(text, True, rejection.option, count, cases=who))
-        for (rule, text, warning), parts in self._rules.items():
-            positions = np.concatenate(parts)
-            if (positions := positions[usable[positions]]).size:
-                who = self._who(positions, most=3)[1]
-                text = f"{counted(positions.size, 'case')}: {text}."
-                notes.append(Note(text, warning, rule, positions.size, cases=who))
-        return notes
+        Parameters
+        ----------
+        column
+            The column's name.
+        rows
+            A mask of the offending rows.
+        problem
+            Follows the quoted cell, as in "is not a number".
+        remedy
+            A sentence that says what to do.
 
-    def _explain(self, rejection: _Rejection) -> str:
-        count, who = self._who(rejection.rows)
-        return (
-            f"{self._raw.name}: {counted(count, 'subject')} with {rejection.problem} ({who}). "
-            f"{rejection.remedy}, or set `data.{rejection.option}: drop` to go on without them."
-        )
+        Returns
+        -------
+        DataError
+            For the caller to raise.
+        """
+        return self._table.error(column, rows, problem, remedy)
 
-    def _who(self, positions: Integers, most: int = 8) -> tuple[int, str]:
-        positions = np.flatnonzero(np.bincount(positions))  # `np.unique`, without its sort
-        firsts = np.sort(positions[np.unique(self.subject[positions], return_index=True)[1]])
-        rows = self.name_rows(positions, most)
-        if self._spec.id is None:
-            return firsts.size, rows
-        ids: Sequence[object] = self._cells(self._spec.id).iloc[firsts[:most]].tolist()
-        return firsts.size, f"{self._spec.id} {listing(ids, most, firsts.size)}; {rows}"
+    def name_rows(self, positions: Integers, most: int = 8) -> str:
+        """Rows as the user counts them: lines of the file, or the frame's index.
+
+        Parameters
+        ----------
+        positions
+            The rows, from 0.
+        most
+            How many to spell out.
+
+        Returns
+        -------
+        str
+            As in "rows 2, 5".
+        """
+        return self._table.name_rows(positions, most)
+
+    def no_such_column(self, column: str) -> str:
+        """The message for a column that the table lacks, with the likely cause.
+
+        Parameters
+        ----------
+        column
+            The column's name.
+
+        Returns
+        -------
+        str
+        """
+        return self._table.no_such_column(column)
 
 
-def _positions(rows: RowSelection) -> Integers:
-    return np.flatnonzero(rows) if rows.dtype == bool else np.asarray(rows, dtype=np.int64)
+def ledger_of(records: Records) -> Ledger:
+    """How the built-in layouts reach what is no part of a plugin's contract."""
+    return records._ledger  # noqa: SLF001

@@ -7,7 +7,7 @@ import numpy as np
 
 from msengine._types import Booleans, Floats, Integers
 from msengine.history._layout import NO_MOVE, Stays
-from msengine.history._records import Records
+from msengine.history._ledger import Ledger
 from msengine.spec._graph import Graph
 
 
@@ -56,26 +56,24 @@ class Entries:
     origin: Integers
 
 
-def apply_rules(
-    stays: Stays, records: Records, graph: Graph, zero_length: str
-) -> tuple[Episodes, Entries]:
-    """Rows of positive length. Subjects that break a rule are rejected in `records`."""
+def apply_rules(stays: Stays, ledger: Ledger, graph: Graph) -> tuple[Episodes, Entries]:
+    """Rows of positive length. Subjects that break a rule are rejected in `ledger`."""
     entered = np.full(stays.row.size, np.nan) if stays.entered is None else stays.entered
-    subject = records.subject[stays.row]
+    subject = ledger.subject[stays.row]
     rows = Episodes(
         subject, stays.row, stays.start, stays.stop, stays.origin, stays.target, entered
     )
-    records.reject(rows.row[~(rows.start >= 0)], "a missing or negative time", "Correct it")
-    records.reject(rows.row[~(rows.stop >= rows.start)], "an end before its start", "Correct it")
-    rows = rows.take(records._usable()[rows.row])
+    ledger.reject(rows.row[~(rows.start >= 0)], "a missing or negative time", "Correct it")
+    ledger.reject(rows.row[~(rows.stop >= rows.start)], "an end before its start", "Correct it")
+    rows = rows.take(ledger.usable()[rows.row])
     rows = _by_subject_and_time(rows)
     rows = rows.take(_chain_instant_moves(rows))
-    _reject_impossible(rows, records, graph)
-    if zero_length == "order":
-        _separate_instant_moves(rows, records)
-    rows, entries = _collapse(rows, records, graph)
-    _reject_undeclared(rows, rows.target != NO_MOVE, records, graph)
-    _fill_entry_times(rows, records, graph)
+    _reject_impossible(rows, ledger, graph)
+    if ledger.spec.zero_length == "order":
+        _separate_instant_moves(rows, ledger)
+    rows, entries = _collapse(rows, ledger, graph)
+    _reject_undeclared(rows, rows.target != NO_MOVE, ledger, graph)
+    _fill_entry_times(rows, ledger, graph)
     return rows, entries
 
 
@@ -120,9 +118,9 @@ def _walk(left: list[int], state: int, origin: Integers, ends_in: Integers) -> l
     return walk[-2::-1] + left
 
 
-def _reject_impossible(rows: Episodes, records: Records, graph: Graph) -> None:
+def _reject_impossible(rows: Episodes, ledger: Ledger, graph: Graph) -> None:
     def reject_pairs(second: Booleans, problem: str, remedy: str) -> None:
-        records.reject(rows.row[second | np.roll(second, -1)], problem, remedy)
+        ledger.reject(rows.row[second | np.roll(second, -1)], problem, remedy)
 
     later, was_in, previous_stop = ~rows.first, np.roll(rows.ends_in, 1), np.roll(rows.stop, 1)
     reject_pairs(later & (rows.start < previous_stop), "rows that overlap", "Correct the times")
@@ -130,7 +128,7 @@ def _reject_impossible(rows: Episodes, records: Records, graph: Graph) -> None:
     leaves = final[rows.origin] & (rows.target != NO_MOVE)
     leaves |= later & final[was_in] & (rows.origin != was_in)
     for state in np.unique(np.where(final[rows.origin], rows.origin, was_in)[leaves]):
-        records.reject(
+        ledger.reject(
             rows.row[leaves & ((rows.origin == state) | (was_in == state))],
             f"a move out of '{graph.states[state]}', which no transition leaves",
             "Declare the transition or correct the rows",
@@ -141,10 +139,10 @@ def _reject_impossible(rows: Episodes, records: Records, graph: Graph) -> None:
         "Correct the states",
     )
     text = "a gap between a subject's rows, in which the subject is not at risk"
-    records.count("gaps", rows.row[later & (rows.start > previous_stop)], text, warning=True)
+    ledger.count("gaps", rows.row[later & (rows.start > previous_stop)], text, warning=True)
 
 
-def _separate_instant_moves(rows: Episodes, records: Records) -> None:
+def _separate_instant_moves(rows: Episodes, ledger: Ledger) -> None:
     """Give a stay of zero length some length, by bringing forward the move into it."""
     instant = (rows.start == rows.stop) & (rows.target != NO_MOVE) & (rows.start > 0)
     instant &= rows.follows
@@ -162,10 +160,10 @@ def _separate_instant_moves(rows: Episodes, records: Records) -> None:
     text = (
         f"of two moves at one time, the first is placed {step:.3g} earlier (`zero_length: order`)"
     )
-    records.count("zero_length", rows.row[instant], text)
+    ledger.count("zero_length", rows.row[instant], text)
 
 
-def _collapse(rows: Episodes, records: Records, graph: Graph) -> tuple[Episodes, Entries]:
+def _collapse(rows: Episodes, ledger: Ledger, graph: Graph) -> tuple[Episodes, Entries]:
     """Fold each stay of zero length into the row that ends at that time."""
     instant, moved = rows.start == rows.stop, rows.target != NO_MOVE
     heads = np.flatnonzero(~(instant & rows.follows))
@@ -174,26 +172,26 @@ def _collapse(rows: Episodes, records: Records, graph: Graph) -> tuple[Episodes,
     ends_in = rows.ends_in[tails]
     merged.target = np.where(ends_in == merged.origin, NO_MOVE, ends_in)
     folded = merged.target != rows.target[heads]
-    _reject_undeclared(merged, folded & (merged.target != NO_MOVE), records, graph, collapsed=True)
+    _reject_undeclared(merged, folded & (merged.target != NO_MOVE), ledger, graph, collapsed=True)
 
     lasts = merged.start < merged.stop
     unobserved = ~lasts & (merged.target != NO_MOVE) & (merged.start > 0)
-    _reject_undeclared(merged, ~lasts & (merged.target != NO_MOVE), records, graph)
+    _reject_undeclared(merged, ~lasts & (merged.target != NO_MOVE), ledger, graph)
     onto_a_row = np.repeat(lasts, tails - heads + 1)
     for rule, which, text in (
         ("zero_length", instant & moved & onto_a_row, "two moves at one time are one direct move"),
         ("move_on_last_day", instant & ~moved & onto_a_row, "a move on the last day seen counts"),
     ):
         option = " (`zero_length: collapse`)" if rule == "zero_length" else ""
-        records.count(rule, rows.row[which], text + option)
+        ledger.count(rule, rows.row[which], text + option)
     at_origin = ~lasts & (merged.target != NO_MOVE) & (merged.start == 0)
-    records.count(
+    ledger.count(
         "event_at_zero", merged.row[at_origin], "an event at time 0 sets the initial state"
     )
     text = "a move at the moment of entry is not at risk and only sets the state"
-    records.count("event_at_entry", merged.row[unobserved], text, warning=True)
+    ledger.count("event_at_entry", merged.row[unobserved], text, warning=True)
     idle = ~lasts & (merged.target == NO_MOVE)
-    records.count("no_follow_up", merged.row[idle], "a row of zero length adds no time at risk")
+    ledger.count("no_follow_up", merged.row[idle], "a row of zero length adds no time at risk")
 
     first = merged.first
     state = np.where(lasts, merged.origin, merged.ends_in)
@@ -207,12 +205,12 @@ def _collapse(rows: Episodes, records: Records, graph: Graph) -> tuple[Episodes,
         just_moved | (merged.follows & np.roll(returned, 1)), merged.start, merged.entered
     )
     final = lasts & graph.absorbing[merged.origin]
-    records.count("absorbed", merged.row[final], "time in an absorbing state is not at risk")
+    ledger.count("absorbed", merged.row[final], "time in an absorbing state is not at risk")
     return merged.take(lasts & ~final), entries
 
 
 def _reject_undeclared(
-    rows: Episodes, which: Booleans, records: Records, graph: Graph, collapsed: bool = False
+    rows: Episodes, which: Booleans, ledger: Ledger, graph: Graph, collapsed: bool = False
 ) -> None:
     undeclared = which & (graph.index[rows.origin, rows.target] < 0)
     for edge in sorted(set(zip(rows.origin[undeclared], rows.target[undeclared], strict=True))):
@@ -222,18 +220,16 @@ def _reject_undeclared(
             problem = f"two moves at one time that collapse to {problem}"
             remedy += ", or set `data.zero_length: order` to keep them as two moves"
         these = undeclared & (rows.origin == edge[0]) & (rows.target == edge[1])
-        records.reject(rows.row[these], problem, remedy)
+        ledger.reject(rows.row[these], problem, remedy)
 
 
-def _fill_entry_times(rows: Episodes, records: Records, graph: Graph) -> None:
+def _fill_entry_times(rows: Episodes, ledger: Ledger, graph: Graph) -> None:
     """Carry the time of entry along a stay. It stays NaN where the entry was not observed."""
     wrong = (rows.entered > rows.start) | (rows.entered < 0)
-    records.reject(
-        rows.row[wrong], "a state entered before 0 or after its row starts", "Correct it"
-    )
+    ledger.reject(rows.row[wrong], "a state entered before 0 or after its row starts", "Correct it")
     early = ~rows.first & (rows.origin != np.roll(rows.origin, 1))
     early &= rows.entered < np.roll(rows.stop, 1)
-    records.reject(rows.row[early], "a state entered before the last was left", "Correct it")
+    ledger.reject(rows.row[early], "a state entered before the last was left", "Correct it")
     rows.entered[np.isnan(rows.entered) & ((rows.start == 0) | graph.sources[rows.origin])] = 0.0
     # Across a gap the stay goes on only if the state cannot have been left and entered again.
     goes_on = rows.follows | (~rows.first & ~graph.recurrent[rows.origin])

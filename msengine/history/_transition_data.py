@@ -51,6 +51,8 @@ class TransitionData:
         None, unless there are covariates and some subjects made the move at time 0. Then it is the
         risk set of time 0, as rows on (0, 1]. Use it for the effects only: the hazard describes the
         time after 0, and the engine adds the share who move at 0.
+    left_out
+        The formula's terms that are not in `x`, because they cannot be estimated from these rows.
     """
 
     transitions: tuple[str, ...]
@@ -68,7 +70,7 @@ class TransitionData:
     events_at_zero: int = 0
     is_replicate: bool = False
     at_zero: "TransitionData | None" = None
-    _left_out: tuple[str, ...] = ()
+    left_out: tuple[str, ...] = ()
 
     @property
     def events(self) -> int:
@@ -203,7 +205,7 @@ class TransitionData:
             matches = {
                 at for at, term in enumerate(self.terms) if name in (term, term.partition("[")[0])
             }
-            left_out = any(name in (term, term.partition("[")[0]) for term in self._left_out)
+            left_out = any(name in (term, term.partition("[")[0]) for term in self.left_out)
             if not matches and not left_out:
                 raise FitError(
                     f"`{option}` names '{name}', which is no term. {suggestion(name, self.terms)}"
@@ -217,17 +219,7 @@ class TransitionData:
 
     def split(self) -> list["TransitionData"]:
         """The rows of each transition."""
-        return [self._only(at) for at in range(len(self.transitions))]
-
-    def _only(self, position: int) -> "TransitionData":
-        part, zero = self.take(self.transition == position), self.at_zero
-        zero = zero and zero._only(position)
-        return replace(
-            part,
-            transitions=(self.transitions[position],),
-            transition=np.zeros_like(part.transition),
-            at_zero=zero if zero and zero.events else None,
-        )
+        return [_one_transition(self, at) for at in range(len(self.transitions))]
 
     def folds(self, count: int, rng: np.random.Generator) -> Integers:
         """A fold per row for cross-validation: clusters stay whole and events are spread evenly."""
@@ -291,6 +283,17 @@ def transition_data(
     return data
 
 
+def _one_transition(data: TransitionData, position: int) -> TransitionData:
+    part = data.take(data.transition == position)
+    zero = data.at_zero and _one_transition(data.at_zero, position)
+    return replace(
+        part,
+        transitions=(data.transitions[position],),
+        transition=np.zeros_like(part.transition),
+        at_zero=zero if zero and zero.events else None,
+    )
+
+
 def without_terms(data: TransitionData, terms: Collection[str]) -> TransitionData:
     kept = [at for at, term in enumerate(data.terms) if term not in terms]
     return replace(
@@ -298,7 +301,7 @@ def without_terms(data: TransitionData, terms: Collection[str]) -> TransitionDat
         x=np.ascontiguousarray(data.x[:, kept]),
         terms=tuple(data.terms[at] for at in kept),
         at_zero=data.at_zero and without_terms(data.at_zero, terms),
-        _left_out=(*data._left_out, *terms),
+        left_out=(*data.left_out, *terms),
     )
 
 
@@ -322,7 +325,7 @@ def _labelled(
         stratum=matrix[:, width:].sum(axis=1).astype(np.int64),
         strata=tuple(design.strata_levels),
         events_at_zero=int((np.isin(cohort.first_state, targets) & (cohort.first_time == 0)).sum()),
-        _left_out=tuple(design.left_out),
+        left_out=tuple(design.left_out),
     )
 
 

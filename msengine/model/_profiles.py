@@ -12,7 +12,7 @@ from msengine._errors import DataError, MsengineWarning
 from msengine._text import label, listing, suggestion
 from msengine._types import Floats
 from msengine.estimate._model import Model
-from msengine.files._readers import read_raw
+from msengine.files._readers import read_table
 from msengine.files._table import Covariate, Table
 from msengine.formula._design import Covariates, Design
 from msengine.formula._profiles import NOBODY_IN_PARTICULAR, Profiles
@@ -40,9 +40,9 @@ def read_profiles(
         return replace(NOBODY_IN_PARTICULAR, covariates=values, weights=weights)
     identifier, weighting = getattr(file, "id", None), getattr(file, "weights", None)
     file = file.model_copy(update={"sheet": None})  # that was the fitted data's
-    raw = read_raw(given, file, [*columns, *filter(None, [identifier, weighting])])
-    table, labels = Table(raw, file), pd.Index(raw.row_labels)
-    ids = table._cells(identifier).map(label) if identifier and table.has(identifier) else None
+    table = read_table(given, file, [*columns, *filter(None, [identifier, weighting])])
+    labels = pd.Index(table.raw.row_labels)
+    ids = table.cells(identifier).map(label) if identifier and table.has(identifier) else None
     profiles = Profiles(_read_columns(table, columns, model.designs), np.arange(len(table)))
     if not averaged:
         by_id = ids is not None and not isinstance(given, pd.DataFrame)
@@ -73,11 +73,11 @@ def read_values(values: Mapping[str, Any], model: Model, name: str) -> Covariate
             raise DataError(f"{name}: the model has no covariate '{column}'. {hint}")
         if np.ndim(value):
             raise DataError(f"{name}: '{column}' takes one value. Use a DataFrame for several.")
-    raw = read_raw(pd.DataFrame(dict(values), index=[1]), FileSpec(), ())
-    raw.name = name
     levels = [level for d in model.designs for own in d.text_levels.values() for level in own]
     levels += [level for design in model.designs for level in design.strata_levels]
-    table = Table(raw, FileSpec.model_construct(not_missing=levels))
+    frame = pd.DataFrame(dict(values), index=[1])
+    table = read_table(frame, FileSpec.model_construct(not_missing=levels), ())
+    table.raw.name = name
     return _read_columns(table, list(values), model.designs)
 
 

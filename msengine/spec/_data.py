@@ -44,11 +44,15 @@ class Outcome(Section):
 
     @model_validator(mode="after")
     def _one_status(self) -> Self:
-        if (self.event is None) == (self.censored is None):
-            raise ValueError(
-                "give either `event` (1 means it happened) or `censored` (1 means it did not)."
-            )
+        require_one_status(self.event, self.censored)
         return self
+
+
+def require_one_status(event: Status | None, censored: Status | None) -> None:
+    if (event is None) == (censored is None):
+        raise ValueError(
+            "give either `event` (1 means it happened) or `censored` (1 means it did not)."
+        )
 
 
 class FileSpec(Section):

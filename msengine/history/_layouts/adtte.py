@@ -6,9 +6,11 @@ from pydantic import ConfigDict
 from msengine._text import counted, label, suggestion
 from msengine._types import Booleans, Integers
 from msengine.files._cells import code
+from msengine.files._table import Table
 from msengine.history._layout import Layout, Stays
 from msengine.history._layouts.endpoints import ENDPOINTS, UnknownState, illness_death
-from msengine.history._records import Records
+from msengine.history._ledger import Ledger
+from msengine.history._records import Records, ledger_of
 from msengine.spec._graph import Graph
 from msengine.spec._section import Column, KeyProblem, Name
 
@@ -45,11 +47,12 @@ class AdtteLayout(Layout):
         if (is_pfs & is_os).any():
             raise KeyProblem(("os",), "is the same parameter as `pfs`. Give two.")
         used = is_pfs | is_os
-        _count_subjects_left_out(records, used)
-        records._narrow(used, "other_parameters", "of other parameters left out")
+        ledger = ledger_of(records)
+        _count_subjects_left_out(ledger, used)
+        ledger.keep_rows(used, "other_parameters", "of other parameters left out")
         is_pfs, is_os = is_pfs[used], is_os[used]
-        if records._spec.origin is None:  # dates do not have AVAL's unit
-            _require_one_unit(records)
+        if ledger.spec.origin is None:  # dates do not have AVAL's unit
+            _require_one_unit(ledger.table)
         (time,), reason = records.times(keys.time), records.numbers(keys.censored)
         records.require_times({keys.time: time})
         records.reject(~(reason >= 0), f"no '{keys.censored}' of 0 or more", "Correct it")
@@ -62,7 +65,7 @@ class AdtteLayout(Layout):
             row_of.append(np.full(subject.max() + 1, -1))
             row_of[-1][subject[rows]] = np.flatnonzero(rows)
         pfs, os = np.array(row_of)[:, np.min(row_of, axis=0) >= 0]
-        _require_one_origin(records, pfs, os)
+        _require_one_origin(ledger, pfs, os)
         outcomes = (time[pfs], reason[pfs] == 0), (time[os], reason[os] == 0)
         stays = illness_death(records, keys, graph, pfs, *outcomes)
         stays.read_with = np.arange(len(records))
@@ -82,29 +85,29 @@ def _rows_of(records: Records, keys: AdtteKeys, key: str) -> Booleans:
     return np.array([*matches, False])[labels.codes]
 
 
-def _count_subjects_left_out(records: Records, used: Booleans) -> None:
-    ids = records._cells(str(records._spec.id))
+def _count_subjects_left_out(ledger: Ledger, used: Booleans) -> None:
+    ids = ledger.table.cells(str(ledger.spec.id))
     others = {*map(label, ids[~used].dropna().unique())} - {""}
     if others and (absent := len(others - {*map(label, ids[used].unique())})):
         text = f"Left out {counted(absent, 'subject')} with rows of other parameters only."
-        records.remark(f"{text} `data.where` chooses a population.", warning=True)
+        ledger.remark(f"{text} `data.where` chooses a population.", warning=True)
 
 
-def _require_one_origin(records: Records, pfs: Integers, os: Integers) -> None:
+def _require_one_origin(ledger: Ledger, pfs: Integers, os: Integers) -> None:
     """ADaM lets each parameter count from a date of its own; one history needs one origin."""
-    for column in filter(records.has, _ORIGINS):
-        dates = records._choices(column, ()).codes
+    for column in filter(ledger.table.has, _ORIGINS):
+        dates = ledger.table.choices(column, ()).codes
         differs = (dates[pfs] != dates[os]) & (dates[pfs] >= 0) & (dates[os] >= 0)
         problem = f"PFS and OS that count from different dates in '{column}'"
-        records.reject(np.r_[pfs[differs], os[differs]], problem, "Count both from one date")
+        ledger.reject(np.r_[pfs[differs], os[differs]], problem, "Count both from one date")
 
 
-def _require_one_unit(records: Records) -> None:
-    if records.has(_UNIT):
-        labels = records._choices(_UNIT, ())
+def _require_one_unit(table: Table) -> None:
+    if table.has(_UNIT):
+        labels = table.choices(_UNIT, ())
         units = np.array([*(code(text).rstrip("s") for text in labels.categories), ""])[
             labels.codes
         ]
         given = units != ""
         if given.any() and (other := given & (units != units[given][0])).any():
-            raise records.error(_UNIT, other, "is not the unit of the other rows", "Use one unit.")
+            raise table.error(_UNIT, other, "is not the unit of the other rows", "Use one unit.")

@@ -9,7 +9,7 @@ from pydantic import model_validator
 from msengine._types import Booleans, Floats
 from msengine.history._layout import NO_MOVE, Layout, Stays
 from msengine.history._layouts.survival import check_status_keys, read_targets
-from msengine.history._records import Records
+from msengine.history._records import Records, ledger_of
 from msengine.spec._data import Status
 from msengine.spec._graph import Graph
 from msengine.spec._section import Column, KeyProblem, Name, Names, Section
@@ -57,7 +57,7 @@ class CountingLayout(Layout):
             "a row after the event",
             "For events that repeat, use the `recurrent` layout; else remove the row",
         )
-        if records._spec.id is None:
+        if ledger_of(records).spec.id is None:
             _warn_of_split_subjects(records, start, stop, moved)
         return Stays(np.arange(len(records)), start, stop, np.zeros_like(target), target)
 

@@ -6,7 +6,7 @@ from pydantic import ConfigDict, Field
 from msengine._text import listing
 from msengine.files._cells import code
 from msengine.history._layout import NO_MOVE, Layout, Stays
-from msengine.history._records import Records
+from msengine.history._records import Records, ledger_of
 from msengine.spec._data import Outcome, Status
 from msengine.spec._graph import Graph
 from msengine.spec._section import Column, Section
@@ -71,7 +71,7 @@ def _state_labels(records: Records, keys: MsdataKeys, graph: Graph) -> dict[str,
     found = {
         code(text)
         for c in (keys.origin, keys.target)
-        for text in records._choices(c, graph.states).categories
+        for text in ledger_of(records).table.choices(c, graph.states).categories
     }
     if found <= {code(state) for state in graph.states} or not all(
         text.isdigit() for text in found

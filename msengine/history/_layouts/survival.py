@@ -10,8 +10,8 @@ from msengine._types import Integers
 from msengine.files._cells import code
 from msengine.history._layout import NO_MOVE, Layout, Stays
 from msengine.history._layouts.labels import censoring_labels, state_position
-from msengine.history._records import Records
-from msengine.spec._data import Outcome, Status
+from msengine.history._records import Records, ledger_of
+from msengine.spec._data import Outcome, Status, require_one_status
 from msengine.spec._graph import Graph
 from msengine.spec._section import Column, KeyProblem, Name, Names, Section
 
@@ -68,7 +68,7 @@ class SurvivalLayout(Layout):
 
 
 def check_status_keys(keys: StatusKeys) -> None:
-    Outcome._one_status(keys)  # type: ignore[operator]
+    require_one_status(keys.event, keys.censored)
     if keys.causes and (keys.event is None or keys.event.values):
         raise KeyProblem(("causes",), "needs `event` to be a plain column name.")
 
@@ -87,7 +87,7 @@ def _causes(records: Records, keys: StatusKeys, graph: Graph) -> Integers:
         raise KeyProblem(("event",), f"with competing causes, give a column here and {example}.")
     column = keys.event.column
     named = [value for values in keys.causes.values() for value in values] if keys.causes else []
-    found = list(records._choices(column, named or graph.states).categories)
+    found = list(ledger_of(records).table.choices(column, named or graph.states).categories)
     if keys.causes:
         meanings = _listed_causes(records, keys.causes, graph, found)
     else:

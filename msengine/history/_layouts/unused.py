@@ -3,7 +3,7 @@
 import numpy as np
 
 from msengine._types import Floats, Integers
-from msengine.history._records import Records
+from msengine.history._records import Records, ledger_of
 
 # Less than this is usual: PFS is censored at the last scan, and OS at a later contact.
 _SHARE_THAT_MATTERS = 0.05
@@ -13,7 +13,7 @@ def warn_of_unused_follow_up(
     records: Records, row: Integers, followed: Floats, unused: Floats
 ) -> None:
     """Per subject: the table `row`, the time `followed`, and how much of it is `unused`."""
-    usable = records._usable()[row]
+    usable = ledger_of(records).usable()[row]
     row, followed, unused = row[usable], followed[usable], unused[usable]
     if not (cut_short := unused > 0).any():
         return
