@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from pydantic import Field
 
-from msengine.hazards import AdditiveSteps, Hazard, Step
+from msengine.hazards import AdditiveSteps, Hazard, Step, Uncertainty
 from msengine.numerics import compiled, require_full_rank, standardise
 from msengine.plugin import (
     Booleans,
@@ -19,6 +19,8 @@ from msengine.plugin import (
     TransitionData,
 )
 from msengine_classical._likelihood import CAPABILITIES
+from msengine_classical._sampling import covariance_details
+from msengine_classical._step_draws import NelsonAalenUncertainty, aalen_uncertainty
 
 
 class AalenOptions(Options):
@@ -61,8 +63,13 @@ class Aalen(Estimator):
         hazard: Hazard = Step(times[later], increments[later, 0].clip(0))
         if data.terms:
             hazard = AdditiveSteps(times[later], np.cumsum(increments[later], axis=0), centre)
+        uncertainty = _uncertainty(data, hazard, shares)
         shares[:, 0] -= shares[:, 1:] @ centre
-        squares = sets.at_event(data.weights**2 if data.needs_sandwich else data.weights, shares**2)
+        variance_weights = data.weights**2 if data.needs_sandwich else data.weights
+        squares = sets.at_event(variance_weights, shares**2)
+        average, covariance = _average_effects(
+            data, shares[:, 1:], precision[:, 1:], variance_weights
+        )
         details = xr.Dataset(
             {
                 "cumulative_coefficient": (
@@ -70,21 +77,32 @@ class Aalen(Estimator):
                     np.cumsum(sets.at_event(data.weights, shares), axis=0),
                 ),
                 "standard_error": (("time", "term"), np.sqrt(np.cumsum(squares, axis=0))),
+                **(covariance_details(covariance, data.terms) if data.terms else {}),
             },
             {"time": times, "term": ["(baseline)", *data.terms]},
         )
-        average = _average_effects(data, increments[:, 1:], squares[:, 1:], precision[:, 1:])
-        return Estimate(hazard, details, [average], _notes(data, pooled))
+        table = Coefficients(data.terms, average, np.sqrt(np.diag(covariance)), "hazard difference")
+        return Estimate(hazard, details, [table], _notes(data, pooled), uncertainty)
 
 
 def _average_effects(
-    data: TransitionData, increments: Floats, squares: Floats, precision: Floats
-) -> Coefficients:
-    """Each effect averaged over time with Aalen's weights; its z is that of Aalen's test."""
-    span = np.diff(data.risk_sets.times, prepend=data.start.min()) @ precision
-    error = np.sqrt((precision**2 * squares).sum(axis=0)) / span
-    return Coefficients(
-        data.terms, (precision * increments).sum(axis=0) / span, error, "hazard difference"
+    data: TransitionData, shares: Floats, precision: Floats, variance_weights: Floats
+) -> tuple[Floats, Floats]:
+    """The effects averaged over time with the weights of Aalen's test, and their covariance."""
+    sets, event = data.risk_sets, data.event
+    span = np.diff(sets.times, prepend=data.start.min()) @ precision
+    per_event = shares[event] * precision[sets.last[event] - 1] / span
+    return data.weights[event] @ per_event, (per_event.T * variance_weights[event]) @ per_event
+
+
+def _uncertainty(data: TransitionData, hazard: Hazard, shares: Floats) -> Uncertainty | None:
+    if data.is_replicate or data.needs_sandwich:
+        return None
+    if isinstance(hazard, AdditiveSteps):
+        return aalen_uncertainty(data, hazard, shares)
+    sets = data.risk_sets
+    return NelsonAalenUncertainty(
+        sets.times, sets.at_event(data.weights), sets.at_risk(data.weights)
     )
 
 

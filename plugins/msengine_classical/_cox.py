@@ -4,8 +4,8 @@ from typing import Literal
 
 import numpy as np
 
-from msengine.hazards import Hazard, Proportional, Step, Stratified
-from msengine.numerics import CoxFit, PartialLikelihood, RiskSets, fit_cox
+from msengine.hazards import Proportional
+from msengine.numerics import CoxFit, RiskSets, fit_cox
 from msengine.plugin import (
     Capabilities,
     Coefficients,
@@ -13,13 +13,12 @@ from msengine.plugin import (
     Estimate,
     Estimator,
     FitError,
-    Floats,
-    Integers,
     Names,
     Note,
     Options,
     TransitionData,
 )
+from msengine_classical._cox_draws import CoxDraws, step_baseline
 from msengine_classical._proportionality import proportionality_test
 from msengine_classical._stacking import Stacking
 
@@ -68,36 +67,43 @@ class Cox(Estimator):
         levels = max(len(data.strata), 1)
         stratum = stacking.baseline_of[rows.transition] * levels + rows.stratum
         sets = RiskSets(rows.start, rows.stop, rows.event, stratum)
-        found = _fit_estimable(sets, stacking, options)
+        fit = _fit_estimable(sets, stacking, options)
         robust = rows.needs_sandwich if options.robust is None else options.robust
-        covariance = found.robust_covariance(rows.cluster) if robust else found.covariance
+        covariance = fit.robust_covariance(rows.cluster) if robust else fit.covariance
         details = {
-            "loglik": found.likelihood.loglik,
-            "null_loglik": found.null_loglik,
+            "loglik": fit.likelihood.loglik,
+            "null_loglik": fit.null_loglik,
             "robust": robust,
             "covariance": (("term", "other_term"), covariance),
             "term": stacking.terms,
             "other_term": stacking.terms,
-            **({} if data.is_replicate else proportionality_test(found, rows, sets)),
+            **({} if data.is_replicate else proportionality_test(fit, rows, sets)),
         }
         time_zero = 0.0 if data.at_zero is None else rows.stop.min()
         after = " after time 0" if time_zero else ""
         errors, estimates = np.sqrt(np.diag(covariance)), []
+        jumps = fit.likelihood.baseline_increments()
+        # The jumps' variance holds for independent rows only; otherwise the engine resamples.
+        has_draws = not (data.is_replicate or robust or rows.needs_sandwich)
+        draws = CoxDraws(fit, sets, stacking, options.ties == "efron") if has_draws else None
         for at in range(len(data.transitions)):
             if not stacking.is_fitted[at]:
                 estimates.append(self.without_events(data, options))
                 continue
-            slopes, centre, log_level = stacking.predictor(at, found.coefficients, found.centre)
-            own = stacking.baseline_of[at] * levels + np.arange(levels)
-            steps = _baselines(found.likelihood, sets, own, np.exp(log_level), time_zero)
-            baseline = Stratified(steps) if data.strata else steps[0]
+            centre, at_centre = stacking.mean_subject(at)
+            own = (sets.strata // levels == stacking.baseline_of[at]) & (sets.times > time_zero)
+            increments = jumps[own] * np.exp((at_centre - fit.centre) @ fit.coefficients)
+            bounds = np.searchsorted(sets.strata[own] % levels, np.arange(levels + 1))
+            bounds = bounds if data.strata else bounds[:0]
+            baseline = step_baseline(sets.times[own], increments, bounds)
+            hazard = Proportional(baseline, stacking.by_term(at, fit.coefficients), centre)
             shown = stacking.columns_of(at)
             names = [stacking.short_terms[column] for column in shown]
-            table = Coefficients(names, found.coefficients[shown], errors[shown])
+            table = Coefficients(names, fit.coefficients[shown], errors[shown])
             notes = [
                 Note(f"no events in the stratum {level}{after}, so its hazard is 0.", warning=True)
-                for level, step in zip(data.strata, steps, strict=False)
-                if not step.jump_times().size
+                for level, count in zip(data.strata, np.diff(bounds), strict=True)
+                if not count
             ]
             notes += [
                 Note(_LEFT_OUT.format(term), warning=True, rule="left_out")
@@ -110,9 +116,8 @@ class Cox(Estimator):
                     "together, list them in one key, as in 'a -> c, b -> c'."
                 )
                 notes.append(Note(text, warning=True))
-            estimates.append(
-                Estimate(Proportional(baseline, slopes, centre), details, [table], notes)
-            )
+            uncertainty = draws.uncertainty(at, own, increments, bounds) if draws else None
+            estimates.append(Estimate(hazard, details, [table], notes, uncertainty))
         return estimates
 
 
@@ -124,14 +129,3 @@ def _fit_estimable(sets: RiskSets, stacking: Stacking, options: CoxOptions) -> C
         except FitError as problem:
             if not (problem.terms and stacking.leave_out(problem.terms[0])):
                 raise
-
-
-def _baselines(
-    likelihood: PartialLikelihood, sets: RiskSets, strata: Integers, level: float, time_zero: float
-) -> list[Hazard]:
-    """The steps after the instant that stands for time 0."""
-    later = sets.times > time_zero
-    times = sets.times[later]
-    increments: Floats = likelihood.baseline_increments()[later] * level
-    bounds = np.searchsorted(sets.strata[later], [strata, strata + 1])
-    return [Step(times[a:b], increments[a:b], empirical=False) for a, b in bounds.T]

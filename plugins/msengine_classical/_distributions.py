@@ -4,12 +4,15 @@ from typing import ClassVar
 
 import numpy as np
 
-from msengine.hazards import PiecewiseWeibull, Proportional
 from msengine.plugin import Estimate, Estimator, FitError, Floats, TransitionData
-from msengine_classical._likelihood import CAPABILITIES, LikelihoodOptions
+from msengine_classical._likelihood import CAPABILITIES, LikelihoodOptions, Quantities
 from msengine_classical._links import Link
+from msengine_classical._parametric_draws import (
+    LARGEST_LOG_RATE,
+    TransformationUncertainty,
+    transformation_hazard,
+)
 from msengine_classical._search import Search
-from msengine_classical._transformation import TransformationHazard
 
 
 class _LogLinear(Estimator):
@@ -25,7 +28,7 @@ class _LogLinear(Estimator):
     ) -> Estimate:
         log_knots = np.log([data.stop.min(), 2 * data.stop.max()])
         peak = Search(data, self.link).highest(log_knots)
-        model, found = peak.model, peak.model.report(peak.maximum, options)
+        model, fit = peak.model, peak.model.report(peak.maximum, options)
 
         def shape(theta: Floats) -> Floats:
             return model.gamma(theta)[1]
@@ -36,30 +39,30 @@ class _LogLinear(Estimator):
         def log_time_ratio(theta: Floats) -> Floats:
             return -model.slopes(theta) / shape(theta)
 
+        gamma, slopes = model.gamma(fit.theta), model.slopes(fit.theta)
+        baseline: Quantities = {"shape": ((), shape), "scale": ((), lambda t: np.exp(location(t)))}
         if self.link == "normal":
-            details = found.details(
-                {"meanlog": ((), location), "sdlog": ((), lambda t: 1 / shape(t))}
+            baseline = {"meanlog": ((), location), "sdlog": ((), lambda t: 1 / shape(t))}
+        details, effects, scale = fit.details(baseline), log_time_ratio, "log time ratio"
+        if self.link == "hazard":
+            if abs(gamma[0]) > LARGEST_LOG_RATE:
+                raise FitError(
+                    f"the shape is {gamma[1]:.3g}, too extreme. Use a simpler estimator."
+                )
+            on_both_scales: Quantities = {
+                "rate": ((), lambda theta: np.exp(-location(theta) * shape(theta))),
+                "log_time_ratio": (("term",), log_time_ratio),
+            }
+            details |= fit.details(on_both_scales)
+            effects, scale = model.slopes, "log hazard ratio"
+        uncertainty = None
+        if not data.is_replicate:
+            details |= fit.joint_covariance(effects, baseline)
+            uncertainty = TransformationUncertainty(
+                *fit.with_root(model.plain), model.centre, self.link, log_knots
             )
-        else:
-            details = found.details(
-                {"shape": ((), shape), "scale": ((), lambda t: np.exp(location(t)))}
-            )
-        gamma, slopes = model.gamma(found.theta), model.slopes(found.theta)
-        if self.link != "hazard":
-            hazard = TransformationHazard(self.link, log_knots, gamma, slopes, model.centre)
-            return Estimate(hazard, details, found.coefficients(log_time_ratio, "log time ratio"))
-        if abs(gamma[0]) > 300:
-            raise FitError(f"the shape is {gamma[1]:.3g}, too extreme. Use a simpler estimator.")
-        on_both_scales = {
-            "rate": ((), lambda theta: np.exp(-location(theta) * shape(theta))),
-            "log_time_ratio": (("term",), log_time_ratio),
-        }
-        baseline = PiecewiseWeibull(np.exp(gamma[:1]), shape=float(gamma[1]))
-        return Estimate(
-            Proportional(baseline, slopes, model.centre) if data.terms else baseline,
-            details | found.details(on_both_scales),
-            found.coefficients(model.slopes, "log hazard ratio"),
-        )
+        hazard = transformation_hazard(self.link, log_knots, gamma, slopes, model.centre)
+        return Estimate(hazard, details, fit.coefficients(effects, scale), uncertainty=uncertainty)
 
 
 class Weibull(_LogLinear):

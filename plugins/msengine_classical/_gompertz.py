@@ -1,13 +1,14 @@
 """The Gompertz hazard, rate * exp(shape * t)."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import exprel, hyp1f1
 
-from msengine.hazards import Hazard, Proportional
+from msengine.hazards import Hazard, Proportional, Uncertainty
 from msengine.plugin import Estimate, Estimator, Floats, TransitionData
-from msengine_classical._likelihood import CAPABILITIES, Likelihood, LikelihoodOptions
+from msengine_classical._likelihood import CAPABILITIES, Likelihood, LikelihoodOptions, Quantities
 
 _STEEPEST = 15.0  # in log hazard per spread of the times
 
@@ -36,6 +37,26 @@ class GompertzHazard(Hazard):
         return self, np.ones(len(x))
 
 
+@dataclass(eq=False)
+class GompertzUncertainty(Uncertainty):
+    """The log level, the shape and the effects are normal, with the covariance root @ root.T."""
+
+    kind = "gompertz_uncertainty"
+
+    estimate: Floats
+    root: Floats
+    centre: Floats
+
+    def draw(self, count: int, rng: np.random.Generator) -> Iterator[Hazard]:
+        for row in self.estimate + rng.standard_normal((count, self.root.shape[1])) @ self.root.T:
+            yield _hazard(row, self.centre)
+
+
+def _hazard(parameters: Floats, centre: Floats) -> Hazard:
+    baseline = GompertzHazard(float(np.exp(parameters[0])), float(parameters[1]))
+    return Proportional(baseline, parameters[2:], centre)
+
+
 class Gompertz(Estimator):
     """A hazard that grows or falls exponentially, with proportional effects."""
 
@@ -49,23 +70,19 @@ class Gompertz(Estimator):
     ) -> Estimate:
         model = _Gompertz(data)
         crude = np.log(model.events.sum() / (data.weights @ model.length))
-        found = model.report(model.climb(np.array([crude, 0.0])), options)
+        fit = model.report(model.climb(np.array([crude, 0.0])), options)
 
-        def level(theta: Floats) -> Floats:
-            return np.exp(theta[0] - theta[1] * model.middle / model.unit) / model.unit
+        def rate(theta: Floats) -> Floats:
+            return np.exp(model.plain(theta)[0] - model.centre @ model.slopes(theta))
 
-        baseline = GompertzHazard(float(level(found.theta)), found.theta[1] / model.unit)
-        details = found.details(
-            {
-                "shape": ((), lambda theta: theta[1] / model.unit),
-                "rate": (
-                    (),
-                    lambda theta: level(theta) * np.exp(-model.centre @ model.slopes(theta)),
-                ),
-            }
-        )
-        hazard = Proportional(baseline, model.slopes(found.theta), model.centre)
-        return Estimate(hazard, details, found.coefficients(model.slopes, "log hazard ratio"))
+        baseline: Quantities = {"shape": ((), lambda t: model.plain(t)[1]), "rate": ((), rate)}
+        details, uncertainty = fit.details(baseline), None
+        if not data.is_replicate:
+            details |= fit.joint_covariance(model.slopes, baseline)
+            uncertainty = GompertzUncertainty(*fit.with_root(model.plain), model.centre)
+        hazard = _hazard(model.plain(fit.theta), model.centre)
+        effects = fit.coefficients(model.slopes, "log hazard ratio")
+        return Estimate(hazard, details, effects, uncertainty=uncertainty)
 
 
 class _Gompertz(Likelihood):
@@ -82,6 +99,12 @@ class _Gompertz(Likelihood):
         self.at_start = np.column_stack([np.ones(len(self.z)), self.begin, self.z])
         self.at_stop = self.at_start.copy()
         self.at_stop[:, 1] += self.length
+
+    def plain(self, theta: Floats) -> Floats:
+        """The log hazard at time 0 and the mean covariates, the shape, and the slopes."""
+        shape = theta[1] / self.unit
+        log_level = theta[0] - shape * self.middle - np.log(self.unit)
+        return np.concatenate([[log_level, shape], self.slopes(theta)])
 
     def runaway(self, theta: Floats) -> str | None:
         if abs(theta[1]) < _STEEPEST:

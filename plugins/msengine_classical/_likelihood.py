@@ -10,6 +10,7 @@ import numpy as np
 from msengine.numerics import Maximum, maximise, sandwich, standardise
 from msengine.plugin import Capabilities, Coefficients, FitError, Floats, Options, TransitionData
 from msengine_classical._links import Link
+from msengine_classical._sampling import covariance_details, covariance_root
 from msengine_classical._time_zero import TimeZero
 
 CAPABILITIES = Capabilities(
@@ -19,6 +20,9 @@ CAPABILITIES = Capabilities(
     weights=True,
     events_at_zero=True,
 )
+
+# By name, the dimensions of what is reported and its function of the parameters.
+Quantities = Mapping[str, tuple[tuple[str, ...], Callable[[Floats], Floats]]]
 
 
 class LikelihoodOptions(Options):
@@ -80,7 +84,7 @@ class Likelihood(ABC):
                 raise FitError(message) from None
             raise
 
-    def report(self, best: Maximum, options: LikelihoodOptions) -> "Found":
+    def report(self, best: Maximum, options: LikelihoodOptions) -> "LikelihoodFit":
         covariance = best.covariance
         if self.data.needs_sandwich if options.robust is None else options.robust:
             scores, cluster = self.scores(best.estimate), self.data.cluster
@@ -90,7 +94,7 @@ class Likelihood(ABC):
                 scores = np.r_[scores, at_zero]
                 cluster = np.r_[cluster, self._time_zero.rows.cluster]
             covariance = sandwich(covariance, scores, cluster)
-        return Found(best.estimate, covariance, best.loglik, self.data.terms)
+        return LikelihoodFit(best.estimate, covariance, best.loglik, self.data.terms)
 
     def _with_time_zero(self, theta: Floats) -> tuple[float, Floats, Floats]:
         value, gradient, information = self(theta)
@@ -104,7 +108,9 @@ class Likelihood(ABC):
 
 
 @dataclass(frozen=True)
-class Found:
+class LikelihoodFit:
+    """The estimate on the scale it was fitted on, from which the reported ones are derived."""
+
     theta: Floats
     covariance: Floats
     loglik: float
@@ -113,18 +119,18 @@ class Found:
     def derive(self, function: Callable[[Floats], Floats]) -> tuple[Floats, Floats]:
         """A smooth function of the parameters, and its standard error by the delta method."""
         with np.errstate(all="ignore"):
-            # A tiny imaginary step gives a derivative without any cancellation.
-            steps = self.theta + 1e-30j * np.eye(self.theta.size)
-            jacobian = np.array([np.imag(function(step)) for step in steps]) * 1e30
-            variance = np.einsum("i...,ij,j...->...", jacobian, self.covariance, jacobian)
+            jacobian = self._jacobian(function)
+            variance = (jacobian * (self.covariance @ jacobian)).sum(axis=0)
             return np.asarray(function(self.theta)), np.sqrt(np.maximum(variance, 0))
+
+    def with_root(self, function: Callable[[Floats], Floats]) -> tuple[Floats, Floats]:
+        """A vector function of the parameters, and a square root of its covariance."""
+        return function(self.theta), self._jacobian(function).T @ covariance_root(self.covariance)
 
     def coefficients(self, function: Callable[[Floats], Floats], scale: str) -> list[Coefficients]:
         return [Coefficients(self.terms, *self.derive(function), scale)]
 
-    def details(
-        self, quantities: Mapping[str, tuple[tuple[str, ...], Callable[[Floats], Floats]]]
-    ) -> dict[str, Any]:
+    def details(self, quantities: Quantities) -> dict[str, Any]:
         """Each quantity, given by its dimensions and its function, with its standard error."""
         details: dict[str, Any] = {"loglik": self.loglik, "parameters": self.theta.size}
         for name, (dimensions, function) in quantities.items():
@@ -133,3 +139,22 @@ class Found:
             if "term" in dimensions:
                 details["term"] = list(self.terms)
         return details
+
+    def joint_covariance(
+        self, effects: Callable[[Floats], Floats], baseline: Quantities
+    ) -> dict[str, Any]:
+        """The details that hold the covariance of the effects and then the baseline's parameters."""
+        names, parts = list(self.terms), [self._jacobian(effects)]
+        for name, (dimensions, function) in baseline.items():
+            parts.append(self._jacobian(function).reshape(self.theta.size, -1))
+            own = [f"{name}[{at}]" for at in range(parts[-1].shape[1])] if dimensions else [name]
+            names += [f"{label} (baseline)" if label in self.terms else label for label in own]
+        jacobian = np.hstack(parts)
+        with np.errstate(all="ignore"):
+            return covariance_details(jacobian.T @ self.covariance @ jacobian, names)
+
+    def _jacobian(self, function: Callable[[Floats], Floats]) -> Floats:
+        """A row per parameter. A tiny imaginary step gives a derivative without cancellation."""
+        steps = self.theta + 1e-30j * np.eye(self.theta.size)
+        with np.errstate(all="ignore"):
+            return np.array([np.imag(function(step)) for step in steps]) * 1e30

@@ -4,6 +4,7 @@ import numpy as np
 
 from msengine.hazards import Step
 from msengine.plugin import Capabilities, Estimate, Estimator, Options, TransitionData
+from msengine_classical._step_draws import NelsonAalenUncertainty
 
 
 class NelsonAalen(Estimator):
@@ -14,5 +15,8 @@ class NelsonAalen(Estimator):
 
     def fit(self, data: TransitionData, options: Options, rng: np.random.Generator) -> Estimate:
         counts = data.counts()
-        increments = counts["events"].to_numpy() / counts["at_risk"].to_numpy()
-        return Estimate(Step(counts["time"].to_numpy(), increments), details=counts)
+        times, events, at_risk = (counts[name].to_numpy() for name in ("time", "events", "at_risk"))
+        uncertainty = None
+        if not (data.is_replicate or data.needs_sandwich):
+            uncertainty = NelsonAalenUncertainty(times, events, at_risk)
+        return Estimate(Step(times, events / at_risk), counts, uncertainty=uncertainty)

@@ -5,10 +5,16 @@ from itertools import pairwise
 import numpy as np
 from pydantic import Field, PositiveFloat, field_validator
 
-from msengine.hazards import PiecewiseConstant, Proportional
+from msengine.hazards import PiecewiseConstant
 from msengine.numerics import Exposure
 from msengine.plugin import Estimate, Estimator, FitError, Floats, Note, TransitionData
-from msengine_classical._likelihood import CAPABILITIES, Likelihood, LikelihoodOptions
+from msengine_classical._likelihood import CAPABILITIES, Likelihood, LikelihoodOptions, Quantities
+from msengine_classical._parametric_draws import PiecewiseUncertainty, with_effects
+
+_NO_EVENTS = (
+    "no events in {}, so the hazard there is 0. Confidence intervals allow for half an event, "
+    "shared among such stretches. Remove one of the `cuts` there."
+)
 
 
 class PiecewiseOptions(LikelihoodOptions):
@@ -47,14 +53,7 @@ class Exponential(Estimator):
     def fit(
         self, data: TransitionData, options: LikelihoodOptions, rng: np.random.Generator
     ) -> Estimate:
-        estimate = _fit(data, np.empty(0), options)
-        found = estimate.details
-        details = {
-            "rate": found["levels"][1][0],
-            "rate_standard_error": found["levels_standard_error"][1][0],
-        }
-        details |= {key: found[key] for key in ("loglik", "parameters")}
-        return Estimate(estimate.hazard, details, estimate.coefficients)
+        return _fit(data, np.empty(0), options, is_exponential=True)
 
 
 class _Poisson(Likelihood):
@@ -73,6 +72,17 @@ class _Poisson(Likelihood):
         rates = np.zeros(self.counts.size, dtype=theta.dtype)
         rates[self.used] = np.exp(theta[: self.used.size])
         return rates
+
+    def plain(self, theta: Floats) -> Floats:
+        """The log rates at the mean covariates, then the slopes."""
+        return np.concatenate([theta[: self.used.size], self.slopes(theta)])
+
+    def empty_exposure(self, theta: Floats) -> Floats:
+        """The time at risk, at the mean covariates, of each interval without events; else 0."""
+        # Sampling weights have no unit, so there an unseen event weighs what a row does.
+        unit = self.data.weights.mean() if self.data.needs_sandwich else 1.0
+        exposure = self.exposure.per_interval(self._risk(theta)) / unit
+        return np.where(self.counts == 0, exposure, 0.0)
 
     def __call__(self, theta: Floats) -> tuple[float, Floats, Floats]:
         rates, risk, z = self.rates(theta), self._risk(theta), self.z
@@ -99,25 +109,38 @@ class _Poisson(Likelihood):
         return self.data.weights * np.exp(self.z @ theta[self.used.size :])
 
 
-def _fit(data: TransitionData, cuts: Floats, options: LikelihoodOptions) -> Estimate:
+def _fit(
+    data: TransitionData, cuts: Floats, options: LikelihoodOptions, is_exponential: bool = False
+) -> Estimate:
     model = _Poisson(data, cuts)
     at_risk = model.exposure.per_interval(data.weights)
     names = model.intervals
     if not (at_risk > 0).all():
         raise FitError(f"nobody is at risk in {names[np.argmin(at_risk)]}. Remove a cut there.")
     crude = np.log(model.counts[model.used] / at_risk[model.used])
-    found = model.report(model.climb(crude), options)
+    fit = model.report(model.climb(crude), options)
 
     def levels(theta: Floats) -> Floats:
         return model.rates(theta) * np.exp(-model.centre @ model.slopes(theta))
 
-    details = found.details({"levels": (("segment",), levels)})
-    details |= {"change_points": ("change_point", cuts), "parameters": len(names) + len(data.terms)}
-    baseline = PiecewiseConstant(model.rates(found.theta), cuts)
+    baseline: Quantities = {"levels": (("segment",), levels)}
+    if is_exponential:
+        baseline = {"rate": ((), lambda theta: levels(theta)[0])}
+    details = fit.details(baseline) | {"parameters": len(names) + len(data.terms)}
+    if not is_exponential:
+        details["change_points"] = ("change_point", cuts)
+    uncertainty = None
+    if not data.is_replicate:
+        details |= fit.joint_covariance(model.slopes, baseline)
+        uncertainty = PiecewiseUncertainty(
+            *fit.with_root(model.plain), model.centre, cuts, model.empty_exposure(fit.theta)
+        )
+    at_centre = PiecewiseConstant(model.rates(fit.theta), cuts)
     empty = [name for name, count in zip(names, model.counts, strict=True) if count == 0]
     return Estimate(
-        Proportional(baseline, model.slopes(found.theta), model.centre) if data.terms else baseline,
+        with_effects(at_centre, model.slopes(fit.theta), model.centre),
         details,
-        found.coefficients(model.slopes, "log hazard ratio"),
-        [Note(f"no events in {name}, so the hazard there is 0.", warning=True) for name in empty],
+        fit.coefficients(model.slopes, "log hazard ratio"),
+        [Note(_NO_EVENTS.format(name), warning=True) for name in empty],
+        uncertainty,
     )

@@ -5,12 +5,11 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field, PositiveFloat
 
-from msengine.hazards import Hazard, Proportional
 from msengine.plugin import Estimate, Estimator, FitError, Floats, Note, TransitionData
-from msengine_classical._likelihood import CAPABILITIES, LikelihoodOptions
+from msengine_classical._likelihood import CAPABILITIES, LikelihoodOptions, Quantities
 from msengine_classical._links import Link
+from msengine_classical._parametric_draws import TransformationUncertainty, transformation_hazard
 from msengine_classical._search import Search
-from msengine_classical._transformation import TransformationHazard
 
 _EFFECTS = {"hazard": "log hazard ratio", "odds": "log odds ratio", "normal": "probit difference"}
 _HELD_BACK = "the spline was held back from a negative hazard; fewer knots may suit better."
@@ -38,22 +37,24 @@ class Spline(Estimator):
     ) -> Estimate:
         log_knots = _log_knots(data, options.knots)
         peak = Search(data, options.scale, isinstance(options.knots, list)).highest(log_knots)
-        model, found = peak.model, peak.model.report(peak.maximum, options)
-        gamma, slopes = model.gamma(found.theta), model.slopes(found.theta)
-        hazard: Hazard = TransformationHazard(options.scale, log_knots, gamma, slopes, model.centre)
-        if options.scale == "hazard":
-            baseline = TransformationHazard("hazard", log_knots, gamma, np.empty(0), np.empty(0))
-            hazard = Proportional(baseline, slopes, model.centre)
+        model, fit = peak.model, peak.model.report(peak.maximum, options)
+        gamma, slopes = model.gamma(fit.theta), model.slopes(fit.theta)
+        hazard = transformation_hazard(options.scale, log_knots, gamma, slopes, model.centre)
 
         def at_zero(theta: Floats) -> Floats:
             return model.gamma(theta) - np.eye(gamma.size)[0] * (model.centre @ model.slopes(theta))
 
-        details = found.details({"gamma": (("knot",), at_zero)})
-        details["knots"] = ("knot", np.exp(log_knots))
+        baseline: Quantities = {"gamma": (("knot",), at_zero)}
+        details = fit.details(baseline) | {"knots": ("knot", np.exp(log_knots))}
+        uncertainty = None
+        if not data.is_replicate:
+            details |= fit.joint_covariance(model.slopes, baseline)
+            uncertainty = TransformationUncertainty(
+                *fit.with_root(model.plain), model.centre, options.scale, log_knots
+            )
         notes = [Note(_HELD_BACK, warning=True)] if peak.is_held_back else []
-        return Estimate(
-            hazard, details, found.coefficients(model.slopes, _EFFECTS[options.scale]), notes
-        )
+        effects = fit.coefficients(model.slopes, _EFFECTS[options.scale])
+        return Estimate(hazard, details, effects, notes, uncertainty)
 
 
 def _log_knots(data: TransitionData, knots: int | list[float]) -> Floats:

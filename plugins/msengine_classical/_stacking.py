@@ -61,19 +61,22 @@ class Stacking:
     def columns_of(self, transition: int) -> Integers:
         return np.flatnonzero([on in (_SHARED, transition) for _, on in self._columns])
 
-    def predictor(
-        self, transition: int, coefficients: Floats, centre: Floats
-    ) -> tuple[Floats, Floats, float]:
-        """A transition's slopes, its own mean covariates, and the centred predictor at those."""
+    def mean_subject(self, transition: int) -> tuple[Floats, Floats]:
+        """A transition's mean covariates, by term of the formula and by column."""
         rows, mine = self.rows, self.rows.transition == transition
-        own_centre = (mine @ rows.x) / max(mine.sum(), 1)
-        slopes, at_centre = np.zeros(len(rows.terms)), np.zeros(len(self._columns))
+        by_term, by_column = (mine @ rows.x) / max(mine.sum(), 1), np.zeros(len(self._columns))
         for column in self.columns_of(transition):
             term = self._columns[column][0]
-            at_centre[column] = 1.0 if term == _LEVEL else own_centre[term]
-            if term != _LEVEL:
-                slopes[term] = coefficients[column]
-        return slopes, own_centre, float((at_centre - centre) @ coefficients)
+            by_column[column] = 1.0 if term == _LEVEL else by_term[term]
+        return by_term, by_column
+
+    def by_term(self, transition: int, by_column: Floats) -> Floats:
+        """The entries or rows that a transition's terms have; zeros for a term left out."""
+        values = np.zeros((len(self.rows.terms), *by_column.shape[1:]))
+        for column in self.columns_of(transition):
+            if (term := self._columns[column][0]) != _LEVEL:
+                values[term] = by_column[column]
+        return values
 
     def _column(self, term: int, transition: int) -> Floats:
         values = np.ones(len(self.rows.x)) if term == _LEVEL else self.rows.x[:, term]

@@ -14,7 +14,7 @@ from msengine.plugin import FitError, Floats, TransitionData
 from msengine_classical._likelihood import Likelihood
 from msengine_classical._links import Link, cumulative_of, log_slope_of, predictor_of
 
-_LEAST_SLOPE = 1e-3
+LEAST_SLOPE = 1e-3
 # Signs of a climb without end: the spline's rise over one spread of the log times, and the
 # cumulative hazard at every event.
 _STEEPEST, _ALL_GONE = 25.0, 5.0
@@ -116,9 +116,12 @@ class TransformationModel(Likelihood):
     def embed(self, nested: "TransformationModel", theta: Floats) -> Floats:
         """The parameters here of a fit to the same rows with some of the knots, or no effects."""
         own, other = self.log_knots.size, nested.log_knots.size
-        spline = nested._at_stop[:, :other] @ theta[:other]
+        spline = nested.spline_at_stop(theta)
         found = np.r_[spline @ self._at_stop[:, :own] / spline.size, theta[other:]]
         return np.pad(found, (0, own + self.scale.size - found.size))
+
+    def spline_at_stop(self, theta: Floats) -> Floats:
+        return self._at_stop[:, : self.log_knots.size] @ theta[: self.log_knots.size]
 
     def runaway(self, theta: Floats) -> str | None:
         at_events = (self._at_stop @ theta)[self.data.event]
@@ -142,8 +145,12 @@ class TransformationModel(Likelihood):
         plain = self._mixing @ theta[1 : self.log_knots.size]
         return np.concatenate([[theta[0] - self._mean @ plain], plain])
 
+    def plain(self, theta: Floats) -> Floats:
+        """`gamma`, then the slopes."""
+        return np.concatenate([self.gamma(theta), self.slopes(theta)])
+
     def is_increasing(self, theta: Floats) -> bool:
-        return bool((self._slope_on_grid @ theta).min() >= _LEAST_SLOPE)
+        return bool((self._slope_on_grid @ theta).min() >= LEAST_SLOPE)
 
     def __call__(self, theta: Floats) -> tuple[float, Floats, Floats]:
         weights, happened = self.data.weights, self.data.event
@@ -169,7 +176,7 @@ class TransformationModel(Likelihood):
         ) @ self._slope_at_event
         gradient = self.scores(theta).sum(axis=0)
         if self.barrier:
-            room = self._slope_on_grid @ theta - _LEAST_SLOPE
+            room = self._slope_on_grid @ theta - LEAST_SLOPE
             value += self.barrier * np.log(room).sum()
             gradient += self.barrier * (1 / room) @ self._slope_on_grid
             information += self.barrier * (self._slope_on_grid.T / room**2) @ self._slope_on_grid
