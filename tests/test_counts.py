@@ -90,3 +90,12 @@ def test_bad_edges_are_refused(edges):
 def test_bad_scores_are_refused(risk):
     with pytest.raises(ms.MsengineError, match="each of the 300 rows"):
         rows().counts(risk=risk)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{"event": [1]}, {"event": [1, 2]}, {"start": [0, 3]}, {"x": {"z": [1, np.nan]}}, {"stop": 2}],
+)
+def test_impossible_arrays_are_refused(change):
+    with pytest.raises(ms.DataError):
+        TransitionData.from_arrays(**{"stop": [2, 3], "event": [1, 0]} | change)

@@ -24,7 +24,21 @@ _FIXED_INITIAL = (
 
 
 class History:
-    """The data after the data rules, by group."""
+    """The data after the data rules, by group: `Fit.history`. What it gives rests on no estimator.
+
+    Examples
+    --------
+    >>> import pandas as pd, msengine as ms
+    >>> spec = {
+    ...     "data": {"layout": "survival", "time": "time", "event": "died"},
+    ...     "states": ["alive", "dead"],
+    ...     "transitions": {"alive -> dead": {"estimator": "nelson_aalen"}},
+    ... }
+    >>> frame = pd.DataFrame({"time": [1, 2, 3, 4], "died": [1, 1, 0, 1]})
+    >>> history = ms.fit(spec, frame).history
+    >>> history
+    <History: 4 subjects, 3 moves>
+    """
 
     def __init__(self, cohorts: Mapping[str | None, Cohort]) -> None:
         self._cohorts = dict(cohorts)
@@ -57,6 +71,21 @@ class History:
             - `at_risk` (time, state), just before each time;
             - `events` (time, transition), at that time, or with `edges` in its interval;
             - `exposure` (time, state), the time at risk since the next earlier time, or since 0.
+
+        Examples
+        --------
+        >>> import pandas as pd, msengine as ms
+        >>> spec = {
+        ...     "data": {"layout": "survival", "time": "time", "event": "died"},
+        ...     "states": ["alive", "dead"],
+        ...     "transitions": {"alive -> dead": {"estimator": "nelson_aalen"}},
+        ... }
+        >>> frame = pd.DataFrame({"time": [1, 2, 3, 4], "died": [1, 1, 0, 1]})
+        >>> history = ms.fit(spec, frame).history
+        >>> history.counts()["at_risk"].sel(state="alive").values
+        array([4., 3., 1.])
+        >>> history.counts(edges=[0, 3, 6])["exposure"].sel(state="alive").values
+        array([9., 1.])
         """
         moves = self._move_times()
         if edges is not None:
@@ -77,14 +106,45 @@ class History:
         level: float = 0.95,
         fixed_initial: bool | None = None,
     ) -> xr.Dataset:
-        """State occupation (time, state): `estimate`, `standard_error`, `lower` and `upper`.
+        """The Aalen-Johansen estimate of state occupation, with pointwise intervals.
 
-        The infinitesimal jackknife holds without the Markov assumption and for clusters, and takes
-        a pass over the rows for each time. The Greenwood type assumes a Markov process, and takes
-        one pass in all. By default the times are those of the moves.
+        Parameters
+        ----------
+        times
+            By default the times of all transitions.
+        variance
+            The infinitesimal jackknife holds without the Markov assumption and for clusters, and
+            takes a pass over the rows for each time. The Greenwood type assumes a Markov process,
+            and takes one pass in all.
+        level
+            Of the intervals, which are made on the logit scale.
+        fixed_initial
+            Where subjects begin in several states, True takes their shares as known, as R's
+            survfit does. That is the default, with a warning; False adds their sampling error.
 
-        Where subjects begin in several states, `fixed_initial` takes their shares as known, as R's
-        survfit does. That is the default, with a warning; False adds their sampling error.
+        Returns
+        -------
+        xarray.Dataset
+            `estimate`, `standard_error`, `lower` and `upper`, each (time, state), with a leading
+            dimension `group` if the spec has `by`.
+
+        References
+        ----------
+        Aalen, O. O. and Johansen, S. (1978). An empirical transition matrix for non-homogeneous
+        Markov chains based on censored observations. Scandinavian Journal of Statistics 5, 141-150.
+
+        Examples
+        --------
+        >>> import pandas as pd, msengine as ms
+        >>> spec = {
+        ...     "data": {"layout": "survival", "time": "time", "event": "died"},
+        ...     "states": ["alive", "dead"],
+        ...     "transitions": {"alive -> dead": {"estimator": "nelson_aalen"}},
+        ... }
+        >>> frame = pd.DataFrame({"time": [1, 2, 3, 4], "died": [1, 1, 0, 1]})
+        >>> history = ms.fit(spec, frame).history
+        >>> history.aalen_johansen([1, 2])["estimate"].sel(state="alive").values.round(2)
+        array([0.75, 0.5 ])
         """
         if variance not in ("jackknife", "greenwood"):
             raise MsengineError(f"variance is 'jackknife' or 'greenwood', not {variance!r}.")
@@ -103,6 +163,36 @@ class History:
         """The history from `time` on of those who were in `state` then.
 
         Its `aalen_johansen` estimates transition probabilities without the Markov assumption.
+
+        Parameters
+        ----------
+        time
+            The landmark. Later times still count from the origin.
+        state
+            A state's name. Every group needs someone at risk in it just after `time`.
+
+        Returns
+        -------
+        History
+
+        References
+        ----------
+        Putter, H. and Spitoni, C. (2018). Non-parametric estimation of transition probabilities in
+        non-Markov multi-state models: the landmark Aalen-Johansen estimator. Statistical Methods in
+        Medical Research 27, 2081-2092.
+
+        Examples
+        --------
+        >>> import pandas as pd, msengine as ms
+        >>> spec = {
+        ...     "data": {"layout": "survival", "time": "time", "event": "died"},
+        ...     "states": ["alive", "dead"],
+        ...     "transitions": {"alive -> dead": {"estimator": "nelson_aalen"}},
+        ... }
+        >>> frame = pd.DataFrame({"time": [1, 2, 3, 4], "died": [1, 1, 0, 1]})
+        >>> history = ms.fit(spec, frame).history
+        >>> history.landmark(1.5, "alive").aalen_johansen([2])["estimate"].values.round(2)
+        array([[0.67, 0.33]])
         """
         at, position = read_times(time, "the landmark")[0], state_position(self._graph, state)
         cohorts = {group: c.landmarked(at, position) for group, c in self._cohorts.items()}

@@ -1,6 +1,6 @@
 """What an estimator is given."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from msengine._errors import FitError
+from msengine._errors import DataError, FitError
 from msengine._text import suggestion
 from msengine._types import Booleans, Floats, Integers
 from msengine.formula._design import Design
@@ -53,6 +53,12 @@ class TransitionData:
         time after 0, and the engine adds the share who move at 0.
     left_out
         The formula's terms that are not in `x`, because they cannot be estimated from these rows.
+
+    Examples
+    --------
+    >>> data = TransitionData.from_arrays(stop=[1, 2, 3, 4], event=[1, 1, 0, 1])
+    >>> data.subjects, data.events, data.crude_rate
+    (4, 3, 0.3)
     """
 
     transitions: tuple[str, ...]
@@ -72,12 +78,65 @@ class TransitionData:
     at_zero: "TransitionData | None" = None
     left_out: tuple[str, ...] = ()
 
+    @classmethod
+    def from_arrays(
+        cls,
+        stop: ArrayLike,
+        event: ArrayLike,
+        *,
+        start: ArrayLike | None = None,
+        x: Mapping[str, ArrayLike] | None = None,
+    ) -> "TransitionData":
+        """One transition with a row per subject, to try an estimator's `fit` without a spec.
+
+        No data rule is applied. `dataclasses.replace` sets the other attributes.
+
+        Parameters
+        ----------
+        stop, event, start
+            One value per row. `event` is 0 or 1; `start` is before `stop`, and 0 by default.
+        x
+            The covariates, by name.
+
+        Returns
+        -------
+        TransitionData
+
+        Examples
+        --------
+        >>> TransitionData.from_arrays([2, 3], [1, 0], x={"age": [61, 47]}).x.tolist()
+        [[61.0], [47.0]]
+        """
+        given = [np.zeros(np.shape(stop)) if start is None else start, stop, event]
+        columns = [np.asarray(values, dtype=float) for values in (*given, *(x or {}).values())]
+        begins, ends, status = columns[:3]
+        if any(c.shape != (ends.size,) or not np.isfinite(c).all() for c in columns):
+            raise DataError("`stop`, `event`, `start` and `x` need one finite number per row each.")
+        if not ((begins >= 0) & (begins < ends) & np.isin(status, (0, 1))).all():
+            raise DataError("Every row needs 0 <= `start` < `stop`, and an `event` of 0 or 1.")
+        return cls(
+            transitions=("at risk -> event",),
+            start=begins,
+            stop=ends,
+            event=status == 1,
+            x=np.column_stack(columns)[:, 3:].copy(),
+            terms=tuple(x or ()),
+            weights=np.ones(ends.size),
+            subject=np.arange(ends.size),
+            cluster=np.arange(ends.size),
+            transition=np.zeros(ends.size, dtype=np.int64),
+            stratum=np.zeros(ends.size, dtype=np.int64),
+            strata=(),
+        )
+
     @property
     def events(self) -> int:
+        """How many rows end in the event, whatever their weights."""
         return int(self.event.sum())
 
     @cached_property
     def subjects(self) -> int:
+        """How many subjects have a row, whatever their weights."""
         return int(np.count_nonzero(np.bincount(self.subject)))
 
     @cached_property
@@ -122,6 +181,7 @@ class TransitionData:
 
     @cached_property
     def risk_sets(self) -> RiskSets:
+        """Which rows are at risk at each event time, for sums that `counts` does not make."""
         return RiskSets(self.start, self.stop, self.event)
 
     def counts(
@@ -160,6 +220,20 @@ class TransitionData:
 
             So ``events / at_risk`` on the event times is the Nelson-Aalen increment, or with
             `risk` Breslow's, and ``events / exposure`` is the rate of a piecewise constant hazard.
+
+        References
+        ----------
+        Andersen, P. K., Borgan, Ø., Gill, R. D. and Keiding, N. (1993). Statistical Models Based on
+        Counting Processes. Springer.
+
+        Examples
+        --------
+        >>> data = TransitionData.from_arrays(stop=[1, 2, 3, 4], event=[1, 1, 0, 1])
+        >>> data.counts()["at_risk"].to_series().to_dict()
+        {1.0: 4.0, 2.0: 3.0, 4.0: 1.0}
+        >>> counts = data.counts(edges=[0, 3, np.inf])
+        >>> counts["events"].values, counts["exposure"].values
+        (array([2., 1.]), array([9., 1.]))
         """
         times = np.unique(self.stop[self.event])
         axis = TimeAxis.at(times) if edges is None else TimeAxis.between(edges, times)
@@ -169,7 +243,24 @@ class TransitionData:
         )
 
     def loglik(self, hazard: Hazard) -> float:
-        """The full log-likelihood of a hazard without jumps, with what its effects gain at time 0."""
+        """The full log-likelihood of a hazard without jumps, with what its effects gain at time 0.
+
+        Parameters
+        ----------
+        hazard
+            It is evaluated at `hazard_x`.
+
+        Returns
+        -------
+        float
+            The weighted sum over the rows.
+
+        Examples
+        --------
+        >>> from msengine.hazards import PiecewiseConstant
+        >>> TransitionData.from_arrays([1, 2], [1, 0]).loglik(PiecewiseConstant([1.0]))
+        -3.0
+        """
         x = self.hazard_x
         gathered = np.diff(hazard.cumulative(np.c_[self.start, self.stop], x))[:, 0]
         with np.errstate(divide="ignore"):
@@ -184,6 +275,19 @@ class TransitionData:
         """These rows and those of `at_zero`, for a partial likelihood.
 
         Time 0 becomes an instant just after it, which is the least `stop` of the result.
+
+        Returns
+        -------
+        TransitionData
+            With `at_zero` None.
+
+        Examples
+        --------
+        >>> from dataclasses import replace
+        >>> zero = TransitionData.from_arrays([1, 1, 1], [0, 0, 1])
+        >>> data = replace(TransitionData.from_arrays([2, 3], [1, 0]), at_zero=zero)
+        >>> data.events, data.with_time_zero().events
+        (1, 2)
         """
         if (zero := self.at_zero) is None:
             return self
@@ -199,7 +303,26 @@ class TransitionData:
         return replace(self, **both, at_zero=None).take(order)
 
     def find_terms(self, names: Sequence[str], option: str) -> list[int]:
-        """The positions of the terms that an option names; a factor's name stands for its levels."""
+        """The positions of the terms that an option names; a factor's name stands for its levels.
+
+        Parameters
+        ----------
+        names
+            Terms or factors. One that is in `left_out` is passed over.
+        option
+            The option's key, for the `FitError` that an unknown name raises.
+
+        Returns
+        -------
+        list of int
+            Columns of `x`, ascending.
+
+        Examples
+        --------
+        >>> x = {"age": [61, 47], "stage[T.2]": [1, 0], "stage[T.3]": [0, 1]}
+        >>> TransitionData.from_arrays([2, 3], [1, 0], x=x).find_terms(["stage"], "unpenalised")
+        [1, 2]
+        """
         found: set[int] = set()
         for name in names:
             matches = {
@@ -214,15 +337,66 @@ class TransitionData:
         return sorted(found)
 
     def take(self, rows: Booleans | Integers) -> "TransitionData":
-        """Some of the rows. `at_zero` stays whole, so make folds after `with_time_zero`."""
+        """Some of the rows. `at_zero` stays whole, so make folds after `with_time_zero`.
+
+        Parameters
+        ----------
+        rows
+            A mask, or positions.
+
+        Returns
+        -------
+        TransitionData
+            Subjects and clusters keep their numbers.
+
+        Examples
+        --------
+        >>> data = TransitionData.from_arrays([1, 2, 3], [1, 0, 1])
+        >>> data.take(data.event).stop
+        array([1., 3.])
+        """
         return replace(self, **{name: getattr(self, name)[rows] for name in _PER_ROW})
 
     def split(self) -> list["TransitionData"]:
-        """The rows of each transition."""
+        """The rows of each transition.
+
+        Returns
+        -------
+        list of TransitionData
+            In the order of `transitions`.
+
+        Examples
+        --------
+        >>> from dataclasses import replace
+        >>> rows = TransitionData.from_arrays([1, 2, 1, 2], [1, 1, 0, 0])
+        >>> names, transition = ("a -> b", "a -> c"), np.array([0, 0, 1, 1])
+        >>> both = replace(rows, transitions=names, transition=transition)
+        >>> {part.transitions[0]: part.events for part in both.split()}
+        {'a -> b': 2, 'a -> c': 0}
+        """
         return [_one_transition(self, at) for at in range(len(self.transitions))]
 
     def folds(self, count: int, rng: np.random.Generator) -> Integers:
-        """A fold per row for cross-validation: clusters stay whole and events are spread evenly."""
+        """A fold per row for cross-validation: clusters stay whole and events are spread evenly.
+
+        Parameters
+        ----------
+        count
+            How many folds.
+        rng
+            The generator that `fit` was given.
+
+        Returns
+        -------
+        ndarray of int, (rows,)
+            From 0 to ``count - 1``.
+
+        Examples
+        --------
+        >>> data = TransitionData.from_arrays([1, 2, 3, 4], [1, 1, 0, 0])
+        >>> np.bincount(data.folds(2, np.random.default_rng(1)), data.event)
+        array([1., 1.])
+        """
         _, cluster = np.unique(self.cluster, return_inverse=True)
         has_event = np.bincount(cluster, self.event) > 0
         shuffled = rng.permutation(has_event.size)
@@ -241,7 +415,20 @@ class TransitionData:
         return same & (self.start == np.roll(self.stop, 1))
 
     def joined(self) -> "TransitionData":
-        """The same data, with each stay that was split into identical rows as one row."""
+        """The same data, with each stay that was split into identical rows as one row.
+
+        Returns
+        -------
+        TransitionData
+
+        Examples
+        --------
+        >>> from dataclasses import replace
+        >>> rows = TransitionData.from_arrays([2, 5], [0, 1], start=[0, 2])
+        >>> whole = replace(rows, subject=np.array([0, 0])).joined()
+        >>> whole.start, whole.stop
+        (array([0.]), array([5.]))
+        """
         joins = self._continues()
         for values in (self.x, self.stratum[:, None], self.weights[:, None]):
             joins &= (values == np.roll(values, 1, axis=0)).all(axis=1)

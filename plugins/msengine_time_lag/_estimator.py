@@ -119,7 +119,48 @@ def estimate_lag(
 ) -> xr.Dataset:
     """The lag between two arms on any endpoint, such as OS: the details of `time_lag`.
 
-    `event` is 1 or true where the event happened. `options` are those of the estimator.
+    Parameters
+    ----------
+    time, event, group
+        Per subject: the time to the event or to censoring, 1 or true where the event happened,
+        and which of two arms.
+    entry
+        Per subject, when observation began, for delayed entry.
+    seed
+        For the permutations and the resamples.
+    **options
+        The estimator's `control`, `method`, `exponent`, `permutations` and `resamples`.
+
+    Returns
+    -------
+    xarray.Dataset
+        - `lag` and its `statistic`, by `method`, and the `hazard_ratio` after it;
+        - `p_value`, of no difference between the arms, or NaN without permutations;
+        - `lag_interval` (bound), the 95% BCa interval, or NaN without resamples;
+        - `lags` (estimator), by every method;
+        - `survival` (arm, time), the Kaplan-Meier curves, the control arm's first.
+
+    References
+    ----------
+    Gierz, K. (2020). Inference and Estimation in Change Point Models for Censored Data,
+    chapter 4. PhD thesis, Old Dominion University. doi:10.25777/8hmx-xx44.
+
+    Park, K. and Qiu, P. (2018). Evaluation of the treatment time-lag effect for survival data.
+    Lifetime Data Analysis 24, 310-327.
+
+    Dinse, G. E., Piegorsch, W. W. and Boos, D. D. (1993). Confidence statements about the time
+    range over which survival curves differ. Applied Statistics 42, 21-30.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(1)
+    >>> time, treated = rng.exponential(size=2000), np.arange(2000) % 2 == 1
+    >>> time = np.where(treated & (time > 0.5), 0.5 + 4 * (time - 0.5), time)  # a lag of 0.5
+    >>> quick = {"method": "posterior", "permutations": 0, "resamples": 0}
+    >>> found = estimate_lag(time, np.ones(2000), treated, **quick)
+    >>> round(float(found["lag"]), 1)
+    0.5
     """
     given = {"time": time, "event": event, "group": group} | (
         {} if entry is None else {"entry": entry}

@@ -10,7 +10,25 @@ if TYPE_CHECKING:
 
 
 def plot_lag(details: xr.Dataset, ax: "Axes") -> None:
-    """Draw both arms' Kaplan-Meier curves, the lag and its interval, from `time_lag`'s details."""
+    """Draw both arms' Kaplan-Meier curves, the lag and its interval, from `time_lag`'s details.
+
+    Parameters
+    ----------
+    details
+        What `estimate_lag` returns, or the `details` of a transition fitted by `time_lag`.
+    ax
+        The axes to draw on.
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> from msengine_time_lag import estimate_lag
+    >>> time, arm = [*range(1, 21), *range(1, 11), *range(20, 40, 2)], ["a"] * 20 + ["b"] * 20
+    >>> ax = Figure().subplots()
+    >>> plot_lag(estimate_lag(time, [1] * 40, arm, permutations=0, resamples=0), ax)
+    >>> len(ax.lines)  # two arms and the lag
+    3
+    """
     lines = [
         ax.step(np.r_[0, details["time"]], np.r_[1, curve], where="post", color=colour)[0]
         for curve, colour in zip(details["survival"], ("#0072B2", "#D55E00"), strict=True)
