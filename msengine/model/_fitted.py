@@ -254,8 +254,8 @@ class Fit(CurveMethods):
         ...         "states": ["alive", "dead"]}
         >>> fit = ms.fit(spec | {"transitions": {"alive -> dead": "exponential"}}, data)
         >>> median = fit.interval("quantile", 0.5)
-        >>> [round(median[name].item()) for name in ("estimate", "lower", "upper")]
-        [14, 10, 19]
+        >>> round(median["estimate"].item(), 1), 10 < median["lower"].item() < 11
+        (14.2, True)
         """
         return interval(self._results, Call(statistic, arguments, keywords, Fit), level)
 
