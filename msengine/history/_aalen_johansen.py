@@ -6,7 +6,6 @@ import numpy as np
 
 from msengine._types import Floats
 from msengine.history._cohort import Cohort
-from msengine.history._counts import TimeAxis, state_counts
 from msengine.numerics._product_integral import aalen_johansen, influence
 from msengine.numerics._times import count_up_to, snap
 
@@ -16,16 +15,13 @@ def occupation_with_errors(
 ) -> tuple[Floats, Floats]:
     """The Aalen-Johansen estimate and its standard error, each as (time, state)."""
     moves = cohort.move_times()
-    axis = TimeAxis.at(moves)
-    counts = state_counts(cohort, axis, exposure=False)
-    at_risk, events = counts["at_risk"].to_numpy(), counts["events"].to_numpy()
+    at_risk, events = cohort.counts(moves)
     origin, target = np.array(cohort.graph.edges, dtype=np.int64).T.copy()
     increments = np.divide(events, at_risk[:, origin], out=np.zeros_like(events), where=events > 0)
     initial, starters = cohort.initial(), cohort.weights[cohort.first_row] * cohort.starters()
     effective, size = at_risk, starters.sum()
     if not cohort.has_whole_weights:
-        squared = replace(cohort, weights=cohort.weights**2)
-        squares = state_counts(squared, axis, exposure=False)["at_risk"].to_numpy()
+        squares = replace(cohort, weights=cohort.weights**2).counts(moves)[0]
         effective, size = at_risk**2 / np.maximum(squares, 1e-300), size**2 / (starters @ starters)
     covariance = (np.diag(initial) - np.outer(initial, initial)) / size * (not fixed_initial)
     occupation, variance = aalen_johansen(

@@ -4,9 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
+import xarray as xr
 
 from msengine._types import Booleans, Floats, Integers
 from msengine.files._table import Covariate
+from msengine.history._counts import TimeAxis, state_counts
 from msengine.history._layout import NO_MOVE
 from msengine.history._rules import Episodes
 from msengine.numerics._times import snap
@@ -124,6 +126,14 @@ class Cohort:
 
     def move_times(self) -> Floats:
         return np.unique(self.rows.stop[self.rows.target != NO_MOVE])
+
+    def counting_arrays(self, axis: TimeAxis, exposure: bool = True) -> xr.Dataset:
+        return state_counts(axis, self.graph, self.rows, self.weights[self.rows.row], exposure)
+
+    def counts(self, times: Floats) -> tuple[Floats, Floats]:
+        """The plain `at_risk` (time, state) and `events` (time, transition) at sorted times."""
+        counts = self.counting_arrays(TimeAxis.at(times), exposure=False)
+        return counts["at_risk"].to_numpy(), counts["events"].to_numpy()
 
     def events(self) -> Integers:
         """The number of moves along each transition."""

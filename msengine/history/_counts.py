@@ -9,11 +9,12 @@ from numpy.typing import ArrayLike
 
 from msengine._errors import MsengineError
 from msengine._types import Booleans, Floats, Integers
-from msengine.history._cohort import Cohort
 from msengine.history._layout import NO_MOVE
+from msengine.history._rules import Episodes
 from msengine.numerics._exposure import Exposure
 from msengine.numerics._risk_sets import sum_over_spans
 from msengine.numerics._times import count_up_to, snap
+from msengine.spec._graph import Graph
 
 
 @dataclass(frozen=True)
@@ -91,9 +92,10 @@ def transition_counts(
     )
 
 
-def state_counts(cohort: Cohort, axis: TimeAxis, exposure: bool = True) -> xr.Dataset:
+def state_counts(
+    axis: TimeAxis, graph: Graph, rows: Episodes, weights: Floats, exposure: bool = True
+) -> xr.Dataset:
     """One group's `at_risk` and `exposure` (time, state), and `events` (time, transition)."""
-    rows, graph, weights = cohort.rows, cohort.graph, cohort.weights[cohort.rows.row]
     states = [rows.origin == state for state in range(len(graph.states))]
     stays = [(rows.start[here], rows.stop[here], weights[here]) for here in states]
     made = np.where(rows.target == NO_MOVE, -1, graph.index[rows.origin, rows.target])

@@ -13,7 +13,7 @@ from msengine._types import Floats
 from msengine.history._aalen_johansen import occupation_with_errors
 from msengine.history._arguments import read_times, state_position
 from msengine.history._cohort import Cohort
-from msengine.history._counts import TimeAxis, state_counts
+from msengine.history._counts import TimeAxis
 from msengine.numerics._intervals import logit_interval
 from msengine.numerics._times import snap
 
@@ -97,7 +97,7 @@ class History:
         return self._counts(TimeAxis.at(ordered)).isel(time=back).assign_coords(time=asked)
 
     def _counts(self, axis: TimeAxis) -> xr.Dataset:
-        return by_group({group: state_counts(c, axis) for group, c in self._cohorts.items()})
+        return by_group({group: c.counting_arrays(axis) for group, c in self._cohorts.items()})
 
     def aalen_johansen(
         self,
