@@ -75,8 +75,8 @@ def test_a_right_model_rarely_warns(size):
     assert sum(map(bool, warned)) <= 2
 
 
-def test_the_readmes_fit_has_no_gap():
-    assert not said(ms.fit(ROOT / "specs" / "colon.yaml"), "gap")
+def test_the_readmes_fit_has_no_warning():
+    assert not [note for note in ms.fit(ROOT / "specs" / "colon.yaml").notes if note.warning]
 
 
 def test_changing_covariates_say_whom_the_curve_describes(tmp_path):
@@ -136,6 +136,7 @@ def test_replicates_leave_out_a_rare_term_and_are_saved_so(tmp_path):
     fit = ms.fit(survival_spec({"estimator": "cox", "formula": "rare + x"}), data).bootstrap(40)
     assert len(fit.replicates) == 40
     assert "of 40 bootstrap replicates left out a term" in said(fit, "left_out")[0]
+    assert "pulled towards no effect" in said(fit, "left_out")[0]
     fit.save(tmp_path / "model")
     question = "survival", [1], {"rare": 1, "x": 0.5}
     assert ms.load(tmp_path / "model").interval(*question).identical(fit.interval(*question))

@@ -59,8 +59,9 @@ class Bootstrap:
             if any(note.rule == LEFT_OUT for note in fitted.notes)
         )
         text = (
-            "{:,} of {:,} bootstrap replicates left out a term that they could not estimate, so "
-            "intervals understate the uncertainty of its effect. Merge rare levels."
+            "{:,} of {:,} bootstrap replicates left out a term that they could not estimate. They give it "
+            "no effect where its effect was most extreme, so intervals that involve it are pulled "
+            "towards no effect and can miss a strong one. Merge rare levels."
         )
         return [
             Note(text.format(count, len(self.replicates)), True, LEFT_OUT, count, *place)
