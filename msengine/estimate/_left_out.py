@@ -30,7 +30,7 @@ def fit_estimable(
     only_levels: bool,
 ) -> Reduced:
     """Leave out the terms that `fit` blames until it succeeds; else raise its first error."""
-    first, left_out = None, list[str]()
+    first, left_out, pooled = None, list[str](), list[Note]()
     while True:
         try:
             estimates = fit(data)
@@ -41,11 +41,45 @@ def fit_estimable(
                 blamed := [term for term in blamed if not only_levels or design.is_level(term)]
             ):
                 raise first from None
-            terms = _without_events(data, blamed) or blamed[:1]
+            terms = _without_events(data, blamed)
+            if not terms and (found := _pool_reference(design, data, blamed)):
+                terms, pooled = [found[0]], [*pooled, found[1]]
+            else:
+                terms = terms or blamed[:1]
+                left_out += terms
             design, data = design.without(terms), without_terms(data, terms)
-            left_out += terms
         else:
-            return Reduced(estimates, design, data, [_warning(left_out)] if left_out else [])
+            notes = [_warning(left_out)] if left_out else []
+            return Reduced(estimates, design, data, notes + pooled)
+
+
+def _pool_reference(
+    design: Design, data: TransitionData, blamed: list[str]
+) -> tuple[str, Note] | None:
+    """A reference level without events has no term to leave out, so it joins the level most like it."""
+    time_at_risk = data.weights * (data.stop - data.start)
+    with_zero = data.with_time_zero()
+    for factor, (reference, *_) in design.levels.items():
+        levels = design.main_effects(factor)
+        columns = [data.terms.index(term) for term in levels]
+        in_reference = ~with_zero.x[:, columns].any(axis=1)
+        if (
+            levels.keys() & blamed
+            and in_reference.any()
+            and not with_zero.event[in_reference].any()
+        ):
+            events = (with_zero.weights * with_zero.event) @ with_zero.x[:, columns]
+            rates = events / (time_at_risk @ data.x[:, columns]).clip(1e-12)
+            term = list(levels)[rates.argmin()]
+            text = (
+                f"the reference level '{reference}' of '{design.formula.spell(factor)}' has no events "
+                f"here, so it is pooled with '{levels[term]}', the level with the lowest rate, and "
+                f"'{term}' is left out. Ratios are against the two together, and the hazard is too "
+                f"high for '{reference}' and too low for '{levels[term]}'. Merge levels as you see fit, "
+                "or leave that one out with `data.where`."
+            )
+            return term, Note(text, True, LEFT_OUT)
+    return None
 
 
 def _without_events(data: TransitionData, terms: list[str]) -> list[str]:
@@ -58,7 +92,7 @@ def _without_events(data: TransitionData, terms: list[str]) -> list[str]:
 def _warning(terms: list[str]) -> Note:
     text = (
         f"left out {listing(map(repr, terms))}, which cannot be estimated here (constant, collinear, "
-        "or a level without events). Predictions give it no effect, which is not evidence of none. "
-        "Merge rare levels, or remove it from the `formula`."
+        "or a level without events). Predictions give it no effect, which is not evidence of none; "
+        "a level is pooled with the reference. Merge rare levels, or remove it from the `formula`."
     )
     return Note(text, True, LEFT_OUT)

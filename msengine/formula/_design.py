@@ -72,7 +72,10 @@ class Design:
         if strata:
             found = design._stratum(covariates, in_group)
             design.strata_levels = _present(found, ", ".join(strata))
-        factors, absent = design._factors(covariates, rows, entered, learning=True), set[Part]()
+        factors, absent = (
+            design.factor_values(covariates, rows, entered, learning=True),
+            set[Part](),
+        )
         for factor, values in factors.items():
             if isinstance(values, Levels):
                 name = formula.spell(factor)
@@ -118,6 +121,14 @@ class Design:
         parts = self.products[self.terms.index(term)]
         return "[" in term and any(factor in self.levels for factor, _ in parts)
 
+    def main_effects(self, factor: str) -> dict[str, str]:
+        """The terms that are one level of a factor and nothing else, each with its level."""
+        return {
+            term: self.levels[factor][which]
+            for term, ((first, which), *others) in zip(self.terms, self.products, strict=True)
+            if first == factor and which is not None and not others
+        }
+
     def strata_of(self, covariates: Covariates, rows: Integers) -> Integers:
         """Each row's position among `strata_levels`."""
         return _recode(self._stratum(covariates, rows), self.strata_levels, ", ".join(self.strata))
@@ -125,7 +136,7 @@ class Design:
     def matrix(self, covariates: Covariates, rows: Integers, entered: Floats) -> Floats:
         """The columns for these `rows` of the covariates. May hold values that are not finite."""
         values = {}
-        for factor, result in self._factors(covariates, rows, entered).items():
+        for factor, result in self.factor_values(covariates, rows, entered).items():
             if isinstance(result, Levels):
                 result = _recode(result.values, self.levels[factor], self.formula.spell(factor))
             values[factor] = result
@@ -156,7 +167,9 @@ class Design:
         if ENTRY_TIME in factor:
             return []
         alone = replace(self, formula=replace(self.formula, terms=((factor,),)))
-        return _present(alone._factors(covariates, rows, np.zeros(rows.size))[factor].values, name)
+        return _present(
+            alone.factor_values(covariates, rows, np.zeros(rows.size))[factor].values, name
+        )
 
     def _stratum(self, covariates: Covariates, rows: Integers) -> pd.Categorical:
         parts = [as_labels(covariates[column][rows]) for column in self.strata]
@@ -169,9 +182,10 @@ class Design:
         names = pd.Index([", ".join(map(repr, each)) for each in labels], dtype=object)
         return pd.Categorical.from_codes(codes.ravel(), names)
 
-    def _factors(
+    def factor_values(
         self, covariates: Covariates, rows: Integers, entered: Floats, learning: bool = False
     ) -> dict[str, Any]:
+        """Each factor of the formula, evaluated on these `rows` of the covariates."""
         values: dict[str, Any] = {ENTRY_TIME: entered}
         used, only_names = set(self.columns), all(map(str.isidentifier, self.formula.factors))
         for position, column in enumerate(self.formula.columns):
