@@ -11,6 +11,8 @@ from msengine._errors import FitError, MsengineError, PluginError
 from msengine._notes import Note
 from msengine._text import counted, listing
 from msengine._types import Floats
+from msengine.estimate._late_entry import BEFORE_FIRST_ENTRY as BEFORE_FIRST_ENTRY
+from msengine.estimate._late_entry import check_entry
 from msengine.estimate._left_out import Reduced, fit_estimable
 from msengine.estimate._model import Model, TransitionFit
 from msengine.estimate._plan import Job, Plan
@@ -23,8 +25,6 @@ from msengine.plugin._estimator import Estimate
 from msengine.spec._graph import Graph
 
 FEW_EVENTS = 5
-BEFORE_FIRST_ENTRY = "before_first_entry"
-_NEGLIGIBLE_HAZARD = 0.02
 
 
 def fit_model(
@@ -154,8 +154,10 @@ def _cautions(
     events, at_zero = int(cohort.events()[at]), moves_at_zero(cohort, [at])
     if data.events < FEW_EVENTS or events == 0:
         yield _few_events(events, data.events == events, at_zero)
-    if data.events and (job.spec.clock == "reset" or initial[cohort.graph.edges[at][0]] > 0):
-        yield from _before_first_entry(data, job.transitions.index(at), hazard)
+    if data.start.any():
+        from_zero = job.spec.clock == "reset" or initial[cohort.graph.edges[at][0]] > 0
+        own = data.take(data.transition == job.transitions.index(at))
+        yield from check_entry(own, hazard, from_zero)
     if at_zero and data.terms and not job.estimator.capabilities.events_at_zero:
         text = (
             f"'{job.estimator.name}' estimates the effects without the {counted(at_zero, 'event')} "
@@ -170,18 +172,6 @@ def _few_events(events: int, alone: bool, at_zero: int) -> Note:
         text = "nobody made this move" + " after time 0" * bool(at_zero)
         return Note(text + (", so its hazard is 0." if alone else "."), True)
     return Note(f"only {counted(events, 'event')}, so the hazard is very uncertain.", True)
-
-
-def _before_first_entry(data: TransitionData, position: int, hazard: Hazard) -> Iterator[Note]:
-    """Curves begin at time 0, but under delayed entry the data may begin much later."""
-    first = float(data.start[data.transition == position].min(initial=np.inf))
-    if 0 < first < np.inf and first * data.crude_rate > _NEGLIGIBLE_HAZARD:
-        then = "taken as 0" if hazard.jump_times().size else "a guess"
-        text = (
-            f"nobody is at risk before time {first:g}, so until then the hazard is {then}. Only "
-            "curves from a `start` at or after that time rest on the data."
-        )
-        yield Note(text, True, BEFORE_FIRST_ENTRY)
 
 
 def unreachable(graph: Graph, initial: Floats) -> Iterator[Note]:
