@@ -12,7 +12,7 @@ from known_truth.cases import ESTIMATORS, FACTORS, REFUSED, Case, covering
 from known_truth.process import EFFECTS, RATES, Process
 from known_truth.questions import ABOUT_SUBJECTS, Group, model_spec
 from known_truth.verdicts import judge
-from msengine.model._predictions import Predictions
+from msengine.model._curve_methods import CurveMethods
 from msengine.plugin import Note, registered
 from msengine.plugin._registry import registry
 
@@ -38,7 +38,7 @@ def test_every_pair_of_levels_is_fitted_or_is_itself_refused():
 
 def test_no_bundled_estimator_or_curve_is_left_out():
     assert set(registry().offers["estimator"]) - {"cure"} == set(ESTIMATORS)
-    curves = {name for name, f in vars(Predictions).items() if callable(f) and name[0] != "_"}
+    curves = {name for name, f in vars(CurveMethods).items() if callable(f) and name[0] != "_"}
     assert curves <= set(ABOUT_SUBJECTS)
 
 

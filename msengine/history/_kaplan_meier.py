@@ -21,6 +21,7 @@ class _Observed:
     start: Floats
     stop: Floats
     event: Booleans
+    target: Integers
     weights: Floats
     subject: Integers
     at_zero: Booleans
@@ -38,7 +39,7 @@ class KaplanMeier:
         self._sets = RiskSets(rows.start, rows.stop, rows.event)
         at_risk, events = self._sets.at_risk(rows.weights), self._sets.at_event(rows.weights)
         # Time 0 is one more step, at which every subject who counts there is at risk.
-        at_risk = np.r_[rows.weights_at_zero.sum(), at_risk]
+        self._at_risk = at_risk = np.r_[rows.weights_at_zero.sum(), at_risk]
         self._steps = np.minimum(np.r_[rows.weights_at_zero @ rows.at_zero, events] / at_risk, 1)
         self._per_survivor = 1 / (at_risk * np.where(self._steps < 1, 1 - self._steps, np.inf))
         self.times, self.survival = np.r_[0.0, self._sets.times], np.cumprod(1 - self._steps)
@@ -54,19 +55,6 @@ class KaplanMeier:
         distinct, back = np.unique(index, return_inverse=True)
         of_logs = np.array([self._jackknife(at, drift) for at in distinct])
         return self.survival[index] ** 2 * of_logs[back]
-
-    def effective_size(self, times: Floats, since: float) -> Floats:
-        """How many subjects, all followed from `since` on, would give the curve's precision there."""
-        index, first = self.index(times), self.index(np.array([since])) if since else 0
-        drift = np.cumsum(self._steps * self._per_survivor)
-        survival = self.survival[index] / (self.survival[first] if since else 1.0)
-        variance = survival * (drift[index] - drift[first] * bool(since))
-        if not self._cohort.has_whole_weights:
-            weights = self._rows.weights
-            variance = variance * (weights @ weights) / weights.sum()
-        with np.errstate(divide="ignore", invalid="ignore"):
-            # Greenwood's formula misses that a flat stretch says little where few are left.
-            return np.fmin((1 - survival) / variance, self.at_risk(times) / survival).clip(1e-9)
 
     def at_risk(self, times: Floats) -> Integers:
         """How many are under observation at each time, those who enter or leave then included."""
@@ -103,7 +91,14 @@ def _observe(cohort: Cohort, endpoint: tuple[int, ...], own_follow_up: bool) -> 
     if own_follow_up and endpoint in cohort.follow_up:
         stop, event = (values[cohort.first_row] for values in cohort.follow_up[endpoint])
         at = np.flatnonzero(stop > 0)
-        followed = np.zeros(at.size), stop[at], event[at], weights[at], at
+        followed = (
+            np.zeros(at.size),
+            stop[at],
+            event[at],
+            np.full(at.size, endpoint[0]),
+            weights[at],
+            at,
+        )
         return _Observed(*followed, event & (stop == 0), weights)
     rows, at_zero = cohort.rows, np.isin(cohort.first_state, endpoint)
     inside, arrives = np.isin(rows.origin, endpoint), np.isin(rows.ends_in, endpoint)
@@ -116,6 +111,7 @@ def _observe(cohort: Cohort, endpoint: tuple[int, ...], own_follow_up: bool) -> 
         rows.start,
         rows.stop,
         np.isin(rows.target, endpoint),
+        rows.target,
         cohort.weights[rows.row],
         rows.subject,
     )
@@ -130,10 +126,16 @@ def kaplan_meier(
 ) -> xr.Dataset:
     parts = {}
     for group, cohort in cohorts.items():
-        curves = [KaplanMeier(cohort, states) for states in endpoints.values()]
-        rows = [[c.survival[c.index(times)], c.variance(times), c.at_risk(times)] for c in curves]
-        survival, variance, at_risk = np.reshape(rows, (-1, 3, times.size)).transpose(1, 2, 0)
-        coordinates = {"time": times, "endpoint": list(endpoints)}
-        found = with_interval(survival, np.sqrt(variance), level, coordinates)
-        parts[group] = found.assign(at_risk=(("time", "endpoint"), at_risk.astype(int)))
+        curves = {name: KaplanMeier(cohort, states) for name, states in endpoints.items()}
+        parts[group] = curve_table(curves, times, level)
     return by_group(parts)
+
+
+def curve_table(curves: Mapping[str, KaplanMeier], times: Floats, level: float) -> xr.Dataset:
+    rows = [
+        [c.survival[c.index(times)], c.variance(times), c.at_risk(times)] for c in curves.values()
+    ]
+    survival, variance, at_risk = np.reshape(rows, (-1, 3, times.size)).transpose(1, 2, 0)
+    coordinates = {"time": times, "endpoint": list(curves)}
+    found = with_interval(survival, np.sqrt(variance), level, coordinates)
+    return found.assign(at_risk=(("time", "endpoint"), at_risk.astype(int)))

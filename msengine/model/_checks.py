@@ -10,13 +10,14 @@ from scipy.special import chdtrc
 
 from msengine._errors import FitError
 from msengine._types import Floats
+from msengine.estimate._late_entry import LEAST_AT_RISK
 from msengine.estimate._model import Model
 from msengine.estimate._results import Results
 from msengine.history._aalen_johansen import occupation_with_errors
-from msengine.history._kaplan_meier import KaplanMeier
+from msengine.history._event_free import EventFree
 from msengine.history._transition_data import TransitionData, rows_at_risk, transition_data
 from msengine.model._curves import endpoint_curves, state_curves
-from msengine.model._gaps import LEAST_AT_RISK, compared_times
+from msengine.model._gaps import compared_times
 from msengine.model._request import Request, read_request
 from msengine.numerics import RiskSets, fit_cox
 from msengine.numerics._times import TIME_TOLERANCE
@@ -158,7 +159,7 @@ def distances(model: Model) -> Iterator[Row]:
 def endpoint_distances(model: Model) -> Iterator[Row]:
     """Over each endpoint's own follow-up, which may go on after the states became unknown."""
     if model.cohort and model.endpoints:
-        observed = {name: KaplanMeier(model.cohort, s) for name, s in model.endpoints.items()}
+        observed = {name: EventFree(model.cohort, s) for name, s in model.endpoints.items()}
         grids = [compared_times(curve) for curve in observed.values()]
         times = np.unique(np.concatenate(grids))
         fitted = endpoint_curves(read_request(model, FileSpec(), times, None, {})).values[0].T

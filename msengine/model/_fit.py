@@ -16,6 +16,7 @@ from msengine.estimate._study import read_study
 from msengine.formula._design import Design
 from msengine.model._fitted import Fit
 from msengine.model._gaps import check_curves
+from msengine.model._heaped import check_rounding
 from msengine.spec._model import ModelSpec
 
 
@@ -62,7 +63,10 @@ def _fit_data(plan: Plan, data: Any) -> tuple[Models, tuple[Note, ...]]:
         )
         for group, cohort in study.cohorts.items()
     }
+    breslow = any(getattr(job.options, "ties", None) == "breslow" for job in plan.jobs)
     checks = [
-        replace(n, group=group) for group, model in models.items() for n in check_curves(model)
+        replace(note, group=group)
+        for group, model in models.items()
+        for note in (*check_curves(model, breslow), *check_rounding(model))
     ]
     return models, (*study.notes, *checks)

@@ -26,6 +26,7 @@ from msengine.model._coefficients import coefficient_table
 from msengine.model._covariance import covariance_table
 from msengine.model._curve_methods import CurveMethods
 from msengine.model._display import as_html, as_text
+from msengine.model._gaps import repeat_warnings
 from msengine.model._intervals import Call, Statistic, contrast, interval
 from msengine.model._transition import FittedTransition, shown, transition_position
 from msengine.spec._model import ModelSpec
@@ -439,4 +440,4 @@ def load(path: str | os.PathLike[str]) -> Fit:
     ...     load(f"{folder}/model.msengine").transitions
     ('a -> b',)
     """
-    return Fit(read_contents(Path(path)))
+    return Fit(repeat_warnings(read_contents(Path(path))))

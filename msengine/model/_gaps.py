@@ -1,20 +1,26 @@
-"""The fit's own check: whether its curves follow Kaplan-Meier, and if not, why that may be."""
+"""The fit's own check: whether its curves follow the data, and if not, why that may be."""
 
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import rel_entr
+from scipy.special import ndtr, rel_entr, stdtrit
 
-from msengine._errors import DataError
+from msengine._errors import DataError, MsengineWarning
 from msengine._notes import Note
 from msengine._text import listing
 from msengine._types import Floats
+from msengine.estimate._late_entry import BEFORE_FIRST_ENTRY, FEW_AT_RISK, LEAST_AT_RISK
+from msengine.estimate._left_out import LEFT_OUT
 from msengine.estimate._model import Model
+from msengine.estimate._results import Results
 from msengine.history._cohort import Cohort
+from msengine.history._event_free import EventFree
 from msengine.history._kaplan_meier import KaplanMeier
 from msengine.history._layout import NO_MOVE
 from msengine.model._beginnings import by_initial_state
+from msengine.model._heaped import HEAPED
 from msengine.model._process import process_of
 from msengine.model._request import read_request
 from msengine.numerics._times import TIME_TOLERANCE
@@ -22,7 +28,8 @@ from msengine.predict._sampler import draw, sample_paths
 from msengine.spec._data import FileSpec
 
 GAP, CHANGING = "gap", "changing_covariates"
-LEAST_AT_RISK = 10
+# The warnings of a fit that bear on whatever is predicted from it.
+LASTING = BEFORE_FIRST_ENTRY, FEW_AT_RISK, GAP, HEAPED, LEFT_OUT
 # A gap is beyond chance at this many standard errors. A few paths screen for one at fewer.
 _BEYOND_CHANCE, _WORTH_A_LOOK = 3.0, 2.3
 # The least that is worth a warning falls from the second to the first with 1 / root n.
@@ -30,10 +37,12 @@ _LEAST_GAP = 0.02, 0.05
 _PATHS, _SCREENING_PATHS, _SCREENING_PATHS_PER_SUBJECT = 100_000, 20_000, 10
 _MOST_TIMES = 400
 
+States = tuple[int, ...]
+
 
 @dataclass(frozen=True)
 class _Gap:
-    """The model less Kaplan-Meier at a time, both given survival to `since`."""
+    """The model less the data at a time, both given no event by `since`."""
 
     size: float
     time: float
@@ -48,8 +57,19 @@ def held_at_entry(columns: Sequence[str]) -> str:
     )
 
 
-def check_curves(model: Model) -> Iterator[Note]:
-    """Exact means can take far longer than the fit, so the check counts sampled paths."""
+def repeat_warnings(results: Results) -> Results:
+    """Whoever opens a model file may never have seen its fit."""
+    for note in results.all_notes:
+        if note.warning and note.rule in LASTING:
+            warnings.warn(str(note), MsengineWarning, stacklevel=3)
+    return results
+
+
+def check_curves(model: Model, breslow: bool) -> Iterator[Note]:
+    """Exact means can take far longer than the fit, so the check counts sampled paths.
+
+    `breslow` says that some estimator was told to treat ties in Breslow's way.
+    """
     cohort = model.cohort
     assert cohort is not None
     if model.changing:
@@ -60,7 +80,7 @@ def check_curves(model: Model) -> Iterator[Note]:
             "the default curves are the mean over these subjects as if followed from time 0. Those "
             "who entered late had survived until then, so it can be above the whole cohort's."
         )
-    observed = {name: KaplanMeier(cohort, states) for name, states in model.endpoints.items()}
+    observed = {states: EventFree(cohort, states) for states in _checked(model)}
     if not observed:
         return
     try:
@@ -69,14 +89,25 @@ def check_curves(model: Model) -> Iterator[Note]:
         gaps = _gaps(model, observed, _PATHS, _BEYOND_CHANCE, 1.0) if suspect else {}
     except DataError:  # a term is not finite for some subject; asking for the mean says which
         return
-    for name, gap in gaps.items():
-        given = f", among those without the event by {gap.since:.4g}" * bool(gap.since)
+    for states, gap in gaps.items():
+        curve = observed[states]
+        names = [name for name, own in model.endpoints.items() if own == states]
+        what = listing(names) if names else f"probability of '{model.graph.states[states[0]]}'"
+        above = gap.size > 0 if names else gap.size < 0
+        event = "an event" if curve.competing else "the event"
+        given = f", among those without {event} by {gap.since:.4g}" * bool(gap.since)
         text = (
-            f"the model's {name} is {abs(gap.size):.2f} {'above' if gap.size > 0 else 'below'} "
-            f"Kaplan-Meier at time {gap.time:.4g}{given}, which is beyond chance. "
-            f"{_likely_cause(model, cohort, model.endpoints[name], observed[name], gap)}"
+            f"the model's {what} is {abs(gap.size):.2f} {'above' if above else 'below'} "
+            f"{curve.name} at time {gap.time:.4g}{given}, which is beyond chance. "
+            f"{_likely_cause(model, cohort, states, curve, gap, breslow)}"
         )
         yield Note(text, True, GAP)
+
+
+def _checked(model: Model) -> list[States]:
+    """The endpoints, and each absorbing state of several: their sum can be right by itself."""
+    final = [(state,) for state in np.flatnonzero(model.graph.absorbing).tolist()]
+    return list(dict.fromkeys([*model.endpoints.values(), *final * (len(final) > 1)]))
 
 
 def _subjects(cohort: Cohort) -> int:
@@ -85,16 +116,16 @@ def _subjects(cohort: Cohort) -> int:
 
 
 def _gaps(
-    model: Model, observed: Mapping[str, KaplanMeier], paths: int, z: float, leeway: float
-) -> dict[str, _Gap]:
-    assert model.cohort is not None
+    model: Model, observed: Mapping[States, EventFree], paths: int, z: float, leeway: float
+) -> dict[States, _Gap]:
+    cohort = model.cohort
+    assert cohort is not None
+    if cohort.cluster_in_table is not None:  # a variance from few clusters is itself uncertain
+        z = float(stdtrit(max(np.unique(cohort.cluster).size - 1, 1), ndtr(z)))
     entered = _first_entries(model, max(curve.end for curve in observed.values()), paths)
-    least = leeway * np.clip(_subjects(model.cohort) ** -0.5, *_LEAST_GAP)
-    gaps = {
-        name: _worst_gap(observed[name], np.sort(entered[list(states)].min(axis=0)), z)
-        for name, states in model.endpoints.items()
-    }
-    return {name: gap for name, gap in gaps.items() if abs(gap.size) > least}
+    least = leeway * np.clip(_subjects(cohort) ** -0.5, *_LEAST_GAP)
+    gaps = {s: _worst_gap(cohort, s, curve, entered, z) for s, curve in observed.items()}
+    return {states: gap for states, gap in gaps.items() if abs(gap.size) > least}
 
 
 def compared_times(curve: KaplanMeier) -> Floats:
@@ -123,19 +154,25 @@ def _first_entries(model: Model, end: float, total: int) -> Floats:
     return np.concatenate(parts, axis=1)
 
 
-def _worst_gap(curve: KaplanMeier, reached: Floats, z: float) -> _Gap:
-    """The largest of the gaps that are beyond chance. `reached` has the paths' ascending times."""
-    times = compared_times(curve)
-    observed = curve.survival[curve.index(times)]
-    fitted = 1 - np.searchsorted(reached, times * (1 + TIME_TOLERANCE), "right") / reached.size
-    # Under delayed entry the first steps rest on few subjects, and shift all that follows.
-    since = times[0] if curve.at_risk(np.zeros(1))[0] < curve.at_risk(times[:1])[0] else 0.0
-    if since and not (observed[0] and fitted[0]):
-        return _Gap(0.0, since, since)
+def _worst_gap(cohort: Cohort, states: States, curve: EventFree, entered: Floats, z: float) -> _Gap:
+    """The largest of the gaps that are beyond chance. `entered` is that of `_first_entries`."""
+    times, reached = compared_times(curve), entered[list(states)].min(axis=0)
+    # Under delayed entry the first steps rest on few subjects, and shift all that follows. A curve
+    # whose risk set died out says nothing of those who enter afterwards.
+    emptied = curve.emptied()
+    times = times[times > emptied[emptied < times[-1]].max(initial=-1.0)]
+    late = curve.at_risk(np.zeros(1))[0] < curve.at_risk(times[:1])[0]
+    since = times[0] if late or (emptied < times[0]).any() else 0.0
     if since:
-        observed, fitted = observed / observed[0], fitted / fitted[0]
+        curve = EventFree(cohort, states, since)
+        ended = entered[[*states, *curve.competing]].min(axis=0)
+        reached = reached[ended > since * (1 + TIME_TOLERANCE)]
+    if not reached.size:  # the model has died out too, which `few_at_risk` reports
+        return _Gap(0.0, since, since)
+    observed, reached = curve.survival[curve.index(times)], np.sort(reached)
+    fitted = 1 - np.searchsorted(reached, times * (1 + TIME_TOLERANCE), "right") / reached.size
     # A binomial likelihood ratio, which holds near 0 and 1 too, with half a subject's allowance.
-    size = 1 / (1 / curve.effective_size(times, since) + 1 / reached.size)
+    size = 1 / (1 / curve.effective_size(times) + 1 / reached.size)
     near = observed + np.clip(fitted - observed, -0.5 / size, 0.5 / size)
     chance = fitted.clip(0.5 / reached.size, 1 - 0.5 / reached.size)
     deviance = 2 * size * (rel_entr(near, chance) + rel_entr(1 - near, 1 - chance))
@@ -145,7 +182,7 @@ def _worst_gap(curve: KaplanMeier, reached: Floats, z: float) -> _Gap:
 
 
 def _likely_cause(
-    model: Model, cohort: Cohort, states: tuple[int, ...], curve: KaplanMeier, gap: _Gap
+    model: Model, cohort: Cohort, states: States, curve: EventFree, gap: _Gap, breslow: bool
 ) -> str:
     graph, rows = model.graph, cohort.rows
     leading = [
@@ -169,9 +206,10 @@ def _likely_cause(
     if not np.allclose(model.initial, cohort.initial()):
         return "`initial` differs from the states in which these subjects began."
     smooth = [fitted.name for fitted in leading if not fitted.hazard.jump_times().size]
-    if smooth and _is_heaped(
-        rows.stop[(rows.target != NO_MOVE) & ~np.isin(rows.origin, states)], gap
-    ):
+    moves = rows.stop[(rows.target != NO_MOVE) & ~np.isin(rows.origin, states)]
+    if breslow and np.unique(moves).size < moves.size / 2:
+        return "With so many tied times, `ties: breslow` understates the hazard. Use `ties: efron`."
+    if smooth and _is_heaped(moves, gap):
         return (
             "The events come in heaps, as when times are rounded or progression is seen at scans. "
             "Taken as exact, such times bias the hazard's shape and change points."

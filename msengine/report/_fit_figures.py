@@ -12,6 +12,7 @@ from matplotlib.patches import Patch
 from msengine._errors import MsengineError
 from msengine._types import Floats
 from msengine.estimate._model import Model
+from msengine.history._event_free import competing_states, event_free
 from msengine.model._checks import check_hazard
 from msengine.model._fitted import Fit, results_of
 from msengine.model._transition import transition_position
@@ -48,9 +49,14 @@ def _legend(fit: Fit, observed: str | None) -> tuple[list[str], list[Any]]:
 def endpoints(fit: Fit, axes: GivenAxes = None) -> Figure:
     """Each endpoint's curve over Kaplan-Meier, with numbers at risk; one of `axes` per endpoint.
 
-    The 95% band is the model's or, where its intervals are off, Kaplan-Meier's.
+    The 95% band is the model's or, where its intervals are off, Kaplan-Meier's. Where another
+    event competes, one less Aalen-Johansen's incidence takes Kaplan-Meier's place.
     """
     names, handles = _legend(fit, "Kaplan-Meier")
+    first = results_of(fit).first
+    competes = [bool(competing_states(first.graph, s)) for s in first.endpoints.values()]
+    if first.cohort and any(competes):
+        names[-1] = "Kaplan-Meier or " * (not all(competes)) + "Aalen-Johansen (thin)"
     counted = (
         len(results_of(fit).models)
         if results_of(fit).first.cohort and len(results_of(fit).models) <= _MOST_GROUPS_AT_RISK
@@ -67,7 +73,9 @@ def endpoints(fit: Fit, axes: GivenAxes = None) -> Figure:
             np.linspace(0, horizon(model), 3 * _POINTS),
         )
         curves = with_bands(own, "survival", times)
-        observed = own.kaplan_meier(np.r_[fine, ticks]) if model.cohort else None
+        observed = (
+            event_free(model.cohort, model.endpoints, np.r_[fine, ticks]) if model.cohort else None
+        )
         for at, ax in enumerate(panels.axes):
             ax.plot(times, curves["estimate"][:, at].to_numpy(), linewidth=2, **style)
             band, span = (curves, times) if "lower" in curves else (observed, fine)

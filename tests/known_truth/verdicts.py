@@ -24,6 +24,12 @@ EXCUSES = {
     "gap": lambda case, question, whom: (
         case.estimator == "aft_changepoint" and case.ties != "none" and "hazard" in question
     ),
+    # Rounding up stretches short times most, which shrinks effects on the scale of log time.
+    "heaped": lambda case, question, whom: (
+        case.estimator in ("lognormal", "loglogistic")
+        and case.ties != "none"
+        and question == "coefficients"
+    ),
     "before_first_entry": lambda case, question, whom: question == "cumulative_hazard",
 }
 # Estimators with no one risk score per subject, which a model file without data would keep.
