@@ -76,7 +76,7 @@ class EventFree(KaplanMeier):
                 np.quantile(steps, np.linspace(0, 1, _MOST_JACKKNIVES), method="lower")
             )
             ratios = [self._squared_influence(step) / variance[step] for step in steps]
-            design_effect = max(max(ratios) / inflation, 1.0)
+            design_effect = max(float(np.max(ratios)) / inflation, 1.0)
             inflation, uncensored = inflation * design_effect, uncensored / design_effect
         return np.minimum(size[index] / inflation, uncensored).clip(1e-9)
 
