@@ -1,7 +1,7 @@
 """How well a fitted model's assumptions and curves agree with its data."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from msengine.estimate._late_entry import LEAST_AT_RISK
 from msengine.estimate._model import Model
 from msengine.estimate._results import Results
 from msengine.history._aalen_johansen import occupation_with_errors
+from msengine.history._counts import TimeAxis
 from msengine.history._event_free import EventFree
 from msengine.history._transition_data import TransitionData, rows_at_risk, transition_data
 from msengine.model._curves import endpoint_curves, state_curves
@@ -174,9 +175,9 @@ def _at_the_moves(model: Model) -> Request:
     assert cohort is not None
     moves = cohort.move_times()
     enough = min(LEAST_AT_RISK, cohort.size / 2)
-    moves = moves[
-        replace(cohort, weights=np.ones(cohort.weights.size)).counts(moves)[0].sum(axis=1) >= enough
-    ]
+    rows = cohort.rows
+    at_risk = TimeAxis.at(moves).at_risk(rows.start, rows.stop, np.ones(rows.stop.size))
+    moves = moves[at_risk >= enough]
     moves = moves[_thinned(moves.size)]
     # A step is furthest from a curve at its top or at its foot.
     times = np.unique(np.r_[0.0, moves, moves * (1 - 10 * TIME_TOLERANCE)])
