@@ -12,7 +12,7 @@ from msengine._errors import FitError, MsengineError
 from msengine._notes import Note
 from msengine._text import counted
 from msengine._types import Integers
-from msengine.estimate._dispatch import fit_model
+from msengine.estimate._cohort_fit import fit_cohort
 from msengine.estimate._left_out import LEFT_OUT
 from msengine.estimate._model import Model
 from msengine.estimate._plan import Plan
@@ -132,7 +132,7 @@ def _refit(
         replace(estimator_input(plan, job, design, cohort), is_replicate=True)
         for job, design in zip(plan.jobs, designs, strict=True)
     ]
-    fitted = fit_model(plan, group, cohort, designs, inputs, int(rng.integers(2**63)))
+    fitted = fit_cohort(plan, group, cohort, designs, inputs, int(rng.integers(2**63)))
     return replace(fitted, cohort=None, resampled=fitted.population, follow_up=model.follow_up)
 
 

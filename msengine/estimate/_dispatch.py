@@ -34,14 +34,18 @@ def fit_model(
     designs: Sequence[Design],
     inputs: Sequence[TransitionData | None],
     seed: int,
+    fitted_jobs: Sequence[Reduced] | None = None,
 ) -> Model:
     initial = plan.initial
     if initial is None:
         initial = cohort.initial() if cohort else np.eye(len(plan.graph.states))[0]
     fitted: list[TransitionFit] = []
     by_covariates = bool(cohort) and plan.initial is None and any(d and d.at_zero for d in inputs)
-    for job, design, data in zip(plan.jobs, designs, inputs, strict=True):
-        found = run_estimable(plan, job, design, data, group, seed)
+    fitted_jobs = fitted_jobs or [
+        run_estimable(plan, *job, group, seed)
+        for job in zip(plan.jobs, designs, inputs, strict=True)
+    ]
+    for job, data, found in zip(plan.jobs, inputs, fitted_jobs, strict=True):
         for at, estimate in zip(job.transitions, found.estimates, strict=True):
             name = plan.graph.transitions[at]
             notes = [*found.notes, *(Note(n) if isinstance(n, str) else n for n in estimate.notes)]

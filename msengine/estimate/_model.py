@@ -54,7 +54,8 @@ class Model:
 
     It may also be `summarised`: on the mean covariates of a few like groups, for intervals.
     Where covariates decide who moves at time 0, `before_zero` is the distribution before those
-    moves. `changing` names the covariates that change during follow-up.
+    moves. `changing` names the covariates that change during follow-up. A model of states seen
+    `at_visits` has `notes` of its own and, if parametric, one `loglik` for so many `parameters`.
     """
 
     graph: Graph
@@ -72,6 +73,10 @@ class Model:
     changing: tuple[str, ...] = ()
     summarised: "Model | None" = None
     stored_size: float | None = None
+    notes: tuple[Note, ...] = ()
+    at_visits: bool = False
+    loglik: float | None = None
+    parameters: int | None = None
 
     @cached_property
     def population(self) -> Profiles | None:

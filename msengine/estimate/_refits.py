@@ -4,6 +4,7 @@ import time
 import warnings
 import zlib
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import cycle, islice
@@ -87,9 +88,12 @@ def seconds_to_refit(results: Results) -> float:
         return np.inf
     if "seconds" not in results.cache:
         plan, began = make_plan(results.spec), time.thread_time()
-        for group, model in results.models.items():
-            for job in plan.jobs:
-                if needs_joint_refits(results) or set(job.transitions) & _lacking(model):
+        if needs_joint_refits(results):
+            with suppress(FitError):
+                run_bootstrap(plan, results.models, 1, 0, 1, None)
+        else:
+            for group, model in results.models.items():
+                for job in (job for job in plan.jobs if set(job.transitions) & _lacking(model)):
                     _block(plan, job, group, model, range(1), np.random.default_rng(0))
         results.cache["seconds"] = (time.thread_time() - began) * REFITS
     return results.cache["seconds"]

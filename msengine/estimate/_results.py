@@ -56,7 +56,8 @@ class Results:
     @property
     def all_notes(self) -> tuple[Note, ...]:
         fitted = (note for m in self.models.values() for t in m.transitions for note in t.notes)
-        return (*self.notes, *fitted, *self.bootstrap.notes())
+        whole = (note for model in self.models.values() for note in model.notes)
+        return (*self.notes, *whole, *fitted, *self.bootstrap.notes())
 
     def of_group(self, group: str) -> "Results":
         models = {None: self.models[group]}

@@ -11,6 +11,7 @@ from msengine.files._table import Covariate
 from msengine.history._counts import TimeAxis, state_counts
 from msengine.history._layout import NO_MOVE
 from msengine.history._rules import Episodes
+from msengine.history._visits import Visits
 from msengine.numerics._times import snap
 from msengine.spec._graph import Graph
 
@@ -21,7 +22,8 @@ class Cohort:
 
     `covariates`, `weights`, `follow_up` and `cluster_in_table` have an entry per table row;
     `rows.row` and `first_row` point into them. `common_origin` is that of `Stays`.
-    `first_origin` differs from `first_state` for those who moved at time 0.
+    `first_origin` differs from `first_state` for those who moved at time 0. With `visits`, the
+    `rows` are the history as recorded, each move on the day that it was seen, and are not fitted.
     """
 
     graph: Graph
@@ -36,6 +38,7 @@ class Cohort:
     follow_up: Mapping[tuple[int, ...], tuple[Floats, Booleans]]
     common_origin: int | None = None
     cluster_in_table: Integers | None = None
+    visits: Visits | None = None
 
     @property
     def size(self) -> int:
@@ -70,9 +73,14 @@ class Cohort:
         rows = self.rows.take(spans((np.cumsum(lengths) - lengths)[subjects], lengths[subjects]))
         rows.subject = np.repeat(np.arange(subjects.size), lengths[subjects])
         clusters = self.cluster[subjects]
+        if (visits := self.visits) is not None:
+            counts = np.bincount(visits.subject, minlength=self.size)
+            visits = visits.take(spans((np.cumsum(counts) - counts)[subjects], counts[subjects]))
+            visits = replace(visits, subject=np.repeat(np.arange(subjects.size), counts[subjects]))
         return replace(
             self,
             rows=rows,
+            visits=visits,
             first_row=self.first_row[subjects],
             first_time=self.first_time[subjects],
             first_state=self.first_state[subjects],
@@ -97,6 +105,7 @@ class Cohort:
             first_origin=np.full(chosen.size, state),
             follow_up={},
             common_origin=None,
+            visits=None,
         )
 
     def starters(self) -> Booleans:

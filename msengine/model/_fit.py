@@ -9,6 +9,7 @@ from typing import Any
 from msengine._errors import MsengineWarning
 from msengine._notes import Note
 from msengine.estimate._bootstrap import Bootstrap, Models
+from msengine.estimate._cohort_fit import fit_cohort
 from msengine.estimate._dispatch import fit_model, unreachable
 from msengine.estimate._plan import Plan, make_plan
 from msengine.estimate._results import Results, current_versions
@@ -58,7 +59,7 @@ def _fit_typed(plan: Plan) -> tuple[Models, tuple[Note, ...]]:
 def _fit_data(plan: Plan, data: Any) -> tuple[Models, tuple[Note, ...]]:
     study = read_study(plan, data)
     models = {
-        group: fit_model(
+        group: fit_cohort(
             plan, group, cohort, study.designs[group], study.inputs[group], plan.spec.seed
         )
         for group, cohort in study.cohorts.items()

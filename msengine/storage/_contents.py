@@ -26,6 +26,7 @@ from msengine.formula._profiles import Profiles
 from msengine.hazards import Hazard, Uncertainty
 from msengine.history._cohort import Cohort
 from msengine.history._rules import Episodes
+from msengine.history._visits import Visits
 from msengine.plugin._estimator import Coefficients
 from msengine.spec._graph import Graph
 from msengine.spec._model import ModelSpec
@@ -49,6 +50,7 @@ _DESIGN_KEYS = (
     "left_out",
 )
 _ROW_KEYS = ("subject", "row", "start", "stop", "origin", "target", "entered")
+_VISIT_KEYS = ("subject", "row", "time", "possible", "entry", "exact")
 _SUBJECT_KEYS = ("first_time", "first_state", "first_origin", "cluster")
 
 
@@ -142,6 +144,10 @@ def _store_model(model: Model, include_data: bool) -> Stored:
         "before_zero": model.before_zero,
         "first_entry": model.first_entry,
         "changing": model.changing,
+        "notes": [_store_note(note) for note in model.notes],
+        "at_visits": model.at_visits,
+        "loglik": model.loglik,
+        "parameters": model.parameters,
         "effective_size": model.effective_size,
         "transitions": [_store_transition(fitted) for fitted in model.transitions],
     }
@@ -182,6 +188,10 @@ def _load_model(stored: Stored, blank: Model, designs: list[Design]) -> Model:
         before_zero=stored["before_zero"],
         first_entry=float(stored["first_entry"]),
         changing=tuple(stored["changing"]),
+        notes=tuple(Note(**note) for note in stored["notes"]),
+        at_visits=stored["at_visits"],
+        loglik=stored["loglik"],
+        parameters=stored["parameters"],
         stored_size=stored["effective_size"],
         cohort=_load_cohort(stored["data"], blank.graph) if "data" in stored else None,
         resampled=_load_profiles(stored["population"]) if "population" in stored else None,
@@ -296,11 +306,16 @@ def _load_profiles(stored: Stored) -> Profiles:
 
 def _store_cohort(cohort: Cohort) -> Stored:
     """Only the table rows of this group's subjects."""
-    used, position = np.unique(np.r_[cohort.first_row, cohort.rows.row], return_inverse=True)
-    rows = replace(cohort.rows, row=position[cohort.size :])
+    visits = cohort.visits
+    used = np.unique(
+        np.r_[cohort.first_row, cohort.rows.row, visits.row if visits else cohort.first_row]
+    )
+    rows = replace(cohort.rows, row=np.searchsorted(used, cohort.rows.row))
+    visits = visits and replace(visits, row=np.searchsorted(used, visits.row))
     return {key: getattr(cohort, key) for key in _SUBJECT_KEYS} | {
         "rows": {key: getattr(rows, key) for key in _ROW_KEYS},
-        "first_row": position[: cohort.size],
+        "first_row": np.searchsorted(used, cohort.first_row),
+        "visits": visits and {key: getattr(visits, key) for key in _VISIT_KEYS},
         "covariates": _store_covariates(cohort.covariates, used),
         "weights": cohort.weights[used],
         "common_origin": cohort.common_origin,
@@ -318,5 +333,6 @@ def _load_cohort(stored: Stored, graph: Graph) -> Cohort:
         covariates=_load_covariates(stored["covariates"]),
         follow_up={tuple(states): (time, seen) for states, time, seen in stored["follow_up"]},
         cluster_in_table=stored["clusters"],
+        visits=stored["visits"] and Visits(**stored["visits"]),
         **{key: stored[key] for key in (*_SUBJECT_KEYS, "first_row", "weights", "common_origin")},
     )

@@ -16,9 +16,10 @@ def _from_version_1(stored: Stored) -> Stored:
             design["left_out"] = []
     for model in (*stored["groups"], *(m for models in stored["replicates"] for m in models)):
         model |= {"before_zero": None, "first_entry": 0.0, "changing": [], "effective_size": None}
+        model |= {"notes": [], "at_visits": False, "loglik": None, "parameters": None}
         for transition in model["transitions"]:
             transition |= {"at_zero": None, "strata_follow_up": None, "left_out": []}
             transition |= {"uncertainty": None, "fitted_with": ""}
         if "data" in model:
-            model["data"]["first_origin"] = model["data"]["first_state"]
+            model["data"] |= {"first_origin": model["data"]["first_state"], "visits": None}
     return stored

@@ -1,0 +1,54 @@
+"""One group's model, by the method that suits how its states were seen."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from msengine.estimate._dispatch import fit_model
+from msengine.estimate._imputation import Imputer
+from msengine.estimate._model import Model
+from msengine.estimate._plan import Plan
+from msengine.estimate._stochastic_em import stochastic_em
+from msengine.formula._design import Design
+from msengine.history._cohort import Cohort
+from msengine.history._transition_data import TransitionData
+from msengine.spec._section import source_of
+
+
+def fit_cohort(
+    plan: Plan,
+    group: str | None,
+    cohort: Cohort,
+    designs: Sequence[Design],
+    inputs: Sequence[TransitionData],
+    seed: int,
+) -> Model:
+    if cohort.visits is None:
+        return fit_model(plan, group, cohort, designs, inputs, seed)
+    for job, design in zip(plan.jobs, designs, strict=True):
+        if design.formula.uses_entry_time:
+            problem = "`entry_time()` is not known for states seen at visits. Use `clock: reset`."
+            raise source_of(plan.spec).error((*job.at, "formula"), problem)
+    rng, is_replicate = np.random.default_rng(seed), any(data.is_replicate for data in inputs)
+    imputer = Imputer(
+        cohort, [j.spec.clock == "reset" for j in plan.jobs for _ in j.transitions], rng
+    )
+    history = imputer.rough()
+    found = stochastic_em(plan, group, imputer, history, designs, rng, is_replicate)
+    model = fit_model(plan, group, history, designs, [j.data for j in found.jobs], seed, found.jobs)
+    # The visits tie all the transitions together, so their draws are joint.
+    together = ", ".join(plan.graph.transitions)
+    transitions = [
+        replace(fitted, events=round(events), fitted_with=together)
+        for fitted, events in zip(model.transitions, found.events.tolist(), strict=True)
+    ]
+    return replace(
+        model,
+        transitions=tuple(transitions),
+        cohort=cohort,
+        notes=tuple(replace(note, group=group) for note in found.notes),
+        at_visits=True,
+        loglik=found.loglik,
+        parameters=found.parameters,
+    )

@@ -1,0 +1,197 @@
+"""One estimate from those of several imputations, with the variance between them."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from msengine._types import Floats
+from msengine.hazards import (
+    Hazard,
+    PiecewiseConstant,
+    PiecewiseWeibull,
+    Proportional,
+    Step,
+    Stratified,
+    Uncertainty,
+)
+from msengine.plugin._estimator import Coefficients, Estimate
+
+_ERROR = "_standard_error"
+# These take the imputed times as observed, so no pooling makes them valid.
+_NOT_POOLED = ("p_value", "statistic", "_interval", "loglik", "aic", "bic", "parameters", "profile")
+_MOST_AVERAGED = 12
+
+
+@dataclass(eq=False)
+class Averaged(Hazard):
+    kind = "averaged"
+    hazards: list[Hazard]
+    weights: Floats
+
+    def cumulative(self, t: Floats, x: Floats) -> Floats:
+        return self._mean(hazard.cumulative(t, x) for hazard in self.hazards)
+
+    def rate(self, t: Floats, x: Floats) -> Floats:
+        return self._mean(hazard.rate(t, x) for hazard in self.hazards)
+
+    def _mean(self, values: Iterable[Floats]) -> Floats:
+        return sum((w * own for w, own in zip(self.weights, values, strict=True)), np.zeros((1, 1)))
+
+    def breaks(self) -> Floats:
+        return np.unique(np.concatenate([hazard.breaks() for hazard in self.hazards]))
+
+    def jump_times(self) -> Floats:
+        return np.unique(np.concatenate([hazard.jump_times() for hazard in self.hazards]))
+
+    def is_piecewise_constant(self) -> bool:
+        return all(hazard.is_piecewise_constant() for hazard in self.hazards)
+
+    def as_proportional(self, x: Floats) -> tuple[Hazard, Floats] | None:
+        parts = [hazard.as_proportional(x) for hazard in self.hazards]
+        if all(part is not None and (part[1] == 1).all() for part in parts):
+            return Averaged([part[0] for part in parts if part], self.weights), np.ones(len(x))
+        return None
+
+
+@dataclass(eq=False)
+class OverImputations(Uncertainty):
+    """An equal share of the draws from each imputation. One without events has its `hazards` alone."""
+
+    kind = "over_imputations"
+    parts: list[Uncertainty | None]
+    hazards: list[Hazard | None]
+
+    def draw(self, count: int, rng: np.random.Generator) -> Iterable[Hazard]:
+        shares = np.diff(np.linspace(0, count, len(self.parts) + 1).round().astype(int)).tolist()
+        seeds = rng.integers(2**63, size=len(shares))
+        for part, hazard, share, seed in zip(self.parts, self.hazards, shares, seeds, strict=True):
+            if part is not None and share:
+                yield from part.draw(share, np.random.default_rng(seed))
+            elif hazard is not None:
+                yield from [hazard] * share
+
+
+def pool(estimates: Sequence[Estimate], offers_draws: bool) -> Estimate:
+    """Where the number of change points varies, the estimate is of those with the commonest."""
+    counts = [len(_plain_baseline(each.hazard).breaks()) for each in estimates]
+    commonest = Counter(counts).most_common(1)[0][0]
+    alike = [each for each, count in zip(estimates, counts, strict=True) if count == commonest]
+    # A remark on some imputations only is one on chance.
+    said = Counter(note for each in estimates for note in set(each.notes))
+    notes = [note for note in alike[-1].notes if 2 * said[note] >= len(estimates)]
+    parts = [each.uncertainty for each in estimates]
+    fixed = [None if each.uncertainty else each.hazard for each in estimates]
+    tables = _coefficients(estimates)
+    return Estimate(
+        _hazard([each.hazard for each in alike]),
+        _details(alike, estimates),
+        tables,
+        notes,
+        OverImputations(parts, fixed) if offers_draws else None,
+    )
+
+
+def _plain_baseline(hazard: Hazard) -> Hazard:
+    return hazard.baseline if isinstance(hazard, Proportional) else hazard
+
+
+def _hazard(hazards: Sequence[Any], scales: Floats | None = None) -> Hazard:
+    """The mean of the hazards times their `scales`, as the same kind where there is a way."""
+    first, kinds = hazards[0], {type(hazard) for hazard in hazards}
+    by = np.ones(len(hazards)) if scales is None else scales
+    if kinds == {Proportional}:
+        slopes = np.array([hazard.coefficients for hazard in hazards])
+        centre = np.mean([hazard.centre for hazard in hazards], axis=0)
+        by = by * np.exp([(centre - hazard.centre) @ hazard.coefficients for hazard in hazards])
+        return Proportional(_hazard([h.baseline for h in hazards], by), slopes.mean(axis=0), centre)
+    if kinds == {Stratified}:
+        strata = zip(*(hazard.hazards for hazard in hazards), strict=True)
+        return Stratified([_hazard(own, by) for own in strata], first.column)
+    if kinds == {Step}:
+        every = np.unique(np.concatenate([hazard.times for hazard in hazards]))
+        # Times that recur are exact ones and stay; imputed ones are thinned to one history's worth.
+        keep = np.linspace(
+            0, every.size - 1, min(every.size, 2 * max(h.times.size for h in hazards))
+        )
+        times = every[np.unique(keep.round().astype(np.int64))]
+        levels = by @ [h.cumulative(times, np.empty((1, 0))) for h in hazards] / len(hazards)
+        return Step(times, np.diff(levels, prepend=0.0).clip(0), first.empirical)
+    if kinds <= {PiecewiseConstant, PiecewiseWeibull} and len({h.rates.size for h in hazards}) == 1:
+        points = np.median([hazard.change_points for hazard in hazards], axis=0)
+        rates = np.array([hazard.rates for hazard in hazards]) * by[:, None]
+        if kinds == {PiecewiseConstant}:
+            return PiecewiseConstant(
+                np.median(rates, axis=0) if points.size else rates.mean(axis=0), points
+            )
+        with np.errstate(divide="ignore"):
+            shape = float(np.mean([hazard.shape for hazard in hazards]))
+            return PiecewiseWeibull(np.exp(np.log(rates).mean(axis=0)), points, shape)
+    chosen = np.unique(np.linspace(0, len(hazards) - 1, _MOST_AVERAGED).round().astype(np.int64))
+    return Averaged([hazards[at] for at in chosen], by[chosen] / chosen.size)
+
+
+def _rubin(values: Floats, errors: Floats) -> Floats:
+    between = np.var(values, axis=0, ddof=len(values) > 1)
+    return np.sqrt(np.mean(errors**2, axis=0) + (1 + 1 / len(values)) * between)
+
+
+def _coefficients(estimates: Sequence[Estimate]) -> list[Coefficients]:
+    def names(estimate: Estimate) -> tuple[tuple[str, ...], ...]:
+        return tuple(tuple(table.terms) for table in estimate.coefficients)
+
+    commonest, pooled = Counter(map(names, estimates)).most_common(1)[0][0], []
+    for tables in zip(*(e.coefficients for e in estimates if names(e) == commonest), strict=True):
+        values, given = np.array([t.estimate for t in tables]), [t.standard_error for t in tables]
+        errors = None if any(e is None for e in given) else _rubin(values, np.array(given))
+        pooled.append(replace(tables[0], estimate=values.mean(axis=0), standard_error=errors))
+    return pooled
+
+
+def _details(alike: Sequence[Estimate], everyone: Sequence[Estimate]) -> xr.Dataset:
+    """Numbers are pooled over the imputations that have them in one shape, and labels by vote."""
+    sets = [xr.Dataset(each.details) for each in alike]
+    sizes = Counter(tuple(own.sizes.items()) for own in sets).most_common(1)[0][0]
+    last = next(own for own in reversed(sets) if tuple(own.sizes.items()) == sizes)
+    pooled = {}
+    for name, item in last.data_vars.items():
+        if any(part in str(name) for part in _NOT_POOLED) or "time" in item.dims:
+            continue
+        same = [own for own in sets if name in own and own[name].shape == item.shape]
+        values = np.array([own[name].to_numpy() for own in same])
+        if values.dtype.kind not in "fiu":
+            votes = [Counter(cell).most_common(1)[0][0] for cell in values.reshape(len(same), -1).T]
+            pooled[name] = item.copy(data=np.array(votes, values.dtype).reshape(item.shape))
+        elif name == "covariance":
+            pooled[name] = item.copy(data=values.mean(axis=0) + _between(item, everyone))
+        elif str(name).endswith(_ERROR) and (of := str(name).removesuffix(_ERROR)) in last:
+            pooled[name] = item.copy(data=_rubin(np.array([own[of] for own in same]), values))
+        else:
+            centre = (
+                np.median if "change_points" in last and last["change_points"].size else np.mean
+            )
+            pooled[name] = item.copy(data=centre(values, axis=0))
+    return xr.Dataset(pooled)
+
+
+def _between(covariance: xr.DataArray, estimates: Sequence[Estimate]) -> Floats:
+    """Of the parameters that a covariance names; NaN for one whose values cannot be found."""
+    names, rows = covariance[covariance.dims[0]].to_numpy().tolist(), []
+    for each in estimates:
+        known = {
+            t: v
+            for table in each.coefficients
+            for t, v in zip(table.terms, table.estimate, strict=True)
+        }
+        details = xr.Dataset(each.details) if set(names) - set(known) else {}
+        known |= {
+            n: float(details[n])
+            for n in names
+            if n not in known and n in details and not details[n].ndim
+        }
+        rows.append([known.get(name, np.nan) for name in names])
+    centred = np.array(rows) - np.mean(rows, axis=0)
+    return centred.T @ centred * (1 + 1 / len(rows)) / max(len(rows) - 1, 1)
