@@ -103,6 +103,9 @@ def needs_joint_refits(results: Results) -> bool:
     """Clusters and sampling weights tie together what is otherwise estimated independently:
     transitions, groups, and the covariates that a curve is averaged over."""
     cohorts = [model.cohort for model in results.models.values() if model.cohort]
+    if results.first.at_visits:  # no transition can be refitted alone
+        tied = any(c.cluster_in_table is not None or not c.has_whole_weights for c in cohorts)
+        return tied or any(map(_lacking, results.models.values()))
     fits = {
         fitted.fitted_with or fitted.name
         for fitted in results.first.transitions
