@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field, NonNegativeFloat, field_validator
 
 from msengine.hazards import Hazard, PiecewiseConstant, Proportional
-from msengine.numerics import Exposure, PartialLikelihood
+from msengine.numerics import Exposure
 from msengine.plugin import (
     Capabilities,
     Coefficients,
@@ -22,9 +22,9 @@ from msengine_fused_lasso._covariates import Effects, estimate_effects
 from msengine_fused_lasso._refinement import (
     LEAST_EVENTS_PER_SEGMENT,
     Steps,
-    Tally,
     make_tally,
     refine,
+    tally_at,
 )
 from msengine_fused_lasso._signal import (
     cell_increments,
@@ -84,14 +84,15 @@ class FusedLasso(Estimator):
         effects = estimate_effects(
             data.with_time_zero(), options.covariate_penalty, options.folds, rng
         )
-        predictor = (data.x - effects.centre) @ effects.coefficients
+        risk = np.exp((data.x - effects.centre) @ effects.coefficients)
         window, notes = _window(data, options), list(effects.notes)
         found: Steps | PiecewiseConstant
         if data.events < 2 * LEAST_EVENTS_PER_SEGMENT or window[0] == window[1]:
-            found, penalty = _constant(data, predictor), np.nan
+            whole = tally_at(data, risk, np.array([0.0, data.stop.max()]))
+            found, penalty = Steps.constant(whole), np.nan
             notes.append(Note("too few event times to look for change points: a constant hazard."))
         else:
-            found, penalty = _find_steps(data, predictor, window, options, rng)
+            found, penalty = _find_steps(data, risk, window, options, rng)
 
         baseline = found.hazard() if isinstance(found, Steps) else found
         hazard: Hazard = baseline
@@ -129,24 +130,18 @@ def _window(data: TransitionData, options: FusedLassoOptions) -> tuple[float, fl
     return options.window
 
 
-def _constant(data: TransitionData, predictor: Floats) -> Steps:
-    exposure = (data.weights * np.exp(predictor)) @ (data.stop - data.start)
-    totals = data.stop.max(), data.weights @ data.event, exposure
-    return Steps.constant(Tally(*(np.array([0.0, total]) for total in totals)))
-
-
 def _find_steps(
     data: TransitionData,
-    predictor: Floats,
+    risk: Floats,
     window: tuple[float, float],
     options: FusedLassoOptions,
     rng: np.random.Generator,
 ) -> tuple[Steps | PiecewiseConstant, float]:
     """The baseline hazard and lambda. The lasso works on a window rescaled to run from 0 to 1."""
     low, width = window[0], window[1] - window[0]
-    breslow = PartialLikelihood(data.risk_sets, predictor, data.weights, "breslow")
-    position = (data.risk_sets.times - low) / width
-    signal = cell_increments(position, breslow.baseline_increments(), data.subjects)
+    counts = data.counts(risk=risk)
+    breslow = counts["events"].values / counts["at_risk"].values
+    signal = cell_increments((counts["time"].values - low) / width, breslow, data.subjects)
     pilot = pilot_fit(signal, options.max_jumps)
     penalty = effective_noise(signal - pilot, options.quantile, options.draws, rng)
     fit = fused_lasso(signal, penalty)
@@ -156,7 +151,7 @@ def _find_steps(
         return PiecewiseConstant(levels, edges[jumps]), penalty / width
     # Thin tails upset the lasso but not a likelihood, so by default the refit uses them too.
     span = options.window or (0.0, float(data.stop.max()))
-    tally = make_tally(data, np.exp(predictor), span, edges)
+    tally = make_tally(data, risk, span, edges)
     return refine(tally, edges[jumps], np.r_[edges[jump_cells(pilot)], window]), penalty / width
 
 

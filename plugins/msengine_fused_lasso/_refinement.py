@@ -10,7 +10,6 @@ import numpy as np
 from scipy.special import expit
 
 from msengine.hazards import PiecewiseConstant
-from msengine.numerics import Exposure
 from msengine.plugin import Floats, Integers, TransitionData
 
 LEAST_EVENTS_PER_SEGMENT = 5
@@ -74,22 +73,23 @@ def make_tally(
     before them; a segment around the instant alone would have an unbounded likelihood.
     """
     low, high = span
-    weights = data.weights
-    if (weights != np.round(weights)).any():
-        weights = weights * weights.sum() / (weights @ weights)  # the effective sample size
     inside = data.event & (data.stop > low * (1 + _NOISE)) & (data.stop <= high * (1 + _NOISE))
-    event_times, slot, tied = np.unique(data.stop[inside], return_inverse=True, return_counts=True)
+    event_times, tied = np.unique(data.stop[inside], return_counts=True)
     anchors = np.unique(np.r_[low, event_times, high])
     edges = edges[(edges > low) & (edges < high)]
     after = np.searchsorted(anchors, edges)
     clear = np.minimum(anchors[after] - edges, edges - anchors[after - 1]) > _NOISE * edges
     before_tie = np.r_[tied > 1, False][np.searchsorted(event_times, edges)]
     times = np.sort(np.r_[anchors, edges[clear & ~before_tie]])
+    return tally_at(data, risk, times)
 
-    events = np.zeros(times.size)
-    events[np.searchsorted(times, event_times)] = np.bincount(slot, weights[inside])
-    exposure = Exposure(data.start, data.stop, times).per_interval(weights * risk)
-    return Tally(times, np.cumsum(events), np.r_[0.0, np.cumsum(exposure[1:-1])])
+
+def tally_at(data: TransitionData, risk: Floats, times: Floats) -> Tally:
+    counts, weights, scale = data.counts(times, risk), data.weights, 1.0
+    if (weights != np.round(weights)).any():
+        scale = weights.sum() / (weights @ weights)  # to the effective sample size
+    events, exposure = (scale * np.cumsum(counts[name].values) for name in ("events", "exposure"))
+    return Tally(times, np.r_[0.0, events], np.r_[0.0, exposure])
 
 
 def refine(tally: Tally, kept: Floats, pilot: Floats) -> Steps:
