@@ -19,5 +19,5 @@ def compiled(function: Function) -> Function:
     """
     kernel = numba.njit(nogil=True, error_model="numpy")(function)
     with suppress(Exception):  # no folder can be written, or numba is switched off or has changed
-        kernel._cache = KernelCache(kernel)
+        kernel._cache = KernelCache(kernel)  # noqa: SLF001 (numba has no public way in)
     return cast(Function, kernel)

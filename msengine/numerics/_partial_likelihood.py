@@ -7,7 +7,7 @@ import numpy as np
 
 from msengine._types import Booleans, Floats, Integers
 from msengine.numerics._compile import compiled
-from msengine.numerics._risk_sets import RiskSets, two_sum, writable_matrix
+from msengine.numerics._risk_sets import RiskSets, sweep_orders, two_sum, writable_matrix
 from msengine.numerics._shapes import require_matrices, require_vectors
 
 _VALUES_IN_CACHE = 50_000
@@ -102,7 +102,7 @@ class PartialLikelihood:
         require_matrices(self._risk.size, "row", x=x)
         sets, gone = self._sets, np.zeros(self._time.size) if self._gone is None else self._gone
         rows = sets.first, sets.last, sets.event, self._risk, writable_matrix(x)
-        return _risk_means(*sets._orders, *rows, self._tied, gone, self._total)
+        return _risk_means(*sweep_orders(sets), *rows, self._tied, gone, self._total)
 
     def _per_time(self, per_factor: Floats) -> Floats:
         if self._time.size == self._tied.size:

@@ -70,6 +70,11 @@ class RiskSets:
         return totals[:, 0] if values.ndim == 1 else totals
 
 
+def sweep_orders(sets: RiskSets) -> tuple[Integers, Integers]:
+    """For kernels that sweep back in time. It is no part of what plugins may rely on."""
+    return sets._orders  # noqa: SLF001
+
+
 def sum_over_spans(
     first: Integers, last: Integers, size: int, weights: Floats, values: Floats | None = None
 ) -> Floats:
