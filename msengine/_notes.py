@@ -1,16 +1,41 @@
 """What the engine did to the data, or noticed while fitting."""
 
 import html
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
+
+# Messages put users' words in quotes, so backticks there are the user's own. An apostrophe within
+# a word neither opens nor closes a quotation.
+_QUOTED_OR_CODE = re.compile(
+    r"""(?<!\w)(?P<quote>['"]).{0,500}?(?P=quote)(?!\w)"""
+    r"|(?<![\w`])`(?P<code>[^`\n]{1,200})`(?![\w`])"
+)
 
 
 @dataclass(frozen=True)
 class Note:
     """One remark on a fit. A data rule also gives its name and how many cases it touched.
 
-    `cases` names subjects and rows. It is kept out of model files and reports.
+    Parameters
+    ----------
+    text
+        A key or command between backticks is shown as code. Put labels and column names in quotes:
+        those are shown as they are.
+    warning
+        Whether a result may mislead. Say by how much, and which key mends it.
+    rule, count
+        The data rule that made the note, and the number of cases.
+    group, transition
+        What it is about. The engine sets these on an estimator's notes.
+    cases
+        Names subjects and rows. It is kept out of model files and reports.
+
+    Examples
+    --------
+    >>> print(Note("no events: merge rare levels.", warning=True, transition="ill -> dead"))
+    ill -> dead: no events: merge rare levels.
     """
 
     text: str
@@ -22,9 +47,37 @@ class Note:
     cases: str | None = None
 
     def __str__(self) -> str:
-        place = ", ".join(part for part in (self.group, self.transition) if part)
-        text = f"{self.text} See {self.cases}." if self.cases else self.text
-        return f"{place}: {text}" if place else text
+        return "".join(f"`{span.text}`" if span.is_code else span.text for span in spans(self))
+
+
+class Span(NamedTuple):
+    text: str
+    is_code: bool = False
+
+
+def spans(note: Note | str) -> Iterator[Span]:
+    """A note as words and code, for each medium to show in its own way."""
+    if isinstance(note, str):
+        note = Note(note)
+    if place := ", ".join(part for part in (note.group, note.transition) if part):
+        yield Span(f"{place}: ")
+    text, done = str(note.text), 0
+    for found in _QUOTED_OR_CODE.finditer(text):
+        if found["code"]:
+            yield Span(text[done : found.start()])
+            yield Span(found["code"], is_code=True)
+            done = found.end()
+    yield Span(text[done:])
+    if note.cases:
+        yield Span(f" See {note.cases}.")
+
+
+def note_html(note: Note | str) -> str:
+    """Every character is escaped; the only markup is that around code."""
+    return "".join(
+        f"<code>{html.escape(span.text)}</code>" if span.is_code else html.escape(span.text)
+        for span in spans(note)
+    )
 
 
 def notebook_html(title: str, frames: Iterable[Any], notes: Iterable[Note]) -> str:
@@ -34,8 +87,6 @@ def notebook_html(title: str, frames: Iterable[Any], notes: Iterable[Note]) -> s
         for f in frames
         if len(f)
     )
-    items = (
-        f"<li>{'<b>Warning:</b> ' * note.warning}{html.escape(str(note))}</li>" for note in notes
-    )
+    items = (f"<li>{'<b>Warning:</b> ' * note.warning}{note_html(note)}</li>" for note in notes)
     body = f"<b>{title}</b>{''.join(tables)}<ul>{''.join(items)}</ul>"
     return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'

@@ -13,7 +13,7 @@ import matplotlib
 import yaml
 from matplotlib.figure import Figure
 
-from msengine._notes import Note
+from msengine._notes import Note, spans
 from msengine.model._fitted import Fit, results_of
 from msengine.report._summary import TextTable
 from msengine.spec._section import Document, as_plain
@@ -31,7 +31,7 @@ class Part:
     text: str = ""
     images: Sequence[Image] = ()
     tables: Sequence[TextTable] = ()
-    notes: Sequence[str] = ()
+    notes: Sequence[Note | str] = ()
     code: str = ""
 
 
@@ -48,9 +48,9 @@ def image(figure: Figure, caption: str = "") -> Image:
     )
 
 
-def sentences(notes: Iterable[Note], warning: bool) -> list[str]:
+def sentences(notes: Iterable[Note], warning: bool) -> list[Note]:
     """Without the ids of subjects: a report is meant to be sent on."""
-    return [str(replace(note, cases=None)) for note in notes if note.warning == warning]
+    return [replace(note, cases=None) for note in notes if note.warning == warning]
 
 
 class _AsTyped(yaml.SafeDumper):
@@ -76,11 +76,11 @@ def provenance(spec: Document, seed: int, versions: Mapping[str, str]) -> Part:
     return Part("How this was made", f"Seed {seed}. Versions: {used}.", code=text)
 
 
-def render(title: str, lead: str, cautions: Sequence[str], parts: Sequence[Part]) -> str:
+def render(title: str, lead: str, cautions: Sequence[Note | str], parts: Sequence[Part]) -> str:
     environment = jinja2.Environment(
         autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined
     )
     template = environment.from_string(
         Path(__file__).with_name("page.html.jinja").read_text("utf-8")
     )
-    return template.render(title=title, lead=lead, warnings=cautions, sections=parts)
+    return template.render(title=title, lead=lead, warnings=cautions, sections=parts, spans=spans)

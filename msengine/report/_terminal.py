@@ -8,7 +8,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from msengine._notes import Note
+from msengine._notes import Note, spans
 from msengine.report._summary import TextTable
 
 _WIDTH_WHEN_PIPED = 140
@@ -22,6 +22,13 @@ def say(text: str, style: str = "") -> None:
     _console().print(Text(text, style), soft_wrap=True)
 
 
+def _styled(note: Note) -> Text:
+    """Where there are no styles, as in a pipe, only its backticks set code apart."""
+    if _console().color_system is None:
+        return Text(str(note))
+    return Text.assemble(*((span.text, "bold" if span.is_code else "") for span in spans(note)))
+
+
 def show_table(table: TextTable) -> None:
     if not table.rows:
         return
@@ -30,7 +37,7 @@ def show_table(table: TextTable) -> None:
         numeric = position >= len(table.header) - table.numeric
         shown.add_column(Text(name), justify="right" if numeric else "left", overflow="fold")
     for row in table.rows:
-        shown.add_row(*map(Text, row))
+        shown.add_row(*(Text(cell) if isinstance(cell, str) else _styled(cell) for cell in row))
     say(table.title, "bold")
     _console().print(shown)
     say("")
@@ -39,9 +46,7 @@ def show_table(table: TextTable) -> None:
 def show_notes(notes: Iterable[Note]) -> None:
     ordered = sorted(notes, key=lambda note: note.warning)
     for note in ordered:
-        say(
-            f"Warning: {note}" if note.warning else f"Note: {note}",
-            "yellow" if note.warning else "",
-        )
+        opening = Text("Warning: ", "yellow") if note.warning else Text("Note: ")
+        _console().print(opening.append(_styled(note)), soft_wrap=True)
     if ordered:
         say("")
