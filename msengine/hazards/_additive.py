@@ -15,6 +15,30 @@ class AdditiveSteps(Hazard):
 
     Single increments are often negative. Clipping each would bias the sum upwards; the running
     maximum (Lin and Ying, 1994) does not.
+
+    Parameters
+    ----------
+    times : (jumps,)
+        Ascending.
+    coefficients : (jumps, 1 + terms)
+        The cumulative regression functions at those times, the intercept first.
+    centre : (terms,)
+        The covariates at which the intercept holds.
+
+    References
+    ----------
+    Aalen (1989). A linear regression model for the analysis of life times. Statistics in Medicine
+    8, 907-925.
+
+    Lin and Ying (1994). Semiparametric analysis of the additive risk model. Biometrika 81, 61-71.
+
+    Examples
+    --------
+    >>> coefficients = np.array([[0.1, 0.2], [0.2, 0.0]])
+    >>> hazard = AdditiveSteps(np.array([1.0, 2.0]), coefficients, np.zeros(1))
+    >>> hazard.cumulative(np.array([[1.0, 2.0]]), np.array([[0.0], [1.0]]))
+    array([[0.1, 0.2],
+           [0.3, 0.3]])
     """
 
     kind = "additive_steps"

@@ -51,10 +51,34 @@ class Hazard(ABC):
 
     @abstractmethod
     def cumulative(self, t: Floats, x: Floats) -> Floats:
-        """The cumulative hazard: 0 at time 0, never decreasing, and continuous from the right."""
+        """The cumulative hazard: 0 at time 0, never decreasing, and continuous from the right.
+
+        Parameters
+        ----------
+        t : (1 or profiles, times)
+            Times on the transition's clock.
+        x : (profiles, terms)
+            The covariates.
+
+        Returns
+        -------
+        ndarray
+            Broadcasts to (profiles, times).
+        """
 
     def rate(self, t: Floats, x: Floats) -> Floats:
-        """The hazard just before `t` (just after, at 0). Jumps are smoothed into a rate."""
+        """The hazard just before `t` (just after, at 0). Jumps are smoothed into a rate.
+
+        Parameters
+        ----------
+        t, x
+            As for `cumulative`.
+
+        Returns
+        -------
+        ndarray
+            Broadcasts to (profiles, times).
+        """
         jumps = self.jump_times()
         if jumps.size:
             return self._smoothed_rate(t, x, jumps)
@@ -66,7 +90,20 @@ class Hazard(ABC):
         return np.maximum((3 * at - 4 * near + far) / (2 * step), 0.0)
 
     def inverse(self, level: Floats, x: Floats) -> Floats:
-        """The first time at which `cumulative` reaches `level`; infinity if it never does."""
+        """The first time at which `cumulative` reaches `level`; infinity if it never does.
+
+        Parameters
+        ----------
+        level : (1 or profiles, levels)
+            Values of the cumulative hazard. Standard exponential ones give random event times.
+        x : (profiles, terms)
+            The covariates.
+
+        Returns
+        -------
+        ndarray
+            Broadcasts to (profiles, levels).
+        """
         # Positive floats sort like their bits, so bisecting those needs no time scale.
         shape = np.broadcast_shapes(level.shape, (len(x), 1))
         low = np.full(shape, np.float64(1e-100).view(np.int64))
@@ -92,13 +129,34 @@ class Hazard(ABC):
         return False
 
     def as_proportional(self, x: Floats) -> "tuple[Hazard, Floats] | None":
-        """A baseline without covariates and each profile's multiple of it, if there is one."""
+        """A baseline without covariates and each profile's multiple of it, if there is one.
+
+        Parameters
+        ----------
+        x : (profiles, terms)
+            The covariates.
+
+        Returns
+        -------
+        tuple or None
+            The baseline, and the multiples (profiles,).
+        """
         return (self, np.ones(len(x))) if x.shape[1] == 0 else None
 
     def as_score(self, x: Floats) -> "tuple[Hazard, Floats] | None":
         """This hazard as a function of one number, and that number per profile, if it is one.
 
         It lets a model file average over the fitted subjects without holding their covariates.
+
+        Parameters
+        ----------
+        x : (profiles, terms)
+            The covariates.
+
+        Returns
+        -------
+        tuple or None
+            A hazard whose `x` has one column, and that column (profiles,).
         """
         found = self.as_proportional(x)
         return None if found is None else (Proportional(found[0], np.ones(1)), np.log(found[1]))
@@ -117,7 +175,29 @@ class Hazard(ABC):
 
 @dataclass(eq=False)
 class Proportional(Hazard):
-    """`baseline` times ``exp((x - centre) @ coefficients)``, over the leading columns of `x`."""
+    """`baseline` times ``exp((x - centre) @ coefficients)``, over the leading columns of `x`.
+
+    Parameters
+    ----------
+    baseline
+        The hazard at `centre`.
+    coefficients : (terms,)
+        Log hazard ratios.
+    centre : (terms,) or float
+        The covariates at which the baseline holds.
+
+    References
+    ----------
+    Cox (1972). Regression models and life-tables. JRSS B 34, 187-220.
+
+    Examples
+    --------
+    >>> from msengine.hazards import PiecewiseConstant
+    >>> hazard = Proportional(PiecewiseConstant([0.1]), [np.log(2)])
+    >>> hazard.cumulative(np.array([[10.0]]), np.array([[0.0], [1.0]]))
+    array([[1.],
+           [2.]])
+    """
 
     kind = "proportional"
 

@@ -14,6 +14,20 @@ class PiecewiseWeibull(Hazard):
     """The rate is ``rates[j] * shape * t**(shape - 1)`` up to and including change point j.
 
     Without change points this is the Weibull hazard, with cumulative hazard ``rate * t**shape``.
+
+    Parameters
+    ----------
+    rates : (pieces,)
+        Finite, and 0 or more.
+    change_points : (pieces - 1,)
+        Above 0 and ascending.
+    shape
+        Above 1 the hazard rises within each piece, and below 1 it falls.
+
+    Examples
+    --------
+    >>> PiecewiseWeibull([0.5], shape=2).cumulative(np.array([[1.0, 2.0]]), np.empty((1, 0)))
+    array([[0.5, 2. ]])
     """
 
     kind = "piecewise_weibull"
@@ -63,7 +77,21 @@ class PiecewiseWeibull(Hazard):
 
 @dataclass(eq=False)
 class PiecewiseConstant(PiecewiseWeibull):
-    """The rate is ``rates[j]`` up to and including change point j, and the last rate after."""
+    """The rate is ``rates[j]`` up to and including change point j, and the last rate after.
+
+    Parameters
+    ----------
+    rates : (pieces,)
+        Finite, and 0 or more.
+    change_points : (pieces - 1,)
+        Above 0 and ascending.
+
+    Examples
+    --------
+    >>> hazard = PiecewiseConstant([0.2, 0.1], change_points=[5])
+    >>> hazard.cumulative(np.array([[5.0, 10.0]]), np.empty((1, 0)))
+    array([[1. , 1.5]])
+    """
 
     kind = "piecewise_constant"
 

@@ -10,10 +10,22 @@ from msengine.hazards._contract import Hazard, checked_array
 
 @dataclass(eq=False)
 class Step(Hazard):
-    """Jumps of size `increments` at `times`.
+    """A cumulative hazard that only jumps.
 
-    With `empirical`, an increment is the probability of moving at that time, as in the
-    Aalen-Johansen estimator. Otherwise it is an intensity: exp(-increment) of subjects stay.
+    Parameters
+    ----------
+    times : (jumps,)
+        Above 0 and ascending.
+    increments : (jumps,)
+        The size of each jump.
+    empirical
+        Whether an increment is the probability of moving at that time, as in the Aalen-Johansen
+        estimator. Otherwise it is an intensity: exp(-increment) of subjects stay.
+
+    Examples
+    --------
+    >>> Step([1, 3], [0.25, 0.5]).cumulative(np.array([[0.5, 1.0, 4.0]]), np.empty((1, 0)))
+    array([[0.  , 0.25, 0.75]])
     """
 
     kind = "step"

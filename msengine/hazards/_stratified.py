@@ -11,7 +11,23 @@ from msengine.hazards._contract import Hazard
 
 @dataclass(eq=False)
 class Stratified(Hazard):
-    """One of `hazards` per profile, chosen by the level number in a `column` of `x`."""
+    """One of `hazards` per profile, chosen by the level number in a `column` of `x`.
+
+    Parameters
+    ----------
+    hazards
+        That of level 0, of level 1, and so on. Each is given the whole of `x`.
+    column
+        The position in `x` of the level number.
+
+    Examples
+    --------
+    >>> from msengine.hazards import PiecewiseConstant
+    >>> hazard = Stratified([PiecewiseConstant([0.1]), PiecewiseConstant([0.3])])
+    >>> hazard.cumulative(np.array([[10.0]]), np.array([[1.0], [0.0]]))
+    array([[3.],
+           [1.]])
+    """
 
     kind = "stratified"
 

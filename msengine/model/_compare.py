@@ -39,9 +39,39 @@ def compare(
 ) -> pd.DataFrame:
     """Fit each candidate to each transition of a spec, with that transition's formula and clock.
 
-    A candidate is a name, or a dict with `estimator` and `options`; by default, the installed
-    estimators that offer themselves. The best AIC comes first. `distance` is the largest gap to
-    the Nelson-Aalen cumulative hazard, and `problem` says why a candidate has no fit.
+    Parameters
+    ----------
+    spec
+        The path of a YAML spec, a dict with the same keys, or a `ModelSpec`.
+    data
+        A data frame or a path, in place of the spec's `data.path`.
+    estimators
+        The candidates: each a name, or a dict with `estimator` and `options`. By default, the
+        installed estimators that offer themselves.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row per group, transition and candidate, the best AIC first, with `loglik`, `parameters`,
+        `aic`, `delta_aic` and `bic` (which counts events). `distance` is the largest gap to the
+        Nelson-Aalen cumulative hazard, and `problem` says why a candidate has no fit.
+
+    References
+    ----------
+    Akaike (1974). A new look at the statistical model identification. IEEE Transactions on
+    Automatic Control 19, 716-723.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> data = pd.DataFrame({"time": [7, 8, 9, 10, 10, 11, 12, 13], "died": 1})
+    >>> spec = {
+    ...     "data": {"layout": "survival", "time": "time", "event": "died"},
+    ...     "states": ["alive", "dead"],
+    ...     "transitions": {"alive -> dead": "exponential"},
+    ... }
+    >>> compare(spec, data, ["exponential", "weibull"])["estimator"].tolist()
+    ['weibull', 'exponential']
     """
     plan = make_plan(ModelSpec.load(spec))
     if estimators is None:

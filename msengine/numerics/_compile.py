@@ -16,6 +16,19 @@ def compiled(function: Function) -> Function:
 
     It is compiled again when its code changes, or a constant that it reads, or a compiled function
     that it calls, in whichever package.
+
+    Parameters
+    ----------
+    function
+        Written in the part of Python and NumPy that numba's nopython mode takes.
+
+    Examples
+    --------
+    >>> @compiled
+    ... def ratio(events, exposure):
+    ...     return events / exposure
+    >>> ratio(1.0, 0.0)
+    inf
     """
     kernel = numba.njit(nogil=True, error_model="numpy")(function)
     with suppress(Exception):  # no folder can be written, or numba is switched off or has changed

@@ -19,7 +19,23 @@ _LEAST_SAMPLED_EVENTS = 2000
 
 @dataclass(frozen=True)
 class CoxFit:
-    """A Cox fit. `standardised` is ``(x - centre) / scale``; the baseline is that at `centre`."""
+    """What `fit_cox` returns, and shows in its example.
+
+    Attributes
+    ----------
+    coefficients : (terms,)
+        Log hazard ratios, in the units of `x`.
+    covariance : (terms, terms)
+        The inverse of the information.
+    centre, scale : (terms,)
+        The means and standard deviations of `x`. The baseline is that at `centre`.
+    standardised : (rows, terms)
+        ``(x - centre) / scale``.
+    likelihood
+        The `PartialLikelihood` at the estimate.
+    null_loglik
+        The log partial likelihood without effects.
+    """
 
     coefficients: Floats
     covariance: Floats
@@ -30,7 +46,30 @@ class CoxFit:
     null_loglik: float
 
     def robust_covariance(self, cluster: Integers) -> Floats:
-        """The sandwich estimate, for rows that are independent between clusters only."""
+        """The sandwich estimate, for rows that are independent between clusters only.
+
+        Parameters
+        ----------
+        cluster : (rows,)
+            Each row's cluster, numbered from 0.
+
+        Returns
+        -------
+        ndarray
+            (terms, terms).
+
+        References
+        ----------
+        Lin and Wei (1989). The robust inference for the Cox proportional hazards model. JASA 84,
+        1074-1078.
+
+        Examples
+        --------
+        >>> sets = RiskSets(np.zeros(3), np.array([1.0, 2.0, 3.0]), np.ones(3, bool))
+        >>> found = fit_cox(sets, np.array([[1.0], [0.0], [1.0]]), np.ones(3), ["treated"])
+        >>> found.robust_covariance(np.arange(3)).shape
+        (1, 1)
+        """
         scores = self.likelihood.score_residuals(self.standardised) * self.scale
         return sandwich(self.covariance, scores, cluster)
 
@@ -42,7 +81,41 @@ def fit_cox(
     terms: Sequence[str],
     ties: Literal["efron", "breslow"] = "efron",
 ) -> CoxFit:
-    """Unpenalised Cox regression. `FitError` names the terms that cannot be estimated."""
+    """Unpenalised Cox regression.
+
+    Parameters
+    ----------
+    risk_sets
+        Those of the rows, with any strata.
+    x : (rows, terms)
+        The covariates, in any units.
+    weights : (rows,)
+        Case weights.
+    terms
+        The columns' names.
+    ties
+        The rule for tied events.
+
+    Returns
+    -------
+    CoxFit
+
+    Raises
+    ------
+    FitError
+        Names the terms that cannot be estimated.
+
+    References
+    ----------
+    Cox (1972). Regression models and life-tables. JRSS B 34, 187-220.
+
+    Examples
+    --------
+    >>> sets = RiskSets(np.zeros(3), np.array([1.0, 2.0, 3.0]), np.ones(3, bool))
+    >>> found = fit_cox(sets, np.array([[1.0], [0.0], [1.0]]), np.ones(3), ["treated"])
+    >>> np.exp(found.coefficients).round(4)
+    array([0.7071])
+    """
     rows = risk_sets.event.size
     if x.shape != (rows, len(terms)) or weights.shape != (rows,):
         raise ValueError(

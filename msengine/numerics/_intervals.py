@@ -25,7 +25,29 @@ def logit_interval(estimate: Floats, error: Floats, level: float) -> tuple[Float
 
 
 def percentile_interval(replicates: Floats, level: float) -> tuple[Floats, Floats]:
-    """The order statistics at (B + 1) times each tail, along the first axis. Infinity is a value."""
+    """The order statistics at (B + 1) times each tail. Infinity is a value; a NaN gives NaN.
+
+    Parameters
+    ----------
+    replicates : (B, ...)
+        Resampled or drawn values.
+    level
+        The coverage, such as 0.95.
+
+    Returns
+    -------
+    lower, upper
+        Each without the first axis.
+
+    References
+    ----------
+    Davison and Hinkley (1997). Bootstrap Methods and their Application. Cambridge University Press.
+
+    Examples
+    --------
+    >>> np.array(percentile_interval(np.arange(1.0, 1000.0), 0.95))
+    array([ 25., 975.])
+    """
     normal_quantile(level)
     if not len(replicates):
         raise ValueError("an interval needs at least one replicate")

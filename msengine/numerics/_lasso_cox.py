@@ -23,10 +23,37 @@ def lasso_cox_path(
     penalties: Iterable[float],
     tolerance: float = 1e-5,
 ) -> Iterator[Floats]:
-    """For each of the falling `penalties`, minimise ``-loglik / sum(weights) + penalty * |b|_1``.
+    """Minimise ``-loglik / sum(weights) + penalty * |b|_1`` at each penalty, with Breslow's ties.
 
-    Ties are Breslow's, and `x` should be standardised. Each solution meets the optimality
-    conditions to within `tolerance` times its penalty.
+    Parameters
+    ----------
+    risk_sets
+        Those of the rows.
+    x : (rows, terms)
+        Standardised covariates.
+    weights : (rows,)
+        Case weights.
+    penalties
+        Falling, since each fit starts from the one before.
+    tolerance
+        Each solution meets the optimality conditions to within this times its penalty.
+
+    Yields
+    ------
+    ndarray
+        The coefficients (terms,) at each penalty.
+
+    References
+    ----------
+    Tibshirani (1997). The lasso method for variable selection in the Cox model. Statistics in
+    Medicine 16, 385-395.
+
+    Examples
+    --------
+    >>> sets = RiskSets(np.zeros(4), np.arange(1.0, 5.0), np.ones(4, bool))
+    >>> x = np.array([[1.0], [-1.0], [1.0], [-1.0]])
+    >>> [int(np.count_nonzero(b)) for b in lasso_cox_path(sets, x, np.ones(4), [1.0, 0.1])]
+    [0, 1]
     """
     rows = risk_sets.event.size
     if x.ndim != 2 or len(x) != rows or weights.shape != (rows,):

@@ -16,7 +16,17 @@ _SINGULAR = 1e-11
 
 @dataclass(frozen=True)
 class Maximum:
-    """Where a log-likelihood peaks, and the inverse of the information there."""
+    """What `maximise` returns, and shows in its example.
+
+    Attributes
+    ----------
+    estimate : (parameters,)
+        Where the log-likelihood peaks.
+    loglik
+        Its value there.
+    covariance : (parameters, parameters)
+        The inverse of the information there.
+    """
 
     estimate: Floats
     loglik: float
@@ -24,7 +34,26 @@ class Maximum:
 
 
 def standardise(x: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
-    """Columns with mean 0 and variance 1, their means and their scales. A constant becomes 0."""
+    """Give columns the mean 0 and the variance 1. A constant becomes 0, with the scale 1.
+
+    Parameters
+    ----------
+    x : (rows, terms)
+        The columns.
+    weights : (rows,)
+        Case weights.
+
+    Returns
+    -------
+    standardised, centre, scale
+        The new columns (rows, terms), and the old ones' means and scales (terms,).
+
+    Examples
+    --------
+    >>> z, centre, scale = standardise(np.array([[40.0], [60.0]]), np.ones(2))
+    >>> z.ravel(), centre, scale
+    (array([-1.,  1.]), array([50.]), array([10.]))
+    """
     share = weights / weights.sum()
     centre = share @ x
     centred = x - centre
@@ -36,14 +65,56 @@ def standardise(x: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
 
 
 def require_full_rank(standardised: Floats, names: Sequence[str]) -> None:
-    """Raise a `FitError` that names the columns that are constant or collinear."""
+    """Raise a `FitError` that names the columns that are constant or collinear.
+
+    Parameters
+    ----------
+    standardised : (rows, terms)
+        Columns from `standardise`.
+    names
+        Their names.
+
+    Examples
+    --------
+    >>> try:
+    ...     require_full_rank(np.array([[1.0, 0.0], [-1.0, 0.0]]), ["age", "site"])
+    ... except FitError as problem:
+    ...     print(*problem.terms)
+    site
+    """
     if standardised.shape[1:] != (len(names),):
         raise ValueError(f"there are {len(names)} names for columns of shape {standardised.shape}")
     _refuse_collinear(standardised.T @ standardised, len(standardised), names)
 
 
 def sandwich(covariance: Floats, scores: Floats, cluster: Integers) -> Floats:
-    """The robust covariance, from the inverse information and each row's weighted score."""
+    """The robust covariance, for rows that are independent between clusters only.
+
+    Parameters
+    ----------
+    covariance : (parameters, parameters)
+        The inverse of the information.
+    scores : (rows, parameters)
+        Each row's weighted score.
+    cluster : (rows,)
+        Each row's cluster, numbered from 0.
+
+    Returns
+    -------
+    ndarray
+        (parameters, parameters).
+
+    References
+    ----------
+    Liang and Zeger (1986). Longitudinal data analysis using generalized linear models. Biometrika
+    73, 13-22.
+
+    Examples
+    --------
+    >>> scores = np.array([[1.0], [1.0], [-1.0], [-1.0]])
+    >>> sandwich(np.array([[0.25]]), scores, np.array([0, 0, 1, 1]))
+    array([[0.5]])
+    """
     totals = np.zeros((cluster.max() + 1, scores.shape[1]))
     np.add.at(totals, cluster, scores)
     influence = totals @ covariance
@@ -56,12 +127,37 @@ def maximise(
     names: Sequence[str],
     typical_information: float = 1.0,
 ) -> Maximum:
-    """Maximise a log-likelihood whose parameters are all of order 1 (see `standardise`).
+    """Maximise a log-likelihood by Newton's method.
 
-    `objective` returns the log-likelihood, its gradient and minus its Hessian; a value that is
-    not finite marks a point out of bounds. Collinearity, an infinite estimate and failure to
-    converge raise a `FitError` with the `names` of the parameters concerned; curvature counts as
-    none when it is negligible beside `typical_information`, such as the number of events.
+    Parameters
+    ----------
+    objective
+        Gives the log-likelihood, its gradient and minus its Hessian. A value that is not finite
+        marks a point out of bounds.
+    start : (parameters,)
+        Where to begin. All parameters should be of order 1 (see `standardise`).
+    names
+        The parameters' names.
+    typical_information
+        Such as the number of events. Curvature that is negligible beside it counts as none.
+
+    Returns
+    -------
+    Maximum
+
+    Raises
+    ------
+    FitError
+        On collinearity, an infinite estimate or failure to converge. It names the parameters.
+
+    Examples
+    --------
+    >>> def poisson(log_rate, events=20, exposure=100):
+    ...     expected = exposure * np.exp(log_rate)
+    ...     return (events * log_rate - expected).item(), events - expected, np.diag(expected)
+    >>> found = maximise(poisson, np.zeros(1), ["log rate"])
+    >>> np.exp(found.estimate).round(4), found.covariance.round(4)
+    (array([0.2]), array([[0.05]]))
     """
 
     def evaluate(point: Floats) -> tuple[float, Floats, Floats]:

@@ -18,6 +18,33 @@ class PartialLikelihood:
 
     Each event contributes one factor. Under Efron's rule, the l-th of d tied events sees a risk
     set from which a fraction l / d of each of the d has gone; under Breslow's, none has.
+
+    Parameters
+    ----------
+    risk_sets
+        Those of the rows.
+    predictor, weights : (rows,)
+        The linear predictor, and case weights.
+    ties
+        The rule for tied events.
+
+    Attributes
+    ----------
+    loglik
+        The log partial likelihood.
+
+    References
+    ----------
+    Cox (1975). Partial likelihood. Biometrika 62, 269-276.
+
+    Efron (1977). The efficiency of Cox's likelihood function for censored data. JASA 72, 557-565.
+
+    Examples
+    --------
+    >>> sets = RiskSets(np.zeros(2), np.array([1.0, 2.0]), np.ones(2, bool))
+    >>> likelihood = PartialLikelihood(sets, np.zeros(2), np.ones(2))
+    >>> likelihood.baseline_increments(), likelihood.martingale_residuals()
+    (array([0.5, 1. ]), array([ 0.5, -0.5]))
     """
 
     def __init__(
@@ -55,12 +82,36 @@ class PartialLikelihood:
         return self._weights * self._sets.event - self._expected_events
 
     def information(self, x: Floats) -> Floats:
-        """Minus the Hessian in the coefficients of `x`."""
+        """Minus the Hessian in the coefficients of `x`.
+
+        Parameters
+        ----------
+        x : (rows, terms)
+            The covariates.
+
+        Returns
+        -------
+        ndarray
+            (terms, terms).
+        """
         means = self._means(x)
         return _gram(x, self._expected_events) - _gram(means, self._share)
 
     def information_by_stratum(self, x: Floats, strata: int) -> Floats:
-        """(strata, terms, terms): the information where each stratum has its own coefficients."""
+        """The information where each stratum has its own coefficients.
+
+        Parameters
+        ----------
+        x : (rows, terms)
+            The covariates.
+        strata
+            How many strata there are.
+
+        Returns
+        -------
+        ndarray
+            (strata, terms, terms).
+        """
         expected, means = self._expected_events, self._means(x)
         of_row, of_factor = (
             np.r_[-1, self._sets.strata][self._sets.last],
@@ -75,7 +126,25 @@ class PartialLikelihood:
         )
 
     def drift_moments(self, x: Floats, drift: Floats) -> tuple[Floats, Floats, Floats]:
-        """For `x` times a value per event time: its score, its information with `x`, and its own."""
+        """What a score test needs of effects that drift with time.
+
+        Parameters
+        ----------
+        x : (rows, terms)
+            The covariates.
+        drift : (event times,)
+            The function of time that multiplies `x`.
+
+        Returns
+        -------
+        score, cross, own
+            The product's score (terms,), its information with `x`, and its own (terms, terms).
+
+        References
+        ----------
+        Grambsch and Therneau (1994). Proportional hazards tests and diagnostics based on weighted
+        residuals. Biometrika 81, 515-526.
+        """
         require_vectors(self._tied.size, "event time", drift=drift)
         means, scale = self._means(x), drift[self._time]
         observed = self._weights * self._sets.event * np.r_[0.0, drift][self._sets.last]
@@ -86,7 +155,18 @@ class PartialLikelihood:
         return observed @ x - (self._share * scale) @ means, cross, own
 
     def score_residuals(self, x: Floats) -> Floats:
-        """Each row's weighted share of the score, from which robust variances are made."""
+        """Each row's weighted share of the score, from which robust variances are made.
+
+        Parameters
+        ----------
+        x : (rows, terms)
+            The covariates.
+
+        Returns
+        -------
+        ndarray
+            (rows, terms).
+        """
         means, event = self._means(x), self._sets.event
         residuals = self._expected(means) - x * self._expected_events[:, None]
         centre = (self._per_time(means) / self._tied[:, None])[self._sets.last[event] - 1]

@@ -21,22 +21,56 @@ _LONGEST_STEP = 3.0
 
 
 class Loss(Protocol):
-    """A convex loss per subject, of order 1, in which the steps do not interact."""
+    """A convex loss per subject, of order 1, in which the steps do not interact.
+
+    A step is an interval of time or an event number. `PenaltyPath` has an example.
+    """
 
     @property
     def size(self) -> float:
         """What the sum over subjects was divided by."""
 
     def evaluate(self, beta: Floats, derivative: bool = True) -> tuple[float, Floats]:
-        """The loss and, if asked for, its gradient (terms, steps)."""
+        """The loss and its gradient (terms, steps).
+
+        Parameters
+        ----------
+        beta : (terms, steps)
+            The coefficients.
+        derivative
+            Whether the gradient is needed. If not, any array will do.
+        """
 
     def hessian(self, beta: Floats, terms: Integers) -> Floats:
-        """Shape (steps, terms, terms), among the given terms."""
+        """The second derivatives within each step.
+
+        Parameters
+        ----------
+        beta : (terms, steps)
+            The coefficients.
+        terms
+            The positions of the terms that are wanted.
+
+        Returns
+        -------
+        ndarray
+            (steps, terms, terms), among those terms.
+        """
 
 
 @dataclass(frozen=True)
 class Penalised:
-    """`violation` is the largest failure of the optimality conditions."""
+    """A fit that `PenaltyPath` returns, and shows in its example.
+
+    Attributes
+    ----------
+    beta, gradient : (terms, steps)
+        The coefficients, and the gradient of the loss there.
+    loss, objective
+        The loss without and with the penalty.
+    violation, converged
+        The largest failure of the optimality conditions, and whether it is within the tolerance.
+    """
 
     beta: Floats
     loss: float

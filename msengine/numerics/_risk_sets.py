@@ -13,6 +13,13 @@ from msengine.numerics._times import count_up_to
 class RiskSets:
     """The risk sets of rows that are at risk on (start, stop].
 
+    Parameters
+    ----------
+    start, stop, event : (rows,)
+        Each row's time at risk, and whether it ends in an event.
+    strata : (rows,), optional
+        Each row's stratum, numbered from 0.
+
     Attributes
     ----------
     times
@@ -21,6 +28,12 @@ class RiskSets:
         The stratum of each of `times`.
     first, last
         Row i is at risk at ``times[first[i]:last[i]]``; its event, if any, is at ``last[i] - 1``.
+
+    Examples
+    --------
+    >>> sets = RiskSets(np.zeros(3), np.array([1.0, 2.0, 3.0]), np.array([True, False, True]))
+    >>> sets.times, sets.at_risk(np.ones(3))
+    (array([1., 3.]), array([3., 1.]))
     """
 
     def __init__(
@@ -53,17 +66,47 @@ class RiskSets:
         return joins[_descending(self.last[joins])], leaves[_descending(self.first[leaves])]
 
     def at_risk(self, weights: Floats, values: Floats | None = None) -> Floats:
-        """Per event time, the sum over those at risk of `weights` (times each column of values)."""
+        """Sums over those at risk at each event time.
+
+        Parameters
+        ----------
+        weights : (rows,)
+            What to sum.
+        values : (rows, columns), optional
+            Each column is multiplied by `weights` and summed instead.
+
+        Returns
+        -------
+        ndarray
+            (event times,), or with `values` (event times, columns).
+        """
         return sum_over_spans(self.first, self.last, self.times.size, weights, values)
 
     def at_event(self, weights: Floats, values: Floats | None = None) -> Floats:
-        """The same sums over those who have their event at that time."""
+        """Sums over those who have their event at each event time.
+
+        Parameters
+        ----------
+        weights, values
+            As for `at_risk`, whose shape the result has.
+        """
         columns = _columns(self.last.size, weights, values)
         totals = _bin(self.last, self.times.size, np.where(self.event, weights, 0.0), columns)
         return totals[:, 0] if values is None else totals
 
     def while_at_risk(self, values: Floats) -> Floats:
-        """Per row, the sum of `values` (one entry or row per event time) while it is at risk."""
+        """Sums over the event times at which each row is at risk.
+
+        Parameters
+        ----------
+        values : (event times,) or (event times, columns)
+            What to sum.
+
+        Returns
+        -------
+        ndarray
+            (rows,) or (rows, columns).
+        """
         columns = values[:, None] if values.ndim == 1 else values
         require_matrices(self.times.size, "event time", values=columns)
         totals = _sum_ranges(self.first, self.last, writable_matrix(columns))

@@ -8,8 +8,32 @@ from msengine._types import Floats
 def natural_spline_basis(x: Floats, knots: Floats, derivative: bool = False) -> Floats:
     """A basis, without the constant, of the cubic splines that are linear beyond the outer knots.
 
-    The result has a new last axis with one column fewer than there are knots: `x` itself, then
-    the restricted cubic terms of Royston and Parmar, divided by the squared range of the knots.
+    Parameters
+    ----------
+    x
+        Where to evaluate it, in any shape.
+    knots
+        Ascending, with the two outer ones.
+    derivative
+        Whether to give the slopes instead.
+
+    Returns
+    -------
+    ndarray
+        (..., knots - 1): `x` itself, then the restricted cubic terms, divided by the squared range
+        of the knots.
+
+    References
+    ----------
+    Royston and Parmar (2002). Flexible parametric proportional-hazards and proportional-odds models
+    for censored survival data, with application to prognostic modelling and estimation of treatment
+    effects. Statistics in Medicine 21, 2175-2197.
+
+    Examples
+    --------
+    >>> natural_spline_basis(np.array([0.0, 2.0]), np.array([0.0, 1.0, 2.0]))
+    array([[ 0.  ,  0.  ],
+           [ 2.  , -0.75]])
     """
     if np.ndim(knots) != 1 or len(knots) < 2:
         raise ValueError("knots must be a vector that holds at least the two outer knots")

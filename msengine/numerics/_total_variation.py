@@ -9,8 +9,27 @@ from msengine.numerics._compile import compiled
 def total_variation_prox(values: Floats, threshold: float | Floats, anchor: float = 0.0) -> Floats:
     """Minimise ``sum((values - a)**2) / 2 + anchor * abs(a[0]) + sum(threshold * abs(diff(a)))``.
 
-    `threshold` is one number or one per difference. Fused neighbours come out exactly equal.
+    Parameters
+    ----------
+    values : (n,)
+        The signal.
+    threshold : float or (n - 1,)
+        The penalty on each difference.
+    anchor
+        The penalty on the first value.
 
+    Returns
+    -------
+    ndarray
+        (n,). Fused neighbours come out exactly equal.
+
+    References
+    ----------
+    Johnson (2013). A dynamic programming algorithm for the fused lasso and L0-segmentation. Journal
+    of Computational and Graphical Statistics 22, 246-260.
+
+    Examples
+    --------
     >>> total_variation_prox(np.array([0.0, 0.0, 3.0, 3.0]), 1.0)
     array([0.5, 0.5, 2.5, 2.5])
     """

@@ -30,11 +30,37 @@ def run_blocks(
     executor: Executor | None = None,
     progress: str | None = None,
 ) -> list[Result]:
-    """Call ``task(replicates, rng)`` for each block of ``range(count)``; results come in order.
+    """Call ``task(replicates, rng)`` for each block of ``range(count)``.
 
-    Blocks run on `workers` threads (default: every core) or on `executor`, for which `task` must
-    pickle. A call from within a block runs in that block's thread. `progress` labels a bar that
-    shows on a terminal.
+    The results depend on `seed` and `block_size`, and never on the workers. A call from within a
+    block runs in that block's thread.
+
+    Parameters
+    ----------
+    task
+        Takes a block's range of replicates and that block's own generator.
+    count
+        The number of replicates.
+    seed
+        A whole number of 0 or more, or a generator to draw one from.
+    block_size
+        Replicates per block. The last block may have fewer.
+    workers
+        The number of threads; by default, one per core.
+    executor
+        A `concurrent.futures` executor or a Dask client to use instead. `task` must then pickle.
+    progress
+        The label of a bar that shows on a terminal.
+
+    Returns
+    -------
+    list
+        What `task` returned for each block, in order.
+
+    Examples
+    --------
+    >>> run_blocks(lambda replicates, rng: list(replicates), 5, seed=1, block_size=2)
+    [[0, 1], [2, 3], [4]]
     """
     if workers is not None and workers < 1:
         raise MsengineError(f"workers must be at least 1, not {workers}.")

@@ -14,9 +14,30 @@ _MOST_TERMS_DRAWN = 8
 
 
 def draw_effects(ax: "Axes", edges: Floats, details: xr.Dataset) -> None:
-    """Each term's `coefficient` between `edges`, per `spread` of the term, named with its `effect`.
+    """Draw effects that change in steps. Of many terms, the eight with the largest are drawn.
 
-    Of many terms, those with the largest effects are drawn.
+    Parameters
+    ----------
+    ax
+        Where to draw.
+    edges : (steps + 1,)
+        Where the steps begin and end.
+    details
+        Has `coefficient` (term, step); `spread` (term), the standard deviation per which each is
+        drawn; and `effect` (term), a word for the legend.
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> arrays = {
+    ...     "coefficient": (("term", "step"), [[0.5, 0.1]]),
+    ...     "spread": ("term", [2.0]),
+    ...     "effect": ("term", ["changing"]),
+    ... }
+    >>> ax = Figure().subplots()
+    >>> draw_effects(ax, np.array([0, 6, 12]), xr.Dataset(arrays, {"term": ["age"]}))
+    >>> ax.lines[-1].get_ydata()
+    array([1. , 0.2, 0.2])
     """
     effects = details["coefficient"].to_numpy() * details["spread"].to_numpy()[:, None]
     drawn = np.sort(np.argsort(-np.abs(effects).max(axis=1), kind="stable")[:_MOST_TERMS_DRAWN])

@@ -21,15 +21,41 @@ LOG_HAZARD_RATIO = "log hazard ratio"
 
 
 class Options(Section):
-    """The pydantic base for a plugin's keys in a spec. A field typed `Column` names a column."""
+    """The pydantic base for a plugin's keys in a spec. A field typed `Column` names a column.
+
+    Examples
+    --------
+    >>> class SmoothOptions(Options):
+    ...     knots: int = 3
+    >>> SmoothOptions(knots=5).knots
+    5
+    """
 
 
 @dataclass(frozen=True, kw_only=True)
 class Capabilities:
     """What an estimator handles. The engine refuses, before fitting, a spec that needs more.
 
-    `events_at_zero` says that the effects take `TransitionData.at_zero` into account. Without it,
-    data that have such events get a warning.
+    Parameters
+    ----------
+    covariates
+        A `formula`.
+    time_varying_covariates
+        Covariates that change during a stay.
+    delayed_entry
+        Rows that come under risk after time 0.
+    weights
+        Case weights.
+    several_transitions
+        One fit of the stacked rows of several transitions.
+    events_at_zero
+        Whether the effects take `TransitionData.at_zero` into account. Without it, data that have
+        such events get a warning.
+
+    Examples
+    --------
+    >>> Capabilities(covariates=True, delayed_entry=True).weights
+    False
     """
 
     covariates: bool = False
@@ -44,8 +70,20 @@ class Capabilities:
 class Coefficients:
     """Rows for the table of coefficients. The engine adds Wald intervals and p-values.
 
-    A `scale` that ends in "ratio" or "difference" is an effect, and is tested against 0; one such
-    as "log time ratio" is also given exponentiated.
+    Parameters
+    ----------
+    terms
+        The rows' names.
+    estimate, standard_error : (terms,)
+        Without standard errors, there are no Wald intervals or p-values.
+    scale
+        One that ends in "ratio" or "difference" is an effect, and is tested against 0; one such as
+        "log time ratio" is also given exponentiated.
+
+    Examples
+    --------
+    >>> Coefficients(["age"], np.array([0.03]), np.array([0.01])).scale
+    'log hazard ratio'
     """
 
     terms: Sequence[str]
@@ -58,11 +96,26 @@ class Coefficients:
 class Estimate:
     """What an estimator found for one transition.
 
-    `details` is a Dataset or, which is quicker in a bootstrap, the dict to make one from.
-    Details with `loglik` (a full likelihood) and `parameters` gain `aic`. A note given as plain
-    text is not a warning. `uncertainty` gives every curve an interval; an estimate without one is
-    refitted to resamples instead. A square `covariance` in the details, with the parameters' names
-    as its coordinates, reaches `Fit.covariance`.
+    Parameters
+    ----------
+    hazard
+        All that curves and trials are computed from.
+    details
+        A Dataset or, which is quicker in a bootstrap, the dict to make one from. Details with
+        `loglik` (a full likelihood) and `parameters` gain `aic`. A square `covariance`, with the
+        parameters' names as its coordinates, reaches `Fit.covariance`.
+    coefficients
+        Rows for the table of coefficients.
+    notes
+        Remarks on the fit. One given as plain text is not a warning.
+    uncertainty
+        Gives every curve an interval. An estimate without one is refitted to resamples instead.
+
+    Examples
+    --------
+    >>> found = Estimate(PiecewiseConstant([0.2]), {"loglik": -52.2, "parameters": 1})
+    >>> found.hazard.rates
+    array([0.2])
     """
 
     hazard: Hazard
@@ -76,29 +129,106 @@ class Estimator(ABC):
     """Turns the rows at risk of a transition into its hazard.
 
     One instance serves every fit, on several threads at once, so it keeps no state.
+
+    Attributes
+    ----------
+    name
+        What a spec calls it.
+    Options
+        The model of its keys under `options`.
+    capabilities
+        The data that it handles.
+    is_candidate
+        Whether `compare` tries it without being asked.
+    counts_subjects
+        Set where `fit` counts subjects or deals them into folds: whole weights then come as copies.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import msengine as ms
+    >>> from msengine.plugin import registered
+    >>> class Crude(Estimator):
+    ...     name = "crude"
+    ...
+    ...     def fit(self, data, options, rng):
+    ...         return Estimate(PiecewiseConstant([data.crude_rate]))
+    >>> spec = {
+    ...     "data": {"layout": "survival", "time": "time", "event": "died"},
+    ...     "states": ["alive", "dead"],
+    ...     "transitions": {"alive -> dead": "crude"},
+    ... }
+    >>> with registered(Crude):
+    ...     model = ms.fit(spec, pd.DataFrame({"time": [1, 2, 3, 6, 8], "died": 1}))
+    >>> model.hazard([1]).item()
+    0.25
     """
 
     name: ClassVar[str]
     Options: ClassVar[type[Options]] = Options
     capabilities: ClassVar[Capabilities] = Capabilities()
-    is_candidate: ClassVar[bool] = False  # whether `compare` tries it without being asked
-    # Set where `fit` counts subjects or deals them into folds: whole weights then come as copies.
+    is_candidate: ClassVar[bool] = False
     counts_subjects: ClassVar[bool] = False
 
     @abstractmethod
     def fit(
         self, data: TransitionData, options: Any, rng: np.random.Generator
     ) -> Estimate | Sequence[Estimate]:
-        """One estimate per transition. `data` has at least one event; `FitError` gives up."""
+        """Estimate the hazard, or give up with a `FitError`.
+
+        Parameters
+        ----------
+        data
+            The rows at risk, with at least one event.
+        options
+            An instance of `Options`.
+        rng
+            The only source of chance.
+
+        Returns
+        -------
+        Estimate or sequence of Estimate
+            One for each of `data.transitions`.
+        """
 
     def without_events(self, data: TransitionData, options: Any) -> Estimate:
-        """The estimate for a transition that nobody made."""
+        """The estimate for a transition that nobody made.
+
+        Parameters
+        ----------
+        data, options
+            As for `fit`, but there is no event and there may be no row.
+
+        Returns
+        -------
+        Estimate
+            By default, a hazard of 0.
+        """
         return Estimate(PiecewiseConstant(np.zeros(1)))
 
     def plot(self, details: xr.Dataset, ax: "Axes") -> bool:
-        """Draw a figure of one transition's details for the report, and say whether there is one."""
+        """Draw a figure of one transition's details for the report.
+
+        Parameters
+        ----------
+        details
+            Those of the `Estimate`.
+        ax
+            Where to draw.
+
+        Returns
+        -------
+        bool
+            Whether there is a figure.
+        """
         return False
 
     def strata(self, options: Any) -> Sequence[str]:
-        """Columns named in the options whose values divide the rows into `data.strata`."""
+        """Columns named in the options whose values divide the rows into `data.strata`.
+
+        Parameters
+        ----------
+        options
+            An instance of `Options`.
+        """
         return ()

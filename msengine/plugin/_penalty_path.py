@@ -33,23 +33,68 @@ class _HeldOut(NamedTuple):
 
 @dataclass(frozen=True)
 class PenaltyPath:
-    """Fits under multiples of one set of `weights`; a weight of 0 is never penalised.
+    """Fits of a `Loss` under multiples of one total-variation penalty.
 
-    With `refit`, each fit is made again without a penalty on the changes that it kept. If the loss
-    has a method ``unbounded(kept)``, the changes that it marks stay penalised: they would run off.
+    Parameters
+    ----------
+    weights : (terms, steps)
+        On the size of each term's first coefficient, then on each of its changes. A weight of 0 is
+        never penalised, and an infinite one forbids that change.
+    refit
+        Whether each fit is made again without a penalty on the changes that it kept. If the loss
+        has a method ``unbounded(kept)``, the changes that it marks stay penalised: they would run
+        off.
+
+    References
+    ----------
+    Tibshirani, Saunders, Rosset, Zhu and Knight (2005). Sparsity and smoothness via the fused
+    lasso. JRSS B 67, 91-108.
+
+    Examples
+    --------
+    >>> class Squares:
+    ...     size, target = 1.0, np.array([[1.0, 1.0, 4.0]])
+    ...
+    ...     def evaluate(self, beta, derivative=True):
+    ...         return ((beta - self.target) ** 2).sum() / 2, beta - self.target
+    ...
+    ...     def hessian(self, beta, terms):
+    ...         return np.ones((3, 1, 1))
+    >>> penalised, final = PenaltyPath(np.array([[0.0, 1, 1]]), refit=True).fit(Squares(), 1.0)
+    >>> penalised.beta.round(3), final.beta.round(3)
+    (array([[1.5, 1.5, 3. ]]), array([[1., 1., 4.]]))
     """
 
     weights: Floats
     refit: bool = False
 
     def simplest(self, loss: Loss, tolerance: float = 1e-9) -> Penalised:
-        """The fit under an infinite penalty."""
+        """The fit under an infinite penalty.
+
+        Parameters
+        ----------
+        loss
+            What to minimise.
+        tolerance
+            How far an optimality condition may fail.
+        """
         return minimise_penalised(
             loss, np.where(self.weights > 0, np.inf, 0.0), np.zeros(self.weights.shape), tolerance
         )
 
     def strengths(self, simplest: Penalised) -> Floats:
-        """Falling from the least at which the fit is the simplest."""
+        """The strengths of the usual path.
+
+        Parameters
+        ----------
+        simplest
+            The result of `simplest`.
+
+        Returns
+        -------
+        ndarray
+            (30,), falling from the least at which the fit is the simplest to 0.005 times that.
+        """
         slopes = np.abs(np.cumsum(simplest.gradient[:, ::-1], axis=1)[:, ::-1])
         largest = (slopes[self.weights > 0] / self.weights[self.weights > 0]).max(initial=1e-12)
         return largest * (1 + 1e-6) * np.geomspace(1, _PATH_END, _PATH_LENGTH)
@@ -57,11 +102,41 @@ class PenaltyPath:
     def follow(
         self, loss: Loss, start: Penalised, strengths: Iterable[float], tolerance: float
     ) -> Iterator[tuple[Penalised, Penalised]]:
-        """For each strength, the penalised fit and the final one, which is its refit if asked for."""
+        """Fit at each strength in turn, starting from the fit before.
+
+        Parameters
+        ----------
+        loss
+            What to minimise.
+        start
+            A fit to begin from, such as the simplest.
+        strengths
+            Falling multiples of `weights`.
+        tolerance
+            How far an optimality condition may fail.
+
+        Yields
+        ------
+        penalised, final
+            The penalised fit, and its refit if asked for; otherwise the same again.
+        """
         return self._follow(loss, start, strengths, tolerance, 0.0)
 
     def fit(self, loss: Loss, strength: float) -> tuple[Penalised, Penalised]:
-        """The penalised and the final fit at one strength, which may be 0 or infinite."""
+        """Fit at one strength.
+
+        Parameters
+        ----------
+        loss
+            What to minimise.
+        strength
+            The multiple of `weights`, which may be 0 or infinite.
+
+        Returns
+        -------
+        penalised, final
+            As from `follow`.
+        """
         found = self.simplest(loss)
         if strength == np.inf:
             return found, found
@@ -76,10 +151,29 @@ class PenaltyPath:
     def cross_validate(
         self, whole: Loss, part: Callable[[Booleans], Loss], fold: Integers
     ) -> tuple[Floats, Floats]:
-        """The strengths tried, and the held-out loss per subject at each.
+        """Follow the path in each fold until it stops paying.
 
-        `part` makes the loss of some rows. What is held out is the whole loss less the training
-        part's, which also serves losses, such as a partial likelihood, that are no sum over subjects.
+        What is held out is the whole loss less the training part's, which also serves losses, such
+        as a partial likelihood, that are no sum over subjects.
+
+        Parameters
+        ----------
+        whole
+            The loss of all the rows.
+        part
+            Makes the loss of the rows that a mask marks.
+        fold : (rows,)
+            Each row's fold, as from `TransitionData.folds`.
+
+        Returns
+        -------
+        strengths, losses
+            The strengths tried, and the held-out loss per subject at each.
+
+        References
+        ----------
+        Verweij and van Houwelingen (1993). Cross-validation in survival analysis. Statistics in
+        Medicine 12, 2305-2314.
         """
         if (folds := np.unique(fold)).size < 2:
             raise ValueError("cross-validation needs at least two folds")
@@ -108,10 +202,19 @@ class PenaltyPath:
         exempt: Iterable[int] = (),
         columns: Floats | None = None,
     ) -> list[Note]:
-        """Warnings of an optimum not reached, and of log-scale effects that ran off; `exempt` may.
+        """Warnings of an optimum not reached, and of log-scale effects that ran off.
 
-        Give the standardised `columns` too: per standard deviation, a rare level's effect is small
-        even when it has run off.
+        Parameters
+        ----------
+        penalised, final
+            The result of `fit`.
+        terms
+            The terms' names.
+        exempt
+            The positions of terms that may run off.
+        columns : (rows, terms)
+            The standardised covariates. Give them: per standard deviation, a rare level's effect is
+            small even when it has run off.
         """
         notes = []
         if not (penalised.converged and final.converged):

@@ -127,7 +127,39 @@ def _installed() -> Registry:
 
 @contextmanager
 def registered(plugin: object) -> Iterator[None]:
-    """Use a plugin that is not installed: a module or object with hooks, or an estimator class."""
+    """Use a plugin that is not installed, for the length of a ``with`` block.
+
+    Parameters
+    ----------
+    plugin
+        A module or object with hooks, or an estimator or its class.
+
+    Raises
+    ------
+    PluginError
+        If the plugin is broken, or one of its names is taken.
+
+    Examples
+    --------
+    >>> from msengine.hazards import PiecewiseConstant
+    >>> from msengine.plugin import Estimate
+    >>> class Crude(Estimator):
+    ...     name = "crude"
+    ...
+    ...     def fit(self, data, options, rng):
+    ...         return Estimate(PiecewiseConstant([data.crude_rate]))
+    >>> import pandas as pd
+    >>> import msengine as ms
+    >>> spec = {
+    ...     "data": {"layout": "survival", "time": "time", "event": "died"},
+    ...     "states": ["alive", "dead"],
+    ...     "transitions": {"alive -> dead": "crude"},
+    ... }
+    >>> with registered(Crude):
+    ...     ms.fit(spec, pd.DataFrame({"time": [1, 2, 3, 6, 8], "died": 1}))
+    <msengine.Fit
+      alive -> dead: crude>
+    """
     name = getattr(plugin, "__name__", type(plugin).__name__)
     if isinstance(plugin, Estimator) or (
         isinstance(plugin, type) and issubclass(plugin, Estimator)

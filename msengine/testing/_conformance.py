@@ -232,9 +232,33 @@ class _Check:
 def conformance_checks(
     estimator: type[Estimator] | Estimator, options: Mapping[str, Any] | None = None
 ) -> list[Callable[[], None]]:
-    """The checks for an estimator, installed or not. Each raises `AssertionError` if it fails.
+    """The checks that an estimator should pass, chosen by its capabilities.
 
     Give the list to `pytest.mark.parametrize` with ``ids=str``, and call each in the test.
+
+    Parameters
+    ----------
+    estimator
+        An estimator or its class, installed or not.
+    options
+        Its options, as in a spec. The simulated data have the columns `x` and `arm`.
+
+    Returns
+    -------
+    list of callable
+        Each takes no argument, and raises `AssertionError` if it fails.
+
+    Examples
+    --------
+    >>> from msengine.hazards import PiecewiseConstant
+    >>> from msengine.plugin import Estimate
+    >>> class Crude(Estimator):
+    ...     name = "crude"
+    ...
+    ...     def fit(self, data, options, rng):
+    ...         return Estimate(PiecewiseConstant([data.crude_rate]))
+    >>> first, *others = conformance_checks(Crude)
+    >>> first()
     """
     subject = _Subject(estimator() if isinstance(estimator, type) else estimator, options or {})
     able = subject.estimator.capabilities

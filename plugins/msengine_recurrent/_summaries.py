@@ -12,9 +12,26 @@ from msengine_recurrent._layout import DEAD
 def event_count(
     fit: "msengine.Fit", times: ArrayLike, covariates: Any = None, **conditions: Any
 ) -> xr.DataArray:
-    """The probability of exactly so many events by each time, alive or not: (..., time, events).
+    """The probability of exactly so many events by each time, alive or not.
 
-    The last count stands for that many or more. The arguments are those of `Fit.occupation`.
+    Parameters
+    ----------
+    fit
+        A model in the `recurrent` layout.
+    times, covariates, **conditions
+        As for `Fit.occupation`.
+
+    Returns
+    -------
+    xarray.DataArray
+        (..., time, events). The last count stands for that many or more.
+
+    Examples
+    --------
+    >>> moves = {"0 -> 1": {"hazard": 1.0}, "1 -> 2": {"hazard": 1.0}}
+    >>> model = msengine.fit({"states": ["0", "1", "2"], "transitions": moves})
+    >>> event_count(model, [1]).round(3).values
+    array([[0.368, 0.368, 0.264]])
     """
     counts = [state for state in fit.states if state != DEAD]
     if counts != [str(count) for count in range(len(counts))]:
@@ -40,6 +57,30 @@ def event_count(
 def mean_events(
     fit: "msengine.Fit", times: ArrayLike, covariates: Any = None, **conditions: Any
 ) -> xr.DataArray:
-    """The mean number of events by each time, up to `max_events`. Death stops the count."""
+    """The mean number of events by each time, up to `max_events`. Death stops the count.
+
+    Parameters
+    ----------
+    fit
+        A model in the `recurrent` layout.
+    times, covariates, **conditions
+        As for `Fit.occupation`.
+
+    Returns
+    -------
+    xarray.DataArray
+        (..., time).
+
+    References
+    ----------
+    Cook and Lawless (2007). The Statistical Analysis of Recurrent Events. Springer.
+
+    Examples
+    --------
+    >>> moves = {"0 -> 1": {"hazard": 1.0}, "1 -> 2": {"hazard": 1.0}}
+    >>> model = msengine.fit({"states": ["0", "1", "2"], "transitions": moves})
+    >>> mean_events(model, [1, 2]).round(3).values
+    array([0.896, 1.459])
+    """
     chances = event_count(fit, times, covariates, **conditions)
     return (chances * chances["events"]).sum("events").rename("mean_events")
