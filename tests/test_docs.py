@@ -10,6 +10,7 @@ import yaml
 from typer.testing import CliRunner
 
 import msengine as ms
+import write_api
 import write_reference
 from msengine._examples import list_examples, write_example
 from msengine.cli import app
@@ -55,6 +56,29 @@ def test_links_lead_somewhere(page):
 
 def test_the_reference_is_current():
     assert write_reference.PAGE.read_text("utf-8") == write_reference.reference()
+
+
+def test_the_api_page_is_current():
+    assert write_api.PAGE.read_text("utf-8") == write_api.api()
+
+
+def test_everything_public_has_a_docstring():
+    assert [entry.name for entry in write_api.entries() if not entry.doc] == []
+
+
+def test_what_a_docstring_lacks_is_found():
+    def scale(times, factor):
+        """Scale.
+
+        Parameters
+        ----------
+        times
+            Not the factor.
+        """
+
+    assert write_api.gaps(write_api.Entry("", scale)) == ["parameters (factor)", "an example"]
+    assert write_api.gaps(write_api.Entry("", lambda: None)) == ["a docstring"]
+    assert write_api.gaps(write_api.Entry("", ms.Fit.survival, ms.Fit)) == []
 
 
 def test_the_public_names_are_those_listed():

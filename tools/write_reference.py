@@ -1,6 +1,5 @@
-"""Writes the spec reference, and adds to the list of public names, from the code."""
+"""Writes the spec reference and the API page, and adds to the list of public names, from the code."""
 
-import importlib
 import inspect
 import json
 import typing
@@ -11,21 +10,13 @@ from typing import Any
 import typer
 from pydantic import BaseModel
 
+import write_api
 from msengine import ModelSpec, TrialSpec
 from msengine.cli import app
 from msengine.plugin._registry import registry
 
 PAGE = Path(__file__).parents[1] / "docs" / "reference.md"
 PUBLIC = Path(__file__).parents[1] / "tests" / "reference" / "public.txt"
-_MODULES = (
-    "msengine",
-    "msengine.plugin",
-    "msengine.hazards",
-    "msengine.numerics",
-    "msengine.report.plots",
-    "msengine_time_lag",
-    "msengine_recurrent",
-)
 _FIRST = ("endpoints",)
 _OPENING = """# Spec reference
 
@@ -112,9 +103,8 @@ def _members(name: str, item: Any) -> Iterator[str]:
 def public_names() -> set[str]:
     """Every name, argument, flag and spec key that programs may rely on."""
     names: set[str] = set()
-    for module in map(importlib.import_module, _MODULES):
-        for name in module.__all__:
-            names.update(_members(f"{module.__name__}.{name}", getattr(module, name)))
+    for module, name, item in write_api.exported():
+        names.update(_members(f"{module}.{name}", item))
     for name, command in typer.main.get_command(app).commands.items():
         names.update(f"msengine {name} {flag}" for option in command.params for flag in option.opts)
     for section in reference().split("### `")[1:]:
@@ -125,6 +115,7 @@ def public_names() -> set[str]:
 
 if __name__ == "__main__":
     PAGE.write_text(reference(), "utf-8")
+    write_api.PAGE.write_text(write_api.api(), "utf-8")
     # Names are only ever added, so that running this cannot hide a removal.
     kept = PUBLIC.read_text().splitlines() if PUBLIC.exists() else []
     PUBLIC.write_text("\n".join(sorted({*kept, *public_names()})) + "\n")
