@@ -71,6 +71,13 @@ def test_effects_and_curves_far_from_the_centre_vary_as_in_cox():
         assert spread == pytest.approx(error, rel=0.12)
 
 
+def test_jumps_beyond_doubt_are_in_every_draw():
+    found = fitted(from_hazard(TWO_STEPS, 300, 6))
+    draws = cumulative_draws(found, [0.2])
+    assert abs(stats.skew(draws[:, 0])) < 0.5
+    assert draws.min() > 0.6 * np.median(draws)
+
+
 def test_change_points_move_and_no_subjects_time_is_kept():
     data = from_hazard(TWO_STEPS, 2000, 3)
     found = fitted(data)

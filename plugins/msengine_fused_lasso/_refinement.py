@@ -43,11 +43,16 @@ class Tally:
 
 @dataclass(frozen=True)
 class Steps:
-    """Segments, as positions in the tally, and how far their levels depart from a constant."""
+    """Segments, as positions in the tally.
+
+    Their levels' departures from a constant are multiplied by `shrinkage`, against noise, and by
+    the `belief` that there are jumps at all.
+    """
 
     tally: Tally
     bounds: Integers
     belief: float = 0.0
+    shrinkage: float = 1.0
 
     @classmethod
     def constant(cls, tally: Tally) -> "Steps":
@@ -60,7 +65,7 @@ class Steps:
     def hazard(self) -> PiecewiseConstant:
         events, exposure = self.tally.events[self.bounds], self.tally.exposure[self.bounds]
         mean = events[-1] / exposure[-1]
-        levels = mean + self.belief * (np.diff(events) / np.diff(exposure) - mean)
+        levels = mean + self.belief * self.shrinkage * (np.diff(events) / np.diff(exposure) - mean)
         return PiecewiseConstant(levels, self.edges[1:-1])
 
 
@@ -109,7 +114,7 @@ def refine(tally: Tally, kept: Floats, pilot: Floats) -> Steps:
     if evidence < _LEAST_EVIDENCE:
         return Steps.constant(tally)
     belief = expit((evidence - _EVEN_EVIDENCE) / 2)
-    return Steps(tally, bounds, float(belief * _shrinkage(tally, bounds)))
+    return Steps(tally, bounds, float(belief), _shrinkage(tally, bounds))
 
 
 def _prune(tally: Tally, candidates: Integers, costs: Floats) -> Integers:

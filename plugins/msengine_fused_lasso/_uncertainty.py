@@ -30,6 +30,8 @@ class StepUncertainty(Uncertainty):
         Equally likely places of each change point.
     belief
         The probability that the jumps are real. The estimate is the mean over both cases.
+    shrinkage
+        The factor on the levels' departures from a constant, if the jumps are real.
     hidden_places : (segments, place, mark)
         Equally likely places of a jump that the fit missed. Without one in each segment, intervals
         would trust the fitted shape, and be far too narrow after a weak or a gradual change.
@@ -46,6 +48,7 @@ class StepUncertainty(Uncertainty):
     bounds: Floats
     places: Floats
     belief: float
+    shrinkage: float
     hidden_places: Floats
     coefficients: Floats
     centre: Floats
@@ -60,7 +63,8 @@ class StepUncertainty(Uncertainty):
         events = rng.gamma(events * (1 + 1 / (3 * self.bounds[-1, _EVENTS])))
         exposure = exposure * np.exp(shifts @ self.mean_x.T)
         constant = events.sum(axis=1, keepdims=True) / exposure.sum(axis=1, keepdims=True)
-        levels = np.where(rng.random((count, 1)) < self.belief, events / exposure, constant)
+        are_real = rng.random((count, 1)) < self.belief
+        levels = constant + are_real * self.shrinkage * (events / exposure - constant)
         starts, rates = self._with_hidden_jumps(bounds, levels, rng)
         changes = np.diff(rates, prepend=np.nan) != 0
         for start, rate, new, shift in zip(starts, rates, changes, shifts, strict=True):
@@ -115,6 +119,7 @@ def step_uncertainty(
         _marks(tally, bounds),
         np.reshape(moved, (-1, _PLACES, 3)),
         steps.belief,
+        steps.shrinkage,
         np.array([_hidden_places(tally, *ends) for ends in pairwise(bounds)]),
         coefficients,
         centre,
