@@ -36,6 +36,8 @@ class Hazard(ABC):
     arrays, other hazards, and lists and dicts of those. `kind` defaults to the module and name of
     the class; set it to be free to move the class later.
 
+    Examples
+    --------
     >>> class Rayleigh(Hazard):
     ...     def cumulative(self, t, x):
     ...         return t**2
