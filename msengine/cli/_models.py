@@ -27,8 +27,8 @@ def fit(
         fitted = fit(spec, data)
         caught.clear()  # the notes below repeat these warnings
         files = write_fit(fitted, out, include_data)
-        for table in (summary.transition_table, summary.coefficient_table, summary.endpoint_table):
-            show_table(table(fitted))
+        for table in summary.fit_tables(fitted):
+            show_table(table)
         show_notes(fitted.notes)
         say(f"Written to {out}: {', '.join(files)}")
 
