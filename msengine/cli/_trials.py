@@ -33,7 +33,7 @@ def simulate(
         bool, typer.Option(help="Also simulate equal arms, for the type I error.")
     ] = True,
     assurance: Annotated[
-        bool, typer.Option("--assurance", help="Average over the models' bootstrap fits.")
+        bool, typer.Option("--assurance", help="Average over the fitted hazards' uncertainty.")
     ] = False,
 ) -> None:
     """Simulate a trial, and write its power, boundaries and timelines."""

@@ -119,10 +119,8 @@ def graph_of(subgroups: Sequence[Subgroup], states: tuple[str, ...]) -> Graph:
     return Graph(states, tuple(dict.fromkeys(edges)))
 
 
-def arm_subgroups(
-    spec: TrialSpec, name: str, states: tuple[str, ...], replicate: int | None
-) -> list[Subgroup]:
-    """An arm's patients before any switching. `replicate` picks one of a model's bootstrap fits."""
+def arm_subgroups(spec: TrialSpec, name: str, states: tuple[str, ...]) -> list[Subgroup]:
+    """An arm's patients before any switching."""
     source, chain = source_of(spec), ancestry(spec, name)
     root, at = spec.arms[chain[-1]], ("arms", chain[-1])
     if model := model_of(spec, name):
@@ -131,14 +129,7 @@ def arm_subgroups(
                 (*at, "model"), f"its states are {listing(model.states)}, not {listing(states)}."
             )
         with blame(source, at, MsengineError):
-            subgroups = _fitted(
-                model
-                if replicate is None
-                else Fit(
-                    results_of(model).with_models(results_of(model).bootstrap.replicates[replicate])
-                ),
-                root,
-            )
+            subgroups = _fitted(model, root)
     else:
         subgroups = [
             Subgroup(Process(len(states), _typed(root, states, source, at)), np.eye(len(states))[0])

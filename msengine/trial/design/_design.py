@@ -142,14 +142,14 @@ class TrialDesign:
         )
 
 
-def make_design(spec: TrialSpec, replicate: int | None = None, null: bool = False) -> TrialDesign:
+def make_design(spec: TrialSpec, null: bool = False) -> TrialDesign:
     """`spec` has its models open. Under the `null`, all arms have the control's own hazards."""
     source, first = source_of(spec), next(iter(spec.arms))
     model = next(models_of(spec), None)
     from_medians = spec.arms[ancestry(spec, first)[-1]].medians is not None
     implied = model.states if model else _ILLNESS_DEATH if from_medians else ()
     states = read_states(spec.states or implied, source)
-    subgroups = {name: arm_subgroups(spec, name, states, replicate) for name in spec.arms}
+    subgroups = {name: arm_subgroups(spec, name, states) for name in spec.arms}
     graph = graph_of(subgroups[first], states)
     for name in spec.arms:
         if odd := set(graph.transitions) ^ set(graph_of(subgroups[name], states).transitions):

@@ -7,12 +7,12 @@ from concurrent.futures import Executor
 from typing import Any
 
 from msengine._errors import MsengineWarning
-from msengine.model._fitted import results_of
-from msengine.spec._section import source_of, validate
+from msengine.spec._section import validate
 from msengine.spec._source import Source
 from msengine.spec._trial import TrialSpec
-from msengine.trial.design._arms import models_of, with_models
+from msengine.trial.design._arms import with_models
 from msengine.trial.design._design import make_design
+from msengine.trial.design._draws import drawn_designs
 from msengine.trial.running._result import Simulation
 from msengine.trial.running._run import run_design
 
@@ -54,18 +54,9 @@ def assurance(
     `power` is then averaged over the uncertainty of the fitted hazards.
     """
     opened = open_spec(spec, replicates, seed)
-    models = models_of(opened)
-    if not (
-        count := min((len(results_of(model).bootstrap.replicates) for model in models), default=0)
-    ):
-        raise source_of(opened).error(
-            ("arms",),
-            "assurance needs a `model` fitted with `bootstrap: N`, in every arm that has one.",
-        )
-    designs = [make_design(opened, at) for at in range(min(count, opened.replicates))]
-    return with_warnings(
-        Simulation(run_design(opened, make_design(opened), workers, executor, designs))
-    )
+    design = make_design(opened)
+    run = run_design(opened, design, workers, executor, drawn_designs(opened))
+    return with_warnings(Simulation(run))
 
 
 def open_spec(spec: TrialInput, replicates: int | None, seed: int | None) -> TrialSpec:
