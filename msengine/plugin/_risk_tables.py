@@ -25,6 +25,18 @@ class RiskTables:
         Shape (2, tables): each arm's longest time under observation.
     trials
         How many trials there are.
+
+    Examples
+    --------
+    One trial with two patients an arm: a control has the event at 1, a treated patient at 2.
+
+    >>> import numpy as np
+    >>> from msengine.plugin import RiskTables
+    >>> time, at_risk = np.array([1.0, 2.0]), np.array([[2.0, 1.0], [2.0, 2.0]])
+    >>> events, follow_up = np.array([[1.0, 0.0], [0.0, 1.0]]), np.array([[3.0], [3.0]])
+    >>> tables = RiskTables(time, at_risk, events, np.array([0, 2]), follow_up, trials=1)
+    >>> tables.at_risk.sum(axis=0).tolist()
+    [4.0, 3.0]
     """
 
     time: Floats
@@ -49,27 +61,131 @@ class RiskTables:
             raise ValueError(f"bounds must ascend from 0 to the number of times ({rows})")
 
     def table_sums(self, values: Floats) -> Floats:
-        """The sum of a value per row over each table."""
+        """The sum of a value per row over each table.
+
+        Parameters
+        ----------
+        values
+            One per row.
+
+        Returns
+        -------
+        numpy.ndarray
+            Shape (tables,).
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from msengine.plugin import RiskTables
+        >>> time, at_risk = np.array([1.0, 2.0]), np.array([[2.0, 1.0], [2.0, 2.0]])
+        >>> events, follow_up = np.array([[1.0, 0.0], [0.0, 1.0]]), np.array([[3.0], [3.0]])
+        >>> tables = RiskTables(time, at_risk, events, np.array([0, 2]), follow_up, trials=1)
+        >>> tables.table_sums(tables.events[0]).tolist()
+        [1.0]
+        """
         require_vectors(self.time.size, "row", values=values)
         return _segment_sums(np.ascontiguousarray(values, dtype=float), self.bounds)
 
     def trial_sums(self, values: Floats) -> Floats:
-        """The sum of a value per row over each trial."""
+        """The sum of a value per row over each trial.
+
+        Parameters
+        ----------
+        values
+            One per row.
+
+        Returns
+        -------
+        numpy.ndarray
+            Shape (trials,).
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from msengine.plugin import RiskTables
+        >>> time, at_risk = np.array([1.0, 2.0]), np.array([[2.0, 1.0], [2.0, 2.0]])
+        >>> events, follow_up = np.array([[1.0, 0.0], [0.0, 1.0]]), np.array([[3.0], [3.0]])
+        >>> tables = RiskTables(time, at_risk, events, np.array([0, 2]), follow_up, trials=1)
+        >>> tables.trial_sums(tables.events.sum(axis=0)).tolist()
+        [2.0]
+        """
         return self.table_sums(values).reshape(self.trials, -1).sum(axis=1)
 
     def running_product(self, values: Floats) -> Floats:
-        """The product of the values in the rows before each row, within its table."""
+        """The product of the values in the rows before each row, within its table.
+
+        Parameters
+        ----------
+        values
+            One per row.
+
+        Returns
+        -------
+        numpy.ndarray
+            Shape (rows,), with 1 in each table's first row.
+
+        Examples
+        --------
+        The pooled Kaplan-Meier curve just before each time:
+
+        >>> import numpy as np
+        >>> from msengine.plugin import RiskTables
+        >>> time, at_risk = np.array([1.0, 2.0]), np.array([[2.0, 1.0], [2.0, 2.0]])
+        >>> events, follow_up = np.array([[1.0, 0.0], [0.0, 1.0]]), np.array([[3.0], [3.0]])
+        >>> tables = RiskTables(time, at_risk, events, np.array([0, 2]), follow_up, trials=1)
+        >>> tables.running_product(1 - events.sum(axis=0) / at_risk.sum(axis=0)).tolist()
+        [1.0, 0.75]
+        """
         require_vectors(self.time.size, "row", values=values)
         return _running_product(np.ascontiguousarray(values, dtype=float), self.bounds)
 
     def logrank(self) -> Floats:
-        """(3, trials): the sums of both `logrank_terms`, and of the events."""
+        """The parts of each trial's log-rank test, summed over its strata.
+
+        Returns
+        -------
+        numpy.ndarray
+            Shape (3, trials): the sums of both `logrank_terms`, and of the events.
+
+        References
+        ----------
+        Mantel (1966). Evaluation of survival data and two new rank order statistics arising in its
+        consideration. Cancer Chemotherapy Reports 50, 163-170.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from msengine.plugin import RiskTables
+        >>> time, at_risk = np.array([1.0, 2.0]), np.array([[2.0, 1.0], [2.0, 2.0]])
+        >>> events, follow_up = np.array([[1.0, 0.0], [0.0, 1.0]]), np.array([[3.0], [3.0]])
+        >>> tables = RiskTables(time, at_risk, events, np.array([0, 2]), follow_up, trials=1)
+        >>> gain, variance, _ = tables.logrank()
+        >>> (gain / np.sqrt(variance)).round(3).tolist()
+        [0.243]
+        """
         return _logrank(
             self.at_risk[0], self.at_risk[1], self.events[0], self.events[1], trial_bounds(self)
         )
 
     def logrank_terms(self) -> tuple[Floats, Floats]:
-        """Per row: the treated arm's expected less observed events, and its hypergeometric variance."""
+        """Each row's part in the log-rank test.
+
+        Returns
+        -------
+        gain, variance : numpy.ndarray
+            Shape (rows,): the treated arm's expected less observed events, and their
+            hypergeometric variance.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from msengine.plugin import RiskTables
+        >>> time, at_risk = np.array([1.0, 2.0]), np.array([[2.0, 1.0], [2.0, 2.0]])
+        >>> events, follow_up = np.array([[1.0, 0.0], [0.0, 1.0]]), np.array([[3.0], [3.0]])
+        >>> tables = RiskTables(time, at_risk, events, np.array([0, 2]), follow_up, trials=1)
+        >>> [terms.round(3).tolist() for terms in tables.logrank_terms()]
+        [[0.5, -0.333], [0.25, 0.222]]
+        """
         terms = np.empty((2, self.time.size))
         _logrank_terms(
             self.at_risk[0], self.at_risk[1], self.events[0], self.events[1], terms[0], terms[1]

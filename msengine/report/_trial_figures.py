@@ -31,7 +31,29 @@ def _arm_legend(result: Simulation, first: int) -> tuple[list[str], list[Line2D]
 
 
 def power(result: Simulation, axes: GivenAxes = None) -> Figure:
-    """Each hypothesis's power, by the look at which it is rejected."""
+    """Each hypothesis's power, by the look at which it is rejected.
+
+    Parameters
+    ----------
+    result
+        From `msengine.simulate` or `msengine.assurance`.
+    axes
+        One to draw on; by default a new figure's.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure that holds the axes.
+
+    Examples
+    --------
+    >>> import msengine as ms
+    >>> control = {"medians": {"pfs": 8, "os": 20, "progression_share": 0.9}}
+    >>> arms = {"control": control, "new": {"like": "control", "hazard_ratio": 0.7}}
+    >>> trial = {"arms": arms, "patients": 400, "analyses": {"PFS": {"events": 250}}}
+    >>> len(ms.plots.power(ms.simulate(trial, 100)).axes)
+    1
+    """
     table = (
         _by_arm(result, result.looks)["power"]
         .stack(row=["arm", "endpoint"])
@@ -61,7 +83,29 @@ def power(result: Simulation, axes: GivenAxes = None) -> Figure:
 
 
 def boundaries(result: Simulation, axes: GivenAxes = None) -> Figure:
-    """Each analysis's boundaries, and where its statistics fell; one of `axes` per analysis."""
+    """Each analysis's boundaries, and where its statistics fell.
+
+    Parameters
+    ----------
+    result
+        From `msengine.simulate` or `msengine.assurance`.
+    axes
+        One per analysis to draw on; by default a new figure's.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure that holds the axes.
+
+    Examples
+    --------
+    >>> import msengine as ms
+    >>> control = {"medians": {"pfs": 8, "os": 20, "progression_share": 0.9}}
+    >>> arms = {"control": control, "new": {"like": "control", "hazard_ratio": 0.7}}
+    >>> trial = {"arms": arms, "patients": 400, "analyses": {"PFS": {"events": 250}}}
+    >>> len(ms.plots.boundaries(ms.simulate(trial, 100)).axes)
+    1
+    """
     design, looks, trials = (
         run_of(result).design,
         _by_arm(result, result.looks),
@@ -106,7 +150,29 @@ def boundaries(result: Simulation, axes: GivenAxes = None) -> Figure:
 
 
 def timeline(result: Simulation, axes: GivenAxes = None) -> Figure:
-    """Accrual, and when each look takes place: the median and 90% of the trials."""
+    """Accrual, and when each look takes place: the median and 90% of the trials.
+
+    Parameters
+    ----------
+    result
+        From `msengine.simulate` or `msengine.assurance`.
+    axes
+        One to draw on; by default a new figure's.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure that holds the axes.
+
+    Examples
+    --------
+    >>> import msengine as ms
+    >>> control = {"medians": {"pfs": 8, "os": 20, "progression_share": 0.9}}
+    >>> arms = {"control": control, "new": {"like": "control", "hazard_ratio": 0.7}}
+    >>> trial = {"arms": arms, "patients": 400, "analyses": {"PFS": {"events": 250}}}
+    >>> len(ms.plots.timeline(ms.simulate(trial, 100)).axes)
+    1
+    """
     design, table = (
         run_of(result).design,
         result.looks[["time_p05", "time_median", "time_p95"]].to_dataframe().dropna(),
@@ -151,7 +217,29 @@ def timeline(result: Simulation, axes: GivenAxes = None) -> Figure:
 
 
 def hazard_ratios(result: Simulation, axes: GivenAxes = None) -> Figure:
-    """Each endpoint's true hazard ratio over time; one of `axes` per endpoint."""
+    """Each endpoint's true hazard ratio over time.
+
+    Parameters
+    ----------
+    result
+        From `msengine.simulate` or `msengine.assurance`.
+    axes
+        One per endpoint to draw on; by default a new figure's.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure that holds the axes.
+
+    Examples
+    --------
+    >>> import msengine as ms
+    >>> control = {"medians": {"pfs": 8, "os": 20, "progression_share": 0.9}}
+    >>> arms = {"control": control, "new": {"like": "control", "hazard_ratio": 0.7}}
+    >>> trial = {"arms": arms, "patients": 400, "analyses": {"PFS": {"events": 250}}}
+    >>> len(ms.plots.hazard_ratios(ms.simulate(trial, 100)).axes)
+    2
+    """
     times, (names, handles) = (
         np.linspace(0, trial_length(result), _POINTS)[1:],
         _arm_legend(result, 1),
@@ -172,7 +260,29 @@ def hazard_ratios(result: Simulation, axes: GivenAxes = None) -> Figure:
 
 
 def arms(result: Simulation, axes: GivenAxes = None) -> Figure:
-    """The true curve of each endpoint in each arm; one of `axes` per endpoint."""
+    """The true curve of each endpoint in each arm.
+
+    Parameters
+    ----------
+    result
+        From `msengine.simulate` or `msengine.assurance`.
+    axes
+        One per endpoint to draw on; by default a new figure's.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure that holds the axes.
+
+    Examples
+    --------
+    >>> import msengine as ms
+    >>> control = {"medians": {"pfs": 8, "os": 20, "progression_share": 0.9}}
+    >>> arms = {"control": control, "new": {"like": "control", "hazard_ratio": 0.7}}
+    >>> trial = {"arms": arms, "patients": 400, "analyses": {"PFS": {"events": 250}}}
+    >>> len(ms.plots.arms(ms.simulate(trial, 100)).axes)
+    2
+    """
     times, (names, handles) = np.linspace(0, trial_length(result), _POINTS), _arm_legend(result, 0)
     curves = result.survival(times).to_numpy()
     panels = Panels(curves.shape[2], axes, names)

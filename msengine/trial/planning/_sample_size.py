@@ -29,10 +29,29 @@ _LOOSE = 0.1
 
 @dataclass(frozen=True)
 class SampleSize:
-    """The fewest events or patients found to reach the target, and the design with that many.
+    """The result of `msengine.sample_size`.
 
-    `unit` says what `value` counts, such as "patients" or "PFS events". `standard_error` is its
-    Monte Carlo error; `trace` lists every size tried.
+    Attributes
+    ----------
+    value
+        The fewest events or patients found to reach the target.
+    unit
+        What `value` counts, such as "patients" or "PFS events".
+    standard_error
+        The Monte Carlo error of `value`.
+    simulation
+        The design with that many.
+    trace
+        A row for each size tried: `events` or `patients`, `power` and `standard_error`.
+
+    Examples
+    --------
+    >>> import msengine as ms
+    >>> control = {"medians": {"pfs": 8, "os": 20, "progression_share": 0.9}}
+    >>> arms = {"control": control, "new": {"like": "control", "hazard_ratio": 0.7}}
+    >>> trial = {"arms": arms, "patients": 400, "analyses": {"PFS": {"events": 250}}}
+    >>> list(ms.sample_size(trial, replicates=200).trace)
+    ['events', 'power', 'standard_error']
     """
 
     value: int
@@ -52,11 +71,46 @@ def sample_size(
     workers: int | None = None,
     executor: Executor | None = None,
 ) -> SampleSize:
-    """Search for the size at which an analysis (or "any", or "all") reaches a `power`.
+    """Search for the number of events or patients that reaches a power.
 
-    `events` scales the looks of that analysis, or of all; `patients` scales the arms and keeps the
-    event counts; `both` scales arms and counts together, and gives patients. With several arms,
-    the least powered one must reach the target.
+    Every size is simulated with one seed. With several arms, the least powered must reach the target.
+
+    Parameters
+    ----------
+    spec
+        The path of a YAML trial spec, a dict with the same keys, or a `TrialSpec`.
+    power
+        The target, between 0 and 1.
+    endpoint
+        The analysis whose power counts, or "any" or "all". Needed where there are several.
+    vary
+        "events" scales the looks of that analysis, or of all. "patients" scales the arms and keeps
+        the event counts. "both" scales arms and counts together, and gives patients.
+    replicates, seed
+        In place of the spec's.
+    workers, executor
+        A number of threads (by default every core), or a `concurrent.futures` executor or Dask
+        client. The result does not depend on them.
+
+    Returns
+    -------
+    SampleSize
+        The smallest size found, and the simulation of that design.
+
+    Raises
+    ------
+    MsengineError
+        If no size reaches the power, or the least one does.
+
+    Examples
+    --------
+    >>> import msengine as ms
+    >>> control = {"medians": {"pfs": 8, "os": 20, "progression_share": 0.9}}
+    >>> arms = {"control": control, "new": {"like": "control", "hazard_ratio": 0.7}}
+    >>> trial = {"arms": arms, "patients": 400, "analyses": {"PFS": {"events": 250}}}
+    >>> found = ms.sample_size(trial, power=0.8, replicates=2000)
+    >>> round(found.value / 50) * 50, found.unit
+    (250, 'PFS events')
     """
     opened = open_spec(spec, replicates, seed)
     names = list(opened.analyses)

@@ -48,9 +48,37 @@ def scenarios(
     workers: int | None = None,
     executor: Executor | None = None,
 ) -> xr.Dataset:
-    """Power over a grid. `vary` maps keys such as "arms.treated.hazard_ratio" to their values.
+    """Simulate a trial over a grid of values.
 
-    Each key becomes a dimension. All scenarios share the seed, which steadies their differences.
+    All scenarios share the seed, which steadies their differences.
+
+    Parameters
+    ----------
+    spec
+        The path of a YAML trial spec, a dict with the same keys, or a `TrialSpec`.
+    vary
+        Maps keys such as "arms.new.hazard_ratio" to lists of values, for up to 1,000 scenarios.
+    replicates, seed
+        In place of the spec's.
+    workers, executor
+        A number of threads (by default every core), or a `concurrent.futures` executor or Dask
+        client. The result does not depend on them.
+
+    Returns
+    -------
+    xarray.Dataset
+        With a dimension per key of `vary`: `power_any` and `power_all`; and `power`, its
+        `standard_error` and the mean `decision_time`, which also have ([arm,] endpoint).
+
+    Examples
+    --------
+    >>> import msengine as ms
+    >>> control = {"medians": {"pfs": 8, "os": 20, "progression_share": 0.9}}
+    >>> arms = {"control": control, "new": {"like": "control", "hazard_ratio": 0.7}}
+    >>> trial = {"arms": arms, "patients": 400, "analyses": {"PFS": {"events": 250}}}
+    >>> grid = ms.scenarios(trial, {"arms.new.hazard_ratio": [0.5, 0.7]}, replicates=1000)
+    >>> grid["power"].sel(endpoint="PFS").round(1).values.tolist()
+    [1.0, 0.8]
     """
     for key, values in vary.items():
         if isinstance(values, str | Mapping) or not isinstance(values, Collection):

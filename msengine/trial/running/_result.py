@@ -30,6 +30,20 @@ class Simulation:
 
     The `endpoint` dimension has an entry per analysis. A leading `arm` dimension appears where
     several arms are compared with the control. Every `standard_error` is a Monte Carlo error.
+
+    Attributes
+    ----------
+    spec
+        The `TrialSpec` that was simulated.
+
+    Examples
+    --------
+    >>> import msengine as ms
+    >>> control = {"medians": {"pfs": 8, "os": 20, "progression_share": 0.9}}
+    >>> arms = {"control": control, "new": {"like": "control", "hazard_ratio": 0.7}}
+    >>> trial = {"arms": arms, "patients": 400, "analyses": {"PFS": {"events": 250}}}
+    >>> ms.simulate(trial, 1000).power.sizes["endpoint"]
+    1
     """
 
     def __init__(self, run: Run) -> None:
@@ -39,22 +53,88 @@ class Simulation:
 
     @property
     def power(self) -> xr.DataArray:
-        """The share of trials that reject each hypothesis: ([arm,] endpoint)."""
+        """The share of trials that reject each hypothesis.
+
+        Returns
+        -------
+        xarray.DataArray
+            Dimensions ([arm,] endpoint).
+
+        Examples
+        --------
+        >>> import msengine as ms
+        >>> control = {"medians": {"pfs": 8, "os": 20, "progression_share": 0.9}}
+        >>> arms = {"control": control, "new": {"like": "control", "hazard_ratio": 0.7}}
+        >>> trial = {"arms": arms, "patients": 400, "analyses": {"PFS": {"events": 250}}}
+        >>> round(ms.simulate(trial, 1000).power.sel(endpoint="PFS").item(), 1)
+        0.8
+        """
         return self.power_table["estimate"].rename("power")
 
     @property
     def power_any(self) -> float:
-        """The share of trials that reject at least one hypothesis."""
+        """The share of trials that reject at least one hypothesis.
+
+        Returns
+        -------
+        float
+            Over all arms and analyses.
+
+        Examples
+        --------
+        >>> import msengine as ms
+        >>> control = {"medians": {"pfs": 8, "os": 20, "progression_share": 0.9}}
+        >>> arms = {"control": control, "new": {"like": "control", "hazard_ratio": 0.7}}
+        >>> trial = {"arms": arms, "patients": 400, "analyses": {"PFS": {"events": 250}}}
+        >>> round(ms.simulate(trial, 1000).power_any, 1)
+        0.8
+        """
         return float(self.overall["estimate"].sel(rejected="any"))
 
     @property
     def power_all(self) -> float:
-        """The share of trials that reject every hypothesis."""
+        """The share of trials that reject every hypothesis.
+
+        Returns
+        -------
+        float
+            Over all arms and analyses.
+
+        Examples
+        --------
+        >>> import msengine as ms
+        >>> control = {"medians": {"pfs": 8, "os": 20, "progression_share": 0.9}}
+        >>> arms = {"control": control, "new": {"like": "control", "hazard_ratio": 0.7}}
+        >>> trial = {"arms": arms, "patients": 400, "analyses": {"PFS": {"events": 250}}}
+        >>> round(ms.simulate(trial, 1000).power_all, 1)
+        0.8
+        """
         return float(self.overall["estimate"].sel(rejected="all"))
 
     @cached_property
     def power_table(self) -> xr.Dataset:
-        """Power as `estimate`, `standard_error`, `lower` and `upper`, and the mean `decision_time`."""
+        """Power with its Monte Carlo error, and the time to a decision.
+
+        Returns
+        -------
+        xarray.Dataset
+            Dimensions ([arm,] endpoint): `estimate`, `standard_error`, Wilson's 95% interval as
+            `lower` and `upper`, and the mean `decision_time`.
+
+        References
+        ----------
+        Wilson (1927). Probable inference, the law of succession, and statistical inference.
+        Journal of the American Statistical Association 22, 209-212.
+
+        Examples
+        --------
+        >>> import msengine as ms
+        >>> control = {"medians": {"pfs": 8, "os": 20, "progression_share": 0.9}}
+        >>> arms = {"control": control, "new": {"like": "control", "hazard_ratio": 0.7}}
+        >>> trial = {"arms": arms, "patients": 400, "analyses": {"PFS": {"events": 250}}}
+        >>> round(ms.simulate(trial, 1000).power_table["standard_error"].item(), 2)
+        0.01
+        """
         dimensions = ("arm", "endpoint")
         table = share_table(self._run.decisions.rejected_at > 0, dimensions, self._run.cluster)
         return self._labelled(
@@ -63,7 +143,22 @@ class Simulation:
 
     @cached_property
     def overall(self) -> xr.Dataset:
-        """The same for rejecting `any` and `all` of the hypotheses."""
+        """The chance of rejecting any, and all, of the hypotheses.
+
+        Returns
+        -------
+        xarray.Dataset
+            Dimension (rejected), "any" and "all": `estimate`, `standard_error`, `lower`, `upper`.
+
+        Examples
+        --------
+        >>> import msengine as ms
+        >>> control = {"medians": {"pfs": 8, "os": 20, "progression_share": 0.9}}
+        >>> arms = {"control": control, "new": {"like": "control", "hazard_ratio": 0.7}}
+        >>> trial = {"arms": arms, "patients": 400, "analyses": {"PFS": {"events": 250}}}
+        >>> ms.simulate(trial, 1000).overall["estimate"].round(1).values.tolist()
+        [0.8, 0.8]
+        """
         rejected = self._run.decisions.rejected_at > 0
         both = np.column_stack([rejected.any(axis=(1, 2)), rejected.all(axis=(1, 2))])
         return xr.Dataset(
@@ -75,6 +170,30 @@ class Simulation:
         """Per look: boundaries, the chance of stopping there, and its time, events and patients.
 
         Times and counts are over all trials, as if none had stopped early.
+
+        Returns
+        -------
+        xarray.Dataset
+            Dimensions ([arm,] endpoint, look): the `information` fraction, `alpha_spent` and
+            `critical_z` before any alpha is passed on, `power`, `cumulative_power`, `futility` and,
+            if estimated, `hazard_ratio_median`. Dimensions (endpoint, look): the mean `time`,
+            `events` and `patients`, and the share that `reached` the count. The suffix `_error`
+            marks a Monte Carlo error; `_p05`, `_median` and `_p95` are quantiles over the trials.
+            NaN where an analysis has fewer looks.
+
+        References
+        ----------
+        Lan and DeMets (1983). Discrete sequential boundaries for clinical trials. Biometrika 70,
+        659-663.
+
+        Examples
+        --------
+        >>> import msengine as ms
+        >>> control = {"medians": {"pfs": 8, "os": 20, "progression_share": 0.9}}
+        >>> arms = {"control": control, "new": {"like": "control", "hazard_ratio": 0.7}}
+        >>> trial = {"arms": arms, "patients": 400, "analyses": {"PFS": {"events": [125, 250]}}}
+        >>> ms.simulate(trial, 100).looks["critical_z"].round(2).values.tolist()
+        [[2.96, 1.97]]
         """
         return self._labelled(
             look_table(
@@ -84,7 +203,24 @@ class Simulation:
 
     @cached_property
     def replicates(self) -> xr.Dataset:
-        """Every trial's statistics and decisions. Looks count from 1; 0 is none."""
+        """Every trial's statistics and decisions.
+
+        Returns
+        -------
+        xarray.Dataset
+            Dimensions (replicate, [arm,] endpoint, look): `z` and, if estimated, `hazard_ratio`.
+            Without arm: `time`, `events`, `patients` and `reached`. Without look: `decision_time`,
+            and `rejected_at` and `futile_at`, which hold a look counted from 1, or 0 for none.
+
+        Examples
+        --------
+        >>> import msengine as ms
+        >>> control = {"medians": {"pfs": 8, "os": 20, "progression_share": 0.9}}
+        >>> arms = {"control": control, "new": {"like": "control", "hazard_ratio": 0.7}}
+        >>> trial = {"arms": arms, "patients": 400, "analyses": {"PFS": {"events": [125, 250]}}}
+        >>> ms.simulate(trial, 100).replicates["z"].shape
+        (100, 1, 2)
+        """
         per_look, per_arm = ("replicate", "endpoint", "look"), ("replicate", "arm", "endpoint")
         statistics, decisions = self._run.statistics, self._run.decisions
         variables: dict[str, Any] = {"z": ((*per_arm, "look"), statistics["z"])}
@@ -104,11 +240,41 @@ class Simulation:
         """What to keep in mind, such as an event count that was not reached.
 
         A type I error above alpha is among them once `null` has been simulated.
+
+        Returns
+        -------
+        tuple of Note
+            Each has a `text`, and says whether it is a `warning`.
+
+        Examples
+        --------
+        >>> import msengine as ms
+        >>> control = {"medians": {"pfs": 8, "os": 20, "progression_share": 0.9}}
+        >>> arms = {"control": control, "new": {"like": "control", "hazard_ratio": 0.7}}
+        >>> trial = {"arms": arms, "patients": 400, "analyses": {"PFS": {"events": 250}}}
+        >>> ms.simulate(trial, 10).notes[0].text[:44]
+        'control: the medians give the constant rates'
         """
         return self._run.notes
 
     @cached_property
     def versions(self) -> dict[str, str]:
+        """The software that ran the simulation.
+
+        Returns
+        -------
+        dict
+            The version of msengine, of its numerical libraries and of each plugin, by name.
+
+        Examples
+        --------
+        >>> import msengine as ms
+        >>> control = {"medians": {"pfs": 8, "os": 20, "progression_share": 0.9}}
+        >>> arms = {"control": control, "new": {"like": "control", "hazard_ratio": 0.7}}
+        >>> trial = {"arms": arms, "patients": 400, "analyses": {"PFS": {"events": 250}}}
+        >>> ms.simulate(trial, 10).versions["msengine"] == ms.__version__
+        True
+        """
         return current_versions()
 
     @property
@@ -116,6 +282,20 @@ class Simulation:
         """The same trials and boundaries with the control's hazards in every arm.
 
         They are simulated when first asked for, with a warning if a test exceeds its alpha.
+
+        Returns
+        -------
+        Simulation
+            Its powers are type I errors.
+
+        Examples
+        --------
+        >>> import msengine as ms
+        >>> control = {"medians": {"pfs": 8, "os": 20, "progression_share": 0.9}}
+        >>> arms = {"control": control, "new": {"like": "control", "hazard_ratio": 0.7}}
+        >>> trial = {"arms": arms, "patients": 400, "analyses": {"PFS": {"events": 250}}}
+        >>> ms.simulate(trial, 1000).null.power_any < 0.05
+        True
         """
         if self._null is None:
             null = run_null(self._run)
@@ -126,19 +306,74 @@ class Simulation:
 
     @property
     def type_i_error(self) -> xr.DataArray:
-        """Each hypothesis's rejection rate in `null`. `null.power_any` is the family-wise rate."""
+        """Each hypothesis's rejection rate in `null`. `null.power_any` is the family-wise rate.
+
+        Returns
+        -------
+        xarray.DataArray
+            Dimensions ([arm,] endpoint).
+
+        Examples
+        --------
+        >>> import msengine as ms
+        >>> control = {"medians": {"pfs": 8, "os": 20, "progression_share": 0.9}}
+        >>> arms = {"control": control, "new": {"like": "control", "hazard_ratio": 0.7}}
+        >>> trial = {"arms": arms, "patients": 400, "analyses": {"PFS": {"events": 250}}}
+        >>> ms.simulate(trial, 1000).type_i_error.item() < 0.05
+        True
+        """
         return self.null.power.rename("type_i_error")
 
     def survival(self, times: ArrayLike) -> xr.DataArray:
-        """The true curves, with switching but without scans: (arm, time, endpoint)."""
+        """Each endpoint's true curve, with switching but without scans.
+
+        Parameters
+        ----------
+        times
+            Times since a patient's entry.
+
+        Returns
+        -------
+        xarray.DataArray
+            Dimensions (arm, time, endpoint): the probability of not having had the event.
+
+        Examples
+        --------
+        >>> import msengine as ms
+        >>> control = {"medians": {"pfs": 8, "os": 20, "progression_share": 0.9}}
+        >>> arms = {"control": control, "new": {"like": "control", "hazard_ratio": 0.7}}
+        >>> trial = {"arms": arms, "patients": 400, "analyses": {"PFS": {"events": 250}}}
+        >>> curves = ms.simulate(trial, 10).survival([8]).sel(endpoint="PFS")
+        >>> curves.round(3).values.tolist()
+        [[0.5], [0.616]]
+        """
         asked = read_times(times)
         values = true_survival(self._run.design, asked, self.spec.seed)
         return self._over_time("survival", values, self._run.design.arms, asked)
 
     def hazard_ratio(self, times: ArrayLike) -> xr.DataArray:
-        """Each endpoint's true hazard ratio against the control: ([arm,] time, endpoint).
+        """Each endpoint's true hazard ratio against the control.
 
         The hazards are of those at risk, under the `competing` rule of the endpoint's first analysis.
+
+        Parameters
+        ----------
+        times
+            Times since a patient's entry.
+
+        Returns
+        -------
+        xarray.DataArray
+            Dimensions ([arm,] time, endpoint). NaN where the control has no hazard.
+
+        Examples
+        --------
+        >>> import msengine as ms
+        >>> control = {"medians": {"pfs": 8, "os": 20, "progression_share": 0.9}}
+        >>> arms = {"control": control, "new": {"like": "control", "hazard_ratio": 0.7}}
+        >>> trial = {"arms": arms, "patients": 400, "analyses": {"PFS": {"events": 250}}}
+        >>> ms.simulate(trial, 10).hazard_ratio([6]).sel(endpoint="PFS").round(2).item()
+        0.7
         """
         asked = read_times(times)
         values = true_hazard_ratio(self._run.design, asked, self.spec.seed)
@@ -147,10 +382,20 @@ class Simulation:
 
     @cached_property
     def average_hazard_ratio(self) -> xr.DataArray:
-        """Each analysis's true hazard ratio, averaged up to its last look: ([arm,] endpoint).
+        """Each analysis's true hazard ratio, averaged up to its last look.
 
         It is what Cox regression would estimate in a very large trial with this accrual, dropout
         and switching, but without scans; within strata where the test is stratified.
+
+        Returns
+        -------
+        xarray.DataArray
+            Dimensions ([arm,] endpoint). NaN without events.
+
+        References
+        ----------
+        Struthers and Kalbfleisch (1986). Misspecified proportional hazard models. Biometrika 73,
+        363-369.
 
         Examples
         --------
@@ -177,9 +422,34 @@ class Simulation:
     def correlation(
         self, first: str | None = None, second: str | None = None, horizon: float | None = None
     ) -> xr.Dataset:
-        """Pearson's correlation of two endpoints' true times (by default the first two), per arm.
+        """Pearson's correlation of two endpoints' true times, from a million paths per arm.
 
-        Where some patients never have the event there is none, unless times are cut at a `horizon`.
+        Parameters
+        ----------
+        first, second
+            The endpoints; by default the first two.
+        horizon
+            Cut both times at this one. Without it, the result is NaN where some patients never
+            have the event.
+
+        Returns
+        -------
+        xarray.Dataset
+            Dimension (arm): `estimate` and `standard_error`.
+
+        References
+        ----------
+        Meller, Beyersmann and Rufibach (2019). Joint modeling of progression-free and overall
+        survival and computation of correlation measures. Statistics in Medicine 38, 4270-4289.
+
+        Examples
+        --------
+        >>> import msengine as ms
+        >>> control = {"medians": {"pfs": 8, "os": 20, "progression_share": 0.9}}
+        >>> arms = {"control": control, "new": {"like": "control", "hazard_ratio": 0.7}}
+        >>> trial = {"arms": arms, "patients": 400, "analyses": {"PFS": {"events": 250}}}
+        >>> ms.simulate(trial, 10).correlation("PFS", "OS")["estimate"].round(1).values.tolist()
+        [0.6, 0.6]
         """
         names = list(self._run.design.endpoints)
         if len(names) < 2:
@@ -204,7 +474,33 @@ class Simulation:
         layout: Literal["endpoints", "intervals", "adtte"] = "endpoints",
         time: float | None = None,
     ) -> pd.DataFrame:
-        """The data of one of these very trials at a calendar `time`; by default at its last look."""
+        """The patients of one of these very trials.
+
+        Parameters
+        ----------
+        replicate
+            Which trial, counted from 0.
+        layout
+            "endpoints" has a row per patient, "intervals" one per stay in a state, and "adtte" one
+            per patient and endpoint.
+        time
+            The calendar time of the data cut; by default that of the trial's last look.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Those who had entered by then, with their arm, entry, stratum and covariates.
+
+        Examples
+        --------
+        >>> import msengine as ms
+        >>> control = {"medians": {"pfs": 8, "os": 20, "progression_share": 0.9}}
+        >>> arms = {"control": control, "new": {"like": "control", "hazard_ratio": 0.7}}
+        >>> trial = {"arms": arms, "patients": 400, "analyses": {"PFS": {"events": 250}}}
+        >>> patients = ms.simulate(trial, 10).trial(3)
+        >>> len(patients), int(patients["PFS_event"].sum())
+        (400, 250)
+        """
         if not 0 <= replicate < self.spec.replicates:
             raise MsengineError(f"replicates are numbered 0 to {self.spec.replicates - 1:,}.")
         cut = (

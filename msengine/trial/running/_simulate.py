@@ -28,6 +28,8 @@ def simulate(
 ) -> Simulation:
     """Simulate a trial many times.
 
+    Each patient follows one path through the states, from which all endpoints are read.
+
     Parameters
     ----------
     spec
@@ -37,6 +39,25 @@ def simulate(
     workers, executor
         A number of threads (by default every core), or a `concurrent.futures` executor or Dask
         client. The result does not depend on them.
+
+    Returns
+    -------
+    Simulation
+        Power by ([arm,] endpoint), with boundaries, timelines and each trial's statistics.
+
+    References
+    ----------
+    Meller, Beyersmann and Rufibach (2019). Joint modeling of progression-free and overall survival
+    and computation of correlation measures. Statistics in Medicine 38, 4270-4289.
+
+    Examples
+    --------
+    >>> import msengine as ms
+    >>> control = {"medians": {"pfs": 8, "os": 20, "progression_share": 0.9}}
+    >>> arms = {"control": control, "new": {"like": "control", "hazard_ratio": 0.7}}
+    >>> trial = {"arms": arms, "patients": 400, "analyses": {"PFS": {"events": 250}}}
+    >>> round(ms.simulate(trial, replicates=1000).power.item(), 1)
+    0.8
     """
     opened = open_spec(spec, replicates, seed)
     return with_warnings(Simulation(run_design(opened, make_design(opened), workers, executor)))
@@ -49,9 +70,53 @@ def assurance(
     workers: int | None = None,
     executor: Executor | None = None,
 ) -> Simulation:
-    """Like `simulate`, with the trials shared among the bootstrap replicates of the arms' models.
+    """Simulate a trial, averaging over the uncertainty of the arms' fitted hazards.
 
-    `power` is then averaged over the uncertainty of the fitted hazards.
+    The trials are shared among draws of each `model`, or among its bootstrap replicates if it has
+    any. Arms that rest on one fit share each draw. Typed hazards and hazard ratios stay fixed.
+
+    Parameters
+    ----------
+    spec
+        The path of a YAML trial spec, a dict with the same keys, or a `TrialSpec`.
+        At least one arm needs a fitted `model`.
+    replicates, seed
+        In place of the spec's.
+    workers, executor
+        A number of threads (by default every core), or a `concurrent.futures` executor or Dask
+        client. The result does not depend on them.
+
+    Returns
+    -------
+    Simulation
+        Its `power`, by ([arm,] endpoint), is the assurance, and the Monte Carlo errors include that
+        of the draws. Its true curves, hazard ratios and `null` are those of the estimates.
+
+    References
+    ----------
+    O'Hagan, Stevens and Campbell (2005). Assurance in clinical trial design. Pharmaceutical
+    Statistics 4, 187-201.
+
+    Examples
+    --------
+    A pilot of 80 patients suggests a hazard ratio of 2/3, but leaves it uncertain.
+
+    >>> import msengine as ms
+    >>> import pandas as pd
+    >>> pilot = pd.DataFrame({"arm": ["A", "B"] * 40, "time": [2, 3, 18, 27] * 20, "event": 1})
+    >>> model = {
+    ...     "data": {"layout": "survival", "time": "time", "event": "event"},
+    ...     "states": ["alive", "dead"],
+    ...     "transitions": {"alive -> dead": "exponential"},
+    ...     "by": "arm",
+    ... }
+    >>> fit = ms.fit(model, pilot)
+    >>> arms = {group: {"model": fit, "group": group} for group in "AB"}
+    >>> trial = {"arms": arms, "patients": 600, "analyses": {"survival": {"events": 260}}}
+    >>> round(ms.simulate(trial, 1000).power.item(), 1)
+    0.9
+    >>> round(ms.assurance(trial, 1000).power.item(), 1)
+    0.7
     """
     opened = open_spec(spec, replicates, seed)
     design = make_design(opened)
