@@ -1,4 +1,4 @@
-"""Assurance from draws of the fitted hazards, without a bootstrap."""
+"""Assurance from draws of the fitted hazards."""
 
 import numpy as np
 import pandas as pd
@@ -23,19 +23,21 @@ def two_arms(pilot, how):
     if how == "covariate":
         fit = ms.fit(survival_spec({"estimator": "exponential", "formula": "treated"}), pilot)
         return [{"model": fit, "covariates": {"treated": arm}} for arm in (0, 1)]
-    if how == "two fits":
-        fits = (ms.fit(survival_spec("exponential"), rows) for _, rows in pilot.groupby("treated"))
-        return [{"model": fit} for fit in fits]
+    if how.startswith("two"):
+        spec = survival_spec("exponential", bootstrap=200 if how == "two bootstraps" else 0)
+        return [{"model": ms.fit(spec, rows)} for _, rows in pilot.groupby("treated")]
     fit = ms.fit(survival_spec("exponential", by="treated"), pilot)
     if how == "groups":
         return [{"model": fit, "group": group} for group in fit.groups]
     return [{"model": fit.group(group)} for group in fit.groups]
 
 
-@pytest.mark.parametrize("how", ["covariate", "groups", "groups taken out", "two fits"])
+@pytest.mark.parametrize(
+    "how", ["covariate", "groups", "groups taken out", "two fits", "two bootstraps"]
+)
 def test_assurance_of_an_uncertain_log_ratio_has_its_closed_form(pilot, how):
     arms = dict(zip(("control", "new"), two_arms(pilot, how), strict=True))
-    spec = {"arms": arms, "patients": 400, "analyses": {"OS": {"events": EVENTS}}}
+    spec = {"arms": arms, "patients": 400, "analyses": {"survival": {"events": EVENTS}}}
     result = ms.assurance(spec, 2000)
     means = pilot.groupby("treated")["time"].mean()
     drift, spread = (
@@ -47,6 +49,14 @@ def test_assurance_of_an_uncertain_log_ratio_has_its_closed_form(pilot, how):
     assert found["estimate"] == pytest.approx(expected, abs=3 * found["standard_error"].item())
     # From 200 draws, a standard deviation is known to 5%.
     assert result.replicates["z"].std() == pytest.approx((1 + spread) ** 0.5, rel=0.15)
+
+
+def test_two_copies_of_one_model_share_each_draw(pilot, tmp_path):
+    fit = ms.fit(survival_spec("exponential"), pilot)
+    fit.save(path := tmp_path / "model.msengine")
+    arms = {"control": {"model": fit}, "new": {"model": ms.load(path)}}
+    spec = {"arms": arms, "patients": 400, "analyses": {"survival": {"events": EVENTS}}}
+    assert ms.assurance(spec, 2000).replicates["z"].std() == pytest.approx(1, abs=0.06)
 
 
 def switching(model, **control):
@@ -64,7 +74,7 @@ def test_switching_between_arms_of_one_population_also_from_a_saved_model(tmp_pa
     )
     data = pd.concat([control.assign(arm="A"), treated.assign(arm="B")], ignore_index=True)
     transition = {"estimator": "exponential", "formula": "x + arm"}
-    fit = ms.fit(endpoints_spec(transition, draws=100), data)
+    fit = ms.fit(endpoints_spec(transition, draws=40), data)
     fit.save(path := tmp_path / "model.msengine", include_data=True)
     switch = {"probability": 1}
     stay, switched, saved = (

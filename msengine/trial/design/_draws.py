@@ -1,11 +1,12 @@
 """A design for each draw of the arms' fitted hazards."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 from msengine._errors import MsengineError
 from msengine.estimate._bootstrap import Models
 from msengine.estimate._draws import replicate_models
 from msengine.estimate._plan import blame
+from msengine.estimate._results import Results
 from msengine.model._fitted import Fit, results_of
 from msengine.spec._section import source_of
 from msengine.spec._trial import TrialSpec
@@ -35,11 +36,26 @@ def drawn_designs(spec: TrialSpec) -> list[TrialDesign]:
 def _draws_by_fit(spec: TrialSpec) -> dict[Fit, Sequence[Models]]:
     """Of each whole fit, so that the arms that rest on it share a draw, whatever their groups."""
     draws: dict[Fit, Sequence[Models]] = {}
+    studies: dict[Hashable, int] = {}
     for name, arm in spec.arms.items():
         if arm.model is None or arm.model in draws:
             continue
         results = results_of(arm.model)
-        if any(fitted.estimator for fitted in results.first.transitions):
-            with blame(source_of(spec), ("arms", name, "model"), MsengineError):
-                draws[arm.model] = replicate_models(results)
+        if not any(fitted.estimator for fitted in results.first.transitions):
+            continue
+        with blame(source_of(spec), ("arms", name, "model"), MsengineError):
+            own = replicate_models(results)
+        # Two fits with one seed resample the same ranks, which would cancel much of the
+        # uncertainty of their difference. So each study begins at another draw.
+        first = studies.setdefault(_study(results), len(studies)) % len(own)
+        draws[arm.model] = [*own[first:], *own[:first]]
     return draws
+
+
+def _study(results: Results) -> Hashable:
+    """Tells data sets apart. It is the same for a fit, its groups and its saved copies."""
+    whole = results.part_of[0] if results.part_of else results
+    return tuple(
+        (model.subjects, model.follow_up, *(fitted.events for fitted in model.transitions))
+        for model in whole.models.values()
+    )
