@@ -10,7 +10,6 @@ import numpy as np
 from scipy.special import expit
 
 from msengine.hazards import PiecewiseConstant
-from msengine.numerics import Exposure
 from msengine.plugin import Floats, Integers, TransitionData
 
 LEAST_EVENTS_PER_SEGMENT = 5
@@ -44,11 +43,16 @@ class Tally:
 
 @dataclass(frozen=True)
 class Steps:
-    """Segments, as positions in the tally, and how far their levels depart from a constant."""
+    """Segments, as positions in the tally.
+
+    Their levels' departures from a constant are multiplied by `shrinkage`, against noise, and by
+    the `belief` that there are jumps at all.
+    """
 
     tally: Tally
     bounds: Integers
     belief: float = 0.0
+    shrinkage: float = 1.0
 
     @classmethod
     def constant(cls, tally: Tally) -> "Steps":
@@ -61,7 +65,7 @@ class Steps:
     def hazard(self) -> PiecewiseConstant:
         events, exposure = self.tally.events[self.bounds], self.tally.exposure[self.bounds]
         mean = events[-1] / exposure[-1]
-        levels = mean + self.belief * (np.diff(events) / np.diff(exposure) - mean)
+        levels = mean + self.belief * self.shrinkage * (np.diff(events) / np.diff(exposure) - mean)
         return PiecewiseConstant(levels, self.edges[1:-1])
 
 
@@ -74,22 +78,23 @@ def make_tally(
     before them; a segment around the instant alone would have an unbounded likelihood.
     """
     low, high = span
-    weights = data.weights
-    if (weights != np.round(weights)).any():
-        weights = weights * weights.sum() / (weights @ weights)  # the effective sample size
     inside = data.event & (data.stop > low * (1 + _NOISE)) & (data.stop <= high * (1 + _NOISE))
-    event_times, slot, tied = np.unique(data.stop[inside], return_inverse=True, return_counts=True)
+    event_times, tied = np.unique(data.stop[inside], return_counts=True)
     anchors = np.unique(np.r_[low, event_times, high])
     edges = edges[(edges > low) & (edges < high)]
     after = np.searchsorted(anchors, edges)
     clear = np.minimum(anchors[after] - edges, edges - anchors[after - 1]) > _NOISE * edges
     before_tie = np.r_[tied > 1, False][np.searchsorted(event_times, edges)]
     times = np.sort(np.r_[anchors, edges[clear & ~before_tie]])
+    return tally_at(data, risk, times)
 
-    events = np.zeros(times.size)
-    events[np.searchsorted(times, event_times)] = np.bincount(slot, weights[inside])
-    exposure = Exposure(data.start, data.stop, times).per_interval(weights * risk)
-    return Tally(times, np.cumsum(events), np.r_[0.0, np.cumsum(exposure[1:-1])])
+
+def tally_at(data: TransitionData, risk: Floats, times: Floats) -> Tally:
+    counts, weights, scale = data.counts(times, risk), data.weights, 1.0
+    if (weights != np.round(weights)).any():
+        scale = weights.sum() / (weights @ weights)  # to the effective sample size
+    events, exposure = (scale * np.cumsum(counts[name].values) for name in ("events", "exposure"))
+    return Tally(times, np.r_[0.0, events], np.r_[0.0, exposure])
 
 
 def refine(tally: Tally, kept: Floats, pilot: Floats) -> Steps:
@@ -109,7 +114,7 @@ def refine(tally: Tally, kept: Floats, pilot: Floats) -> Steps:
     if evidence < _LEAST_EVIDENCE:
         return Steps.constant(tally)
     belief = expit((evidence - _EVEN_EVIDENCE) / 2)
-    return Steps(tally, bounds, float(belief * _shrinkage(tally, bounds)))
+    return Steps(tally, bounds, float(belief), _shrinkage(tally, bounds))
 
 
 def _prune(tally: Tally, candidates: Integers, costs: Floats) -> Integers:
