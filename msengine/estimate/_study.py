@@ -6,6 +6,7 @@ from itertools import chain
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from msengine._errors import DataError
 from msengine._notes import Note
@@ -56,13 +57,13 @@ def read_study(plan: Plan, data: Any) -> Study:
             raise source.error(("data", "path"), "is required unless data are given with the call.")
         data = source.resolve(spec.data.path)
     table, formulas = _read_table(plan, data)
-    ledger = Ledger(table, spec.data)
-    records = Records(ledger)
     as_levels = {column: True for job in plan.jobs for column in job.strata}
     for formula in formulas:
         as_levels |= {
             c: levels or as_levels.get(c, False) for c, levels in formula.used_columns().items()
         }
+    ledger = Ledger(table, spec.data, as_levels)
+    records = Records(ledger)
     with blame(source, ("data",)):
         stays = plan.layout.read(records, plan.keys, plan.graph)
     covariates = {str(c): records.covariate(c, levels) for c, levels in as_levels.items()}
@@ -151,11 +152,17 @@ def _prepare(
         remedy = "Use the forward clock, or the `intervals` layout with `data.entered`"
         if "entered" in type(plan.keys).model_fields:
             remedy = "Give it in `data.entered`"
+        elif cohort.visits is not None:
+            remedy = "Use the forward clock"
         raise DataError(
             f"{plan.source.locate(job.at)}: this needs the time of entry into the state, which is "
             f"unknown for {table.name_rows(np.unique(rows[np.isnan(entered)]))} of "
             f"{table.name}: the stay began before observation. {remedy}."
         )
+    if (visits := cohort.visits) is not None:
+        # Anyone may have been in any state between two visits.
+        rows = pd.unique(visits.row[~visits.last])
+        entered = np.zeros(rows.size)
     with blame(plan.source, (*job.at, "formula")):
         design = Design()
         if rows.size:
@@ -164,11 +171,14 @@ def _prepare(
             )
         data = _rows_for(plan, job, design, cohort)
     x = data.x if data.at_zero is None else np.r_[data.x, data.at_zero.x]
+    terms = tuple(data.terms)
+    if visits is not None:
+        x, terms = design.matrix(cohort.covariates, rows, entered), tuple(design.terms)
     if not (finite := np.isfinite(x)).all():
         term = int(np.argmin(finite.all(axis=0)))
         raise DataError(
             f"{table.name}, {table.name_rows(np.unique(rows[~finite[:, term]]))}: "
-            f"'{data.terms[term]}' is not a finite number. Correct the values or the formula."
+            f"'{terms[term]}' is not a finite number. Correct the values or the formula."
         )
     data = estimator_input(plan, job, design, cohort, data)
     if data.terms:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from msengine._notes import Note
 from msengine._text import listing
@@ -13,12 +14,16 @@ from msengine.files._table import Covariate
 from msengine.history._cohort import Cohort
 from msengine.history._layout import Stays
 from msengine.history._ledger import Ledger
+from msengine.history._recorded import SeenStays
 from msengine.history._records import Records
 from msengine.history._rules import apply_rules
+from msengine.history._visits import Visits
 from msengine.numerics._times import count_up_to
 from msengine.spec._graph import Graph
 
 MOST_GROUPS = 200
+
+Hashes = NDArray[np.uint64]
 
 
 def build_cohorts(
@@ -32,6 +37,11 @@ def build_cohorts(
     rows, first = apply_rules(stays, ledger, graph)
     used = np.zeros(len(records), dtype=bool)
     used[rows.row] = used[first.row] = True
+    visits = None
+    if isinstance(stays, SeenStays):
+        visits = stays.visits.take(np.isin(stays.visits.subject, first.subject))
+        visits = replace(visits, subject=np.searchsorted(first.subject, visits.subject))
+        used[visits.row] = True
     weights = records.numbers(spec.weights) if spec.weights else np.ones(len(records))
     groups = records.levels(by) if by else None
     clusters = records.labels(spec.cluster) if spec.cluster else None
@@ -45,9 +55,13 @@ def build_cohorts(
                 problem = f"rows for one stay that disagree on '{column}'"
                 ledger.reject(differs & used[stays.read_with], problem, "Give them one value")
     ledger.reject(used & (weights <= 0), f"a weight of 0 or less in '{spec.weights}'", "Correct it")
-    for column, labels in ((by, groups), (spec.cluster, clusters)):
+    constant = [(by, groups), (spec.cluster, clusters)]
+    if visits is not None and spec.weights:  # the likelihood has one term for all of a subject
+        constant.append((spec.weights, pd.Categorical(weights)))
+    for column, labels in constant:
         if labels is not None:
-            varying = _varies(labels.codes, ledger.subject, used)
+            given = used if visits is None else labels.codes >= 0
+            varying = _varies(labels.codes, ledger.subject, given)
             ledger.reject(varying, f"more than one value of '{column}'", "Give each subject one")
     if groups is not None and len(groups.categories) > MOST_GROUPS:
         problem = f"is one of {len(groups.categories):,} values, and `by` takes {MOST_GROUPS}"
@@ -69,6 +83,7 @@ def build_cohorts(
         stays.follow_up,
         stays.common_origin,
         None if clusters is None else clusters.codes.astype(np.int64),
+        visits,
     )
     usable = ledger.usable()[first.row]
     members: dict[str | None, Booleans] = {None: usable}
@@ -109,7 +124,6 @@ def _in_canonical_order(cohort: Cohort) -> Cohort:
     Times enter by rank and covariates in single precision: neither the time unit nor the way a
     number was parsed matters.
     """
-    rows = cohort.rows
     per_row = pd.util.hash_array(cohort.weights.astype(np.float32))
     for column in sorted(cohort.covariates):
         values = cohort.covariates[column]
@@ -118,6 +132,24 @@ def _in_canonical_order(cohort: Cohort) -> Cohort:
                 values = values.astype(np.float32)
         per_row *= np.uint64(1_000_003)
         per_row += pd.util.hash_array(values)
+    if cohort.visits is None:
+        keys = _keys_from_rows(cohort, per_row)
+    else:
+        keys = _keys_from_visits(cohort.visits, per_row)
+    ordered = cohort.take(np.argsort(keys, kind="stable"))
+    return replace(ordered, cluster=pd.factorize(ordered.cluster)[0])
+
+
+def _keys_from_visits(visits: Visits, per_row: Hashes) -> Hashes:
+    key = per_row[visits.row]
+    rank = np.unique(visits.time, return_inverse=True)[1]
+    for part in (rank, visits.entry, *np.packbits(visits.possible, axis=1).T):
+        key = pd.util.hash_array(key + part.astype(np.uint64))
+    return np.add.reduceat(key, np.flatnonzero(visits.first))
+
+
+def _keys_from_rows(cohort: Cohort, per_row: Hashes) -> Hashes:
+    rows = cohort.rows
     times = np.unique(np.r_[rows.start, rows.stop])
     # Nothing is before the first time, so those at it are spared the search.
     ranks = [count_up_to(times[1:], ends) for ends in (rows.start, rows.stop)]
@@ -129,5 +161,4 @@ def _in_canonical_order(cohort: Cohort) -> Cohort:
     first = rows.first
     total >>= np.uint64(24)
     total[rows.subject[first]] += ranks[1][first].astype(np.uint64) << np.uint64(40)
-    ordered = cohort.take(np.argsort(total, kind="stable"))
-    return replace(ordered, cluster=pd.factorize(ordered.cluster)[0])
+    return total

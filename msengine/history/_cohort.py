@@ -47,12 +47,23 @@ class Cohort:
     @property
     def table_rows(self) -> Integers:
         """The rows of the table that these subjects use."""
-        return np.flatnonzero(np.bincount(np.r_[self.first_row, self.rows.row]))
+        return np.flatnonzero(np.bincount(np.r_[self.first_row, self._followed.row]))
+
+    @property
+    def last_time(self) -> float:
+        """When follow-up ends."""
+        times = self.rows.stop if self.visits is None else self.visits.time[~self.visits.first]
+        return float(times.max(initial=0.0))
+
+    @property
+    def _followed(self) -> Episodes | Visits:
+        """Whichever is fitted. Visits use every table row that the history as recorded does."""
+        return self.rows if self.visits is None else self.visits
 
     @property
     def has_whole_weights(self) -> bool:
         """Whole weights count copies of a subject; others are sampling weights."""
-        weights = self.weights[np.r_[self.first_row, self.rows.row]]
+        weights = self.weights[np.r_[self.first_row, self._followed.row]]
         return bool((weights == np.round(weights)).all())
 
     def copies(self) -> Floats | None:
@@ -65,7 +76,8 @@ class Cohort:
     def changes(self, column: str) -> bool:
         """Whether some subject's covariate takes another value after entry."""
         values = np.asarray(getattr(self.covariates[column], "codes", self.covariates[column]))
-        return bool((values[self.rows.row] != values[self.first_row[self.rows.subject]]).any())
+        rows = self._followed
+        return bool((values[rows.row] != values[self.first_row[rows.subject]]).any())
 
     def take(self, subjects: Integers) -> "Cohort":
         """These subjects, renumbered. One listed twice becomes two."""

@@ -1,6 +1,6 @@
 """The account of what the data rules found in a table: whom they reject, and what they touched."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -29,11 +29,14 @@ class _Rejection:
 class Ledger:
     """A table's subjects and their faults. Layouts write in it through `Records`.
 
-    Faults are gathered, not raised, so that one error can list them all.
+    Faults are gathered, not raised, so that one error can list them all. `covariates` has the
+    columns that the model uses, and whether each is read as levels.
     """
 
-    def __init__(self, table: Table, spec: DataSpec) -> None:
-        self.table, self.spec = table, spec
+    def __init__(
+        self, table: Table, spec: DataSpec, covariates: Mapping[str, bool] | None = None
+    ) -> None:
+        self.table, self.spec, self.covariates = table, spec, covariates or {}
         self._rejections: list[_Rejection] = []
         self._rules: dict[tuple[str, str, bool], list[Integers]] = {}
         self._remarks = list(table.raw.notes)

@@ -6,6 +6,7 @@ from msengine.history._layouts.counting import CountingLayout
 from msengine.history._layouts.endpoints import EndpointsLayout
 from msengine.history._layouts.intervals import IntervalsLayout
 from msengine.history._layouts.msdata import MsdataLayout
+from msengine.history._layouts.panel import PanelLayout
 from msengine.history._layouts.survival import SurvivalLayout
 from msengine.history._layouts.wide import WideLayout
 
@@ -17,4 +18,5 @@ BUILT_IN: list[type[Layout]] = [
     IntervalsLayout,
     MsdataLayout,
     AdtteLayout,
+    PanelLayout,
 ]

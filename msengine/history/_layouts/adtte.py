@@ -31,6 +31,8 @@ class AdtteKeys(UnknownState):
     """The time to the event or to censoring."""
     censored: Column = "CNSR"
     """0 for an event; any number above 0 is a reason for censoring."""
+    after: Column | None = None
+    """On the PFS row: the last scan that was free of progression."""
 
 
 class AdtteLayout(Layout):
@@ -53,7 +55,8 @@ class AdtteLayout(Layout):
         is_pfs, is_os = is_pfs[used], is_os[used]
         if ledger.spec.origin is None:  # dates do not have AVAL's unit
             _require_one_unit(ledger.table)
-        (time,), reason = records.times(keys.time), records.numbers(keys.censored)
+        time, *clear = records.times(*filter(None, (keys.time, keys.after)))
+        reason = records.numbers(keys.censored)
         records.require_times({keys.time: time})
         records.reject(~(reason >= 0), f"no '{keys.censored}' of 0 or more", "Correct it")
         subject, row_of = records.subject, []
@@ -67,7 +70,8 @@ class AdtteLayout(Layout):
         pfs, os = np.array(row_of)[:, np.min(row_of, axis=0) >= 0]
         _require_one_origin(ledger, pfs, os)
         outcomes = (time[pfs], reason[pfs] == 0), (time[os], reason[os] == 0)
-        stays = illness_death(records, keys, graph, pfs, *outcomes)
+        after = (keys.after, clear[0][pfs]) if keys.after else None
+        stays = illness_death(records, keys, graph, pfs, *outcomes, after)
         stays.read_with = np.arange(len(records))
         stays.read_with[os] = pfs
         return stays

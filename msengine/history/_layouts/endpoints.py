@@ -6,23 +6,26 @@ import numpy as np
 
 from msengine._types import Booleans, Floats, Integers
 from msengine.history._layout import NO_MOVE, Layout, Stays
+from msengine.history._layouts.between import seen_between
+from msengine.history._layouts.bounds import StateTimes
 from msengine.history._layouts.unused import warn_of_unused_follow_up
-from msengine.history._records import Records
+from msengine.history._records import Records, ledger_of
 from msengine.spec._data import Outcome
 from msengine.spec._graph import Graph
-from msengine.spec._section import KeyProblem, Section
+from msengine.spec._section import KeyProblem
+from msengine.spec._sightings import Coarsening, SeenOutcome
 
 STABLE, PROGRESSED, DEAD = range(3)
 ENDPOINTS: dict[str, tuple[int, ...]] = {"PFS": (PROGRESSED, DEAD), "OS": (DEAD,)}
 
 
-class UnknownState(Section):
+class UnknownState(Coarsening):
     unknown_state: Literal["censor", "carry_forward"] = "censor"
     """Where PFS is censored before the OS time: censor there, or stay progression-free."""
 
 
 class EndpointsKeys(UnknownState):
-    pfs: Outcome
+    pfs: SeenOutcome
     """Time to progression or death."""
     os: Outcome
     """Time to death."""
@@ -36,10 +39,12 @@ class EndpointsLayout(Layout):
 
     def read(self, records: Records, keys: EndpointsKeys, graph: Graph) -> Stays:
         records.require_one_row_each()
-        pfs, os = records.times(keys.pfs.time, keys.os.time)
+        column = keys.pfs.after
+        pfs, os, *clear = records.times(*filter(None, (keys.pfs.time, keys.os.time, column)))
         records.require_times({keys.pfs.time: pfs, keys.os.time: os})
         outcomes = (pfs, records.happened(keys.pfs)), (os, records.happened(keys.os))
-        return illness_death(records, keys, graph, np.arange(len(records)), *outcomes)
+        after = (column, clear[0]) if column else None
+        return illness_death(records, keys, graph, np.arange(len(records)), *outcomes, after)
 
     def endpoints(self, graph: Graph) -> dict[str, tuple[int, ...]]:
         return dict(ENDPOINTS)
@@ -52,6 +57,7 @@ def illness_death(
     row: Integers,
     progression_free: tuple[Floats, Booleans],
     overall: tuple[Floats, Booleans],
+    after: tuple[str, Floats] | None,
 ) -> Stays:
     """Stays from each subject's PFS and OS, as a time and whether the event happened."""
     if len(graph.states) != 3 or any(origin > target for origin, target in graph.edges):
@@ -60,6 +66,19 @@ def illness_death(
         )
     (pfs, progressed), (os, died) = progression_free, overall
     records.reject(row[pfs > os], "PFS after OS", "Correct the times")
+    if after or keys.scans or keys.rounded:
+        until = np.where(progressed | (pfs == os), np.inf, pfs)
+        if ledger_of(records).spec.zero_length == "collapse":
+            progressed = progressed & ~(died & (pfs == os))
+        start = np.zeros(row.size)
+        given = StateTimes(
+            row,
+            np.c_[start, pfs, os],
+            np.c_[start > 0, progressed, died],
+            start,
+            after={PROGRESSED: after} if after else {},
+        )
+        return seen_between(records, keys, graph, given, until)
     unnoticed = ~progressed & (pfs == os) & died
     text = "PFS censored at the time of death is a death without progression"
     records.count("censored_at_death", row[unnoticed], text)

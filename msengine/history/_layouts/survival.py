@@ -6,14 +6,17 @@ import numpy as np
 from pydantic import model_validator
 
 from msengine._text import listing
-from msengine._types import Integers
+from msengine._types import Floats, Integers
 from msengine.files._cells import code
 from msengine.history._layout import NO_MOVE, Layout, Stays
+from msengine.history._layouts.between import seen_between
+from msengine.history._layouts.bounds import StateTimes
 from msengine.history._layouts.labels import censoring_labels, state_position
 from msengine.history._records import Records, ledger_of
 from msengine.spec._data import Outcome, Status, require_one_status
 from msengine.spec._graph import Graph
-from msengine.spec._section import Column, KeyProblem, Name, Names, Section
+from msengine.spec._section import Column, KeyProblem, Name, Names
+from msengine.spec._sightings import Coarsening
 
 
 class StatusKeys(Protocol):
@@ -27,7 +30,7 @@ class StatusKeys(Protocol):
     def causes(self) -> dict[str, list[str]] | None: ...
 
 
-class SurvivalKeys(Section):
+class SurvivalKeys(Coarsening):
     time: Column
     """Time from the origin to the event or to censoring."""
     event: Status | None = None
@@ -38,10 +41,14 @@ class SurvivalKeys(Section):
     """For each state, the values of `event` that lead to it. Others mean censored."""
     entry: Column | None = None
     """When observation began, for delayed entry."""
+    after: Column | None = None
+    """When the subject was last seen free of the event, which then lies in (after, time]. An empty
+    time is a censoring at `after`, so a single event needs no status."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        check_status_keys(self)
+        if not self.after or self.event or self.censored or self.causes:
+            check_status_keys(self)
         return self
 
 
@@ -53,18 +60,39 @@ class SurvivalLayout(Layout):
 
     def read(self, records: Records, keys: SurvivalKeys, graph: Graph) -> Stays:
         records.require_one_row_each()
-        columns = [keys.time, keys.entry] if keys.entry else [keys.time]
-        stop, *entry = times = records.times(*columns)
-        records.require_times(dict(zip(columns, times, strict=True)))
+        columns = [*filter(None, (keys.time, keys.entry, keys.after))]
+        times = dict(zip(columns, records.times(*columns), strict=True))
+        stop = times[keys.time]
+        if keys.after:
+            stop = np.where(np.isnan(stop), times[keys.after], stop)
+        start = times[keys.entry] if keys.entry else np.zeros(len(records))
+        records.require_times({keys.time: stop} | ({keys.entry: start} if keys.entry else {}))
         if any(origin != 0 for origin, _ in graph.edges):
             raise KeyProblem(
                 ("layout",),
                 f"with one row and one time per subject, every transition leaves the first state, "
                 f"'{graph.states[0]}'. List the initial state first, or use another layout.",
             )
-        target = read_targets(records, keys, graph, keys.time)
-        start = entry[0] if entry else np.zeros(len(records))
-        return Stays(np.arange(len(records)), start, stop, np.zeros_like(target), target)
+        row, target = np.arange(len(records)), _targets(records, keys, graph, times[keys.time])
+        if not (keys.after or keys.scans or keys.rounded):
+            return Stays(row, start, stop, np.zeros_like(target), target)
+        states = np.arange(len(graph.states))
+        given = StateTimes(row, np.outer(stop, states > 0), target[:, None] == states, start)
+        if keys.after:
+            given.after = dict.fromkeys(range(1, states.size), (keys.after, times[keys.after]))
+        return seen_between(records, keys, graph, given)
+
+
+def _targets(records: Records, keys: SurvivalKeys, graph: Graph, time: Floats) -> Integers:
+    if len(graph.states) == 2 and not (keys.event or keys.censored):
+        if not np.isnan(time).any():
+            text = f"'{keys.time}' is never empty, so every subject has the event."
+            records.remark(f"{text} If some times are censored, give `event` or `censored`.", True)
+        return np.where(np.isnan(time), NO_MOVE, 1)
+    target = read_targets(records, keys, graph, keys.time)
+    problem = f"an event, but no time in '{keys.time}'"
+    records.reject(np.isnan(time) & (target != NO_MOVE), problem, "Fill it in")
+    return target
 
 
 def check_status_keys(keys: StatusKeys) -> None:

@@ -1,7 +1,7 @@
 """One row per subject, with a time and a status for each state."""
 
 from dataclasses import replace
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 import numpy as np
 from pydantic import model_validator
@@ -9,20 +9,19 @@ from pydantic import model_validator
 from msengine._text import listing
 from msengine._types import Booleans, Floats, Integers
 from msengine.history._layout import NO_MOVE, Layout, Stays
+from msengine.history._layouts.between import seen_between
+from msengine.history._layouts.bounds import StateTimes
 from msengine.history._layouts.labels import state_position
 from msengine.history._layouts.unused import warn_of_unused_follow_up
 from msengine.history._records import Records
 from msengine.spec._data import Outcome
 from msengine.spec._graph import Graph
-from msengine.spec._section import Column, KeyProblem, Name, Section
+from msengine.spec._section import Column, KeyProblem, Name
+from msengine.spec._sightings import Coarsening, SeenOutcome
 
 
-class StateEntry(Outcome):
+class StateEntry(SeenOutcome):
     """When a state was entered. Without a status, a time is an event and an empty one is none."""
-
-    @classmethod
-    def _expand(cls, content: Any) -> Any:
-        return dict(content) if isinstance(content, Outcome) else content
 
     @model_validator(mode="after")
     def _one_status(self) -> Self:
@@ -31,7 +30,7 @@ class StateEntry(Outcome):
         return self
 
 
-class WideKeys(Section):
+class WideKeys(Coarsening):
     columns: dict[Name, StateEntry]
     """For every state but the initial one: when it was entered, or when that was censored. An empty
     time means never. Where every time that is given is an event, the status may be left out."""
@@ -59,8 +58,11 @@ class WideLayout(Layout):
         if graph.recurrent.any():
             problem = "one time per state cannot describe returns to a state. Use `intervals`."
             raise KeyProblem(("layout",), problem)
-        times, happened, entry = _read_times(records, keys, graph, listed)
         initial = graph.states.index(unlisted[0])
+        given = _read_times(records, keys, graph, listed, initial)
+        if given.after or keys.scans or keys.rounded:
+            return seen_between(records, keys, graph, given)
+        times, happened, entry = given.time, given.happened, given.entry
         stays = _follow(records, keys, graph, times, happened.copy(), initial)
         if keys.unknown_state == "censor":
             _check_follow_up(records, graph, stays, times, happened, entry)
@@ -73,16 +75,22 @@ class WideLayout(Layout):
 
 
 def _read_times(
-    records: Records, keys: WideKeys, graph: Graph, listed: list[int]
-) -> tuple[Floats, Booleans, Floats]:
-    """Subjects by states: the time (infinite for the initial state) and the status. Then the entry."""
+    records: Records, keys: WideKeys, graph: Graph, listed: list[int], initial: int
+) -> StateTimes:
+    """The time of the initial state is infinite."""
     names = [outcome.time for outcome in keys.columns.values()]
     names += filter(None, (keys.last_seen, keys.entry))
+    names += [outcome.after for outcome in keys.columns.values() if outcome.after]
     values = dict(zip(names, records.times(*names), strict=True))
     times = np.full((len(records), len(graph.states)), np.nan)
     happened = np.zeros(times.shape, dtype=bool)
+    after = {}
     for state, outcome in zip(listed, keys.columns.values(), strict=True):
         times[:, state] = values[outcome.time]
+        if outcome.after:
+            # With neither time, the subject was never seen free of the state.
+            neither = np.isnan(values[outcome.after]) & np.isnan(times[:, state])
+            after[state] = outcome.after, np.where(neither, 0.0, values[outcome.after])
         happened[:, state] = _happened(records, outcome, times[:, state])
     last_seen = values[keys.last_seen] if keys.last_seen else np.full(len(records), np.nan)
     end = np.fmax(np.fmax.reduce(times, axis=1), last_seen)
@@ -102,7 +110,8 @@ def _read_times(
     if keys.entry:
         records.require_times({keys.entry: values[keys.entry]})
     times = np.where(np.isin(range(len(graph.states)), listed), np.nan_to_num(times), np.inf)
-    return times, happened, values[keys.entry] if keys.entry else np.zeros(len(records))
+    entry = values[keys.entry] if keys.entry else np.zeros(len(records))
+    return StateTimes(np.arange(len(records)), times, happened, entry, initial, after)
 
 
 def _happened(records: Records, outcome: Outcome, time: Floats) -> Booleans:
