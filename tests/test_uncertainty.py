@@ -171,9 +171,10 @@ def test_contrasts_and_penalised_coefficients_get_intervals():
     )
 
 
-def test_an_interval_without_a_bootstrap_says_how_to_get_one():
-    with pytest.raises(ms.MsengineError, match="bootstrap: 200"):
-        ms.fit(endpoints_spec(), illness_death(30, 7)).interval("survival", [1])
+def test_an_interval_says_where_it_comes_from():
+    fit = ms.fit(endpoints_spec(), illness_death(30, 7))
+    assert fit.interval("survival", [1]).attrs["intervals"] == "draws"
+    assert fit.bootstrap(4).interval("survival", [1]).attrs["intervals"] == "bootstrap"
 
 
 def test_a_seed_is_checked():

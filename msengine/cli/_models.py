@@ -20,7 +20,7 @@ def fit(
     """Fit a model, and write it with its curves, coefficients and report."""
     from msengine.model._fit import fit
     from msengine.report import _summary as summary
-    from msengine.report._results import write_fit
+    from msengine.report._fit_results import write_fit
     from msengine.report._terminal import say, show_notes, show_table
 
     with plain_messages() as caught:
@@ -79,8 +79,8 @@ def predict(
     from msengine.history._arguments import read_times
     from msengine.model._fitted import load
     from msengine.model._request import Conditions
+    from msengine.report._fit_results import write_predictions
     from msengine.report._grid import table_times
-    from msengine.report._results import write_predictions
 
     with plain_messages():
         if (data and covariate) or (average and not data):

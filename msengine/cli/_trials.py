@@ -90,8 +90,8 @@ def _finish_trial(
     caught: list[warnings.WarningMessage],
 ) -> None:
     from msengine.report import _trial_summary as summary
-    from msengine.report._results import write_simulation
     from msengine.report._terminal import say, show_notes, show_table
+    from msengine.report._trial_results import write_simulation
 
     shown = {str(note) for note in result.notes}
     caught[:] = [warning for warning in caught if str(warning.message) not in shown]
@@ -123,8 +123,8 @@ def scenarios(
     """Simulate a trial over a grid of values, and write scenarios.csv."""
     from msengine.parallel._cluster import cluster
     from msengine.report._csv import long_table
-    from msengine.report._results import write_table
     from msengine.report._terminal import say, show_table
+    from msengine.report._trial_results import write_table
     from msengine.report._trial_summary import frame_table
     from msengine.spec._yaml import parse_yaml
     from msengine.trial.planning._scenarios import scenarios

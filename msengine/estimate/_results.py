@@ -59,7 +59,7 @@ class Results:
         return (*self.notes, *fitted, *self.bootstrap.notes())
 
     def of_group(self, group: str) -> "Results":
-        models = {None: self.models[group]}
+        models: Models = {None: self.models[group]}
         return replace(
             self, models=models, bootstrap=self.bootstrap.of_group(group), part_of=(self, group)
         )

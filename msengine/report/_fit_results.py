@@ -1,0 +1,60 @@
+"""The files that `fit` and `predict` write."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+from msengine._files import staged
+from msengine._types import Floats
+from msengine.model._fitted import Fit
+from msengine.model._request import Conditions
+from msengine.report._bands import has_bands, has_bands_for
+from msengine.report._csv import long_table, write_csv
+from msengine.report._fit_figures import endpoints
+from msengine.report._fit_report import fit_report
+from msengine.report._grid import table_times
+from msengine.report._summary import summaries
+
+MODEL_FILE, REPORT_FILE = "model.msengine", "report.html"
+
+
+def write_fit(fit: Fit, directory: Path, include_data: bool) -> list[str]:
+    """Write every result or none, and return the files' names."""
+    with staged(directory) as scratch:
+        _write_curves(fit, scratch, table_times(fit), None, {})
+        if fit.endpoints:
+            write_csv(summaries(fit), scratch / "summaries.csv")
+        _save(fit, scratch / MODEL_FILE, include_data)
+        write_csv(fit.coefficients(), scratch / "coefficients.csv")
+        curves = endpoints(fit) if fit.endpoints else None
+        (scratch / REPORT_FILE).write_text(fit_report(fit, curves), "utf-8")
+        if curves:
+            curves.savefig(scratch / "curves.png", dpi=120)
+        return sorted(file.name for file in scratch.iterdir())
+
+
+def _save(fit: Fit, path: Path, include_data: bool) -> None:
+    with warnings.catch_warnings():
+        if not has_bands(fit):  # which has said so already
+            warnings.filterwarnings("ignore", "the model file has no intervals")
+        fit.save(path, include_data)
+
+
+def write_predictions(
+    fit: Fit, directory: Path, times: Floats, covariates: Any, conditions: Conditions
+) -> list[str]:
+    with staged(directory) as scratch:
+        _write_curves(fit, scratch, times, covariates, conditions)
+        return sorted(file.name for file in scratch.iterdir())
+
+
+def _write_curves(
+    fit: Fit, folder: Path, times: Floats, covariates: Any, conditions: Conditions
+) -> None:
+    for name in ("occupation", "survival") if fit.endpoints else ("occupation",):
+        result = getattr(fit, name)(times, covariates, **conditions)
+        if has_bands_for(fit, result.size):
+            result = fit.interval(name, times, covariates, **conditions)[
+                ["estimate", "lower", "upper"]
+            ]
+        write_csv(long_table(result), folder / f"{name}.csv")

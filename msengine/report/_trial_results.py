@@ -1,0 +1,38 @@
+"""The files that the commands for trials write."""
+
+from pathlib import Path
+
+import pandas as pd
+
+from msengine._files import staged
+from msengine.report._csv import long_table, write_csv
+from msengine.report._trial_report import trial_report
+from msengine.trial.running._result import Simulation
+
+
+def write_simulation(
+    result: Simulation, null: Simulation | None, directory: Path, search: pd.DataFrame | None
+) -> list[str]:
+    tables = {
+        "power": long_table(result.power_table),
+        "overall": long_table(result.overall),
+        "looks": long_table(result.looks).dropna(subset="time"),
+        "replicates": long_table(result.replicates).dropna(subset="time"),
+    }
+    for name, table in {"power": null.power_table, "overall": null.overall}.items() if null else ():
+        found = long_table(table)
+        tables[name] = tables[name].assign(
+            type_i_error=found["estimate"], type_i_standard_error=found["standard_error"]
+        )
+    if search is not None:
+        tables["search"] = search
+    with staged(directory) as scratch:
+        (scratch / "report.html").write_text(trial_report(result, null), "utf-8")
+        for name, frame in tables.items():
+            write_csv(frame, scratch / f"{name}.csv")
+        return sorted(file.name for file in scratch.iterdir())
+
+
+def write_table(table: pd.DataFrame, path: Path) -> None:
+    with staged(path.parent) as scratch:
+        write_csv(table, scratch / path.name)
