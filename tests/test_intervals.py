@@ -188,3 +188,25 @@ def test_the_covariance_is_labelled_and_matches_the_standard_errors():
     ]
     assert_allclose(variances, table.standard_error**2)
     assert matrix.loc[("A", MOVES[0], "shape"), ("A", MOVES[1], "shape")] == 0
+
+
+def test_an_effect_is_uncertain_at_time_zero_too():
+    data = DEATHS.assign(time=(DEATHS.time - 0.3).clip(0))
+    fit = ms.fit(survival_spec({"estimator": "cox", "formula": "arm"}), data)
+    found = fit.contrast("survival", [0], between={"arm": ["A", "B"]})
+    share, table = 1 - fit.survival([0]).item(), fit.coefficients()
+    delta_method = -(1 - share) * np.log1p(-share) * table.standard_error.item()
+    assert found.standard_error.item() == pytest.approx(delta_method, rel=0.2)
+
+
+def test_with_heavy_ties_a_medians_limits_are_event_times():
+    fit = ms.fit(endpoints_spec(), DATA.assign(pfs=np.ceil(2 * DATA.pfs), os=np.ceil(2 * DATA.os)))
+    found, curves = fit.interval("quantile", 0.5), fit.interval("survival", np.arange(9))
+    for limit in ("lower", "upper"):
+        assert_allclose(found[limit][0], (curves[limit] > 0.5).sum("time"))
+
+
+def test_a_mean_up_to_a_time_far_beyond_the_data():
+    fit = ms.fit(survival_spec("exponential"), DEATHS)
+    found = fit.interval("restricted_mean", [1e6])
+    assert_allclose(found.standard_error, found.estimate / np.sqrt(DEATHS.event.sum()), rtol=0.08)

@@ -26,6 +26,7 @@ from msengine.model._request import Request
 from msengine.predict._batch import Batch, is_batchable
 
 MOST_VALUES = 100_000_000
+_FEW_STEPS = 95
 
 
 def drawn_curves(
@@ -38,7 +39,9 @@ def drawn_curves(
     """Per request, (draws, profile, time, column). All are under the same draws."""
     requests = _summarised(results, group, requests)
     statistic, found = STATISTICS[name], []
-    together = statistic.dimension != "transition" and all(
+    # The batch takes the share who move at time 0 as given, though covariates' effects decide it.
+    together = statistic.dimension != "transition" and requests[0].model.before_zero is None
+    together &= all(
         is_batchable(process_of(each.model, each.periods).transitions) for each in requests
     )
     count = results.spec.draws or (DRAWS if together else DRAWS_SOLVED_ALONE)
@@ -94,7 +97,9 @@ class _Solver:
         mass, model = _first_states(request), request.model
         profiles, first = np.nonzero(mass)
         times, process = np.unique(request.times), process_of(model, request.periods)
-        batch = Batch(process, request.start, profiles, first, times, absorbing)
+        batch = Batch(
+            process, request.start, profiles, first, times, absorbing, model.follow_up or times[-1]
+        )
         shares = self._drawn_shares(request, mass)[:, profiles, first]
         averaged = request.profiles.weights is not None
         starts = np.zeros(1, np.int64) if averaged else np.unique(profiles, return_index=True)[1]
@@ -173,16 +178,28 @@ def _quantiles(request: Request, estimate: Floats) -> Floats:
     assert request.probabilities is not None
     waits = estimate[np.isfinite(estimate) & (estimate > begin)] - begin
     span = max((model.follow_up or 1.0) - begin, 0.0)
-    if not all(t.hazard.jump_times().size or t.events == 0 for t in model.transitions):
-        span = max(2 * span, 8 * waits.max(initial=1e-9))
-    near = np.geomspace(waits.min() / 3, waits.max() * 3, 70) if waits.size else np.empty(0)
-    times = begin + np.unique(np.r_[span * np.linspace(0, 1, 30), near[near < span]])
-    curves, found = endpoint_curves(replace(request, times=times)).values, []
+    jumps = np.unique(np.concatenate([t.hazard.jump_times() for t in model.transitions]))
+    only_steps = all(t.hazard.jump_times().size or t.events == 0 for t in model.transitions)
+    span = span if only_steps else max(2 * span, 8 * waits.max(initial=1e-9))
+    near = np.geomspace(waits.min() / 3, waits.max() * 3, 60) if waits.size else np.empty(0)
+    far = np.empty(0) if only_steps else span * 2.0 ** np.arange(1, 11)
+    times = begin + np.unique(np.r_[span * np.linspace(0, 1, 30), near[near < span], far])
+    # With few distinct event times a quantile is one of them, and never a time between two.
+    on_steps = only_steps and jumps.size < _FEW_STEPS
+    if on_steps:
+        times = np.unique(np.r_[begin, jumps[jumps > begin], begin + waits, times[-1]])
+    drawn = endpoint_curves(replace(request, times=times)).values
+    exact = endpoint_curves(replace(request, times=times, solver=None)).values
+    by_draw, found = drawn.reshape(-1, *exact.shape), []
+    curves = (by_draw - by_draw[0] + exact).reshape(drawn.shape)
     for level in 1 - request.probabilities:
         after = (curves <= level).argmax(axis=1)
         before = np.maximum(after - 1, 0)
         above, below = (np.take_along_axis(curves, at[:, None], 1)[:, 0] for at in (before, after))
         share = (above - level) / np.where(above > below, above - below, np.inf)
-        crossing = times[before] + share * (times[after] - times[before])
+        crossing = times[before] + (1 if on_steps else share) * (times[after] - times[before])
         found.append(np.where(below <= level, crossing, np.inf))
-    return np.stack(found, axis=1)
+    quantiles = np.stack(found, axis=1)
+    if on_steps:
+        quantiles[: len(estimate)] = estimate
+    return quantiles

@@ -18,6 +18,7 @@ from msengine.predict._process import Process, Transition, as_intensities
 from msengine.predict._query import Start
 
 _CELLS, _CELLS_WITH_CYCLES = 48, 200
+_CELLS_PER_DOUBLING, _MOST_CELLS_BEYOND = 6, 120
 _MOST_TIMES, _MOST_TIMES_WITH_RESET = 400, 100
 _VALUES_PER_CHUNK = 2_000_000
 
@@ -26,8 +27,19 @@ def is_batchable(transitions: Sequence[Transition]) -> bool:
     return all(each.is_markov or each.is_same_at_every_entry for each in transitions)
 
 
+def _grid(span: float, follow_up: float, cells: int) -> Floats:
+    within = min(span, 1.5 * follow_up) * np.linspace(0, 1, cells + 1) ** 1.5
+    if span <= within[-1]:
+        return within
+    beyond = min(int(_CELLS_PER_DOUBLING * np.log2(span / within[-1])) + 2, _MOST_CELLS_BEYOND)
+    return np.r_[within[:-1], np.geomspace(within[-1], span, beyond)]
+
+
 class Batch:
-    """Paths of the `profiles` that begin in the `first` states, with some states made absorbing."""
+    """Paths of the `profiles` that begin in the `first` states, with some states made absorbing.
+
+    The grid is finest within the data's `follow_up`, where most moves are.
+    """
 
     def __init__(
         self,
@@ -37,6 +49,7 @@ class Batch:
         first: Integers,
         times: Floats,
         absorbing: Sequence[int],
+        follow_up: float,
     ) -> None:
         self._all, self._first = process.transitions, first
         process = process.stopped_in(absorbing)
@@ -52,8 +65,9 @@ class Batch:
         exact = times[
             np.linspace(0, times.size - 1, min(most, times.size)).round().astype(np.int64)
         ]
-        grid = np.linspace(0, 1, (_CELLS_WITH_CYCLES if order is None else _CELLS) + 1) ** 1.5
-        self.nodes = np.unique(np.r_[start.time + (times[-1] - start.time) * grid[:-1], exact])
+        cells = _CELLS_WITH_CYCLES if order is None else _CELLS
+        grid = _grid(times[-1] - start.time, follow_up, cells)
+        self.nodes, self._follow_up = np.unique(np.r_[start.time + grid[:-1], exact]), follow_up
         self._x = [
             [period.covariates(profiles, np.zeros(profiles.size)) for period in each.periods]
             for each in kept
@@ -68,7 +82,7 @@ class Batch:
         if not self._reset.any():
             return
         own = nodes - entered[:, None]
-        self._durations = np.unique(np.r_[np.ptp(nodes) * np.linspace(0, 1, 100) ** 2, own.ravel()])
+        self._durations = np.unique(np.r_[_grid(np.ptp(nodes), self._follow_up, 100), own.ravel()])
         self._own = np.searchsorted(self._durations, own)
         waited = np.maximum(nodes[:, None] - (nodes[1:] + nodes[:-1]) / 2, 0)
         place = np.interp(waited, self._durations, np.arange(self._durations.size))
