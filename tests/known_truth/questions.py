@@ -38,6 +38,7 @@ def model_spec(case):
         "transitions": dict.fromkeys(keys, entry),
         "endpoints": {"PFS": STATES[1:], "OS": STATES[2:]},
         "by": "centre" if case.groups == "two" else None,
+        "intervals": False,  # none is checked, and saving would wait for refits
     }
 
 
