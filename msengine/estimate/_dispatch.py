@@ -11,7 +11,6 @@ from msengine._errors import FitError, MsengineError, PluginError
 from msengine._notes import Note
 from msengine._text import counted, listing
 from msengine._types import Floats
-from msengine.estimate._late_entry import BEFORE_FIRST_ENTRY as BEFORE_FIRST_ENTRY
 from msengine.estimate._late_entry import check_entry
 from msengine.estimate._left_out import Reduced, fit_estimable
 from msengine.estimate._model import Model, TransitionFit
@@ -57,6 +56,7 @@ def fit_model(
                 tuple(replace(note, group=group, transition=name) for note in notes),
                 tuple(estimate.coefficients),
                 found.design,
+                at_risk_from=float(data.start.min()) if data and data.start.size else 0.0,
                 fitted_with=", ".join(plan.graph.transitions[k] for k in job.transitions),
                 uncertainty=None if data and data.is_replicate else estimate.uncertainty,
                 strata_follow_up=_strata_follow_up(found.design, cohort) if cohort else None,

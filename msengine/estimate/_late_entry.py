@@ -41,7 +41,8 @@ def _before_first_entry(data: TransitionData, hazard: Hazard, from_zero: bool) -
             f"nobody is at risk before time {first:g}, so until then the hazard is {then}{size}. "
             "Only curves from a `start` at or after that time rest on the data."
         )
-        yield Note(text, True, BEFORE_FIRST_ENTRY)
+        # Hardly anyone is in a later state that early, so only a prediction that puts them there warns.
+        yield Note(text, from_zero, BEFORE_FIRST_ENTRY)
 
 
 def _few_at_risk(data: TransitionData) -> Iterator[Note]:

@@ -34,6 +34,7 @@ class TransitionFit:
     strata_follow_up: Floats | None = None
     uncertainty: Uncertainty | None = None
     fitted_with: str = ""  # the same for all the transitions of one call of an estimator
+    at_risk_from: float = 0.0
 
     @cached_property
     def details(self) -> xr.Dataset:

@@ -10,7 +10,7 @@ from itertools import cycle, islice
 
 import numpy as np
 
-from msengine._errors import FitError, MsengineError, MsengineWarning
+from msengine._errors import FitError, MsengineError, MsengineWarning, SpecError
 from msengine._types import Floats, Integers
 from msengine.estimate._bootstrap import resample, run_bootstrap
 from msengine.estimate._dispatch import run_estimable
@@ -86,7 +86,10 @@ def seconds_to_refit(results: Results) -> float:
     if results.first.cohort is None:
         return np.inf
     if "seconds" not in results.cache:
-        plan, began = make_plan(results.spec), time.thread_time()
+        try:
+            plan, began = make_plan(results.spec), time.thread_time()
+        except SpecError:  # the estimator's plugin is no longer there
+            return np.inf
         for group, model in results.models.items():
             for job in plan.jobs:
                 if needs_joint_refits(results) or set(job.transitions) & _lacking(model):

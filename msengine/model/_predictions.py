@@ -14,6 +14,7 @@ from msengine._errors import MsengineError, MsengineWarning
 from msengine._notes import Note
 from msengine._text import listing
 from msengine._version import __version__
+from msengine.estimate._late_entry import BEFORE_FIRST_ENTRY
 from msengine.estimate._results import Results
 from msengine.formula._profiles import design_matrix
 from msengine.history._arguments import read_times
@@ -90,7 +91,7 @@ def answer(results: Results, name: str, asked: dict[str | None, Request]) -> xr.
             )
             reached = curves.values[np.isfinite(curves.values)]
             request = replace(request, times=np.r_[request.times, reached])
-        for caution in () if results.quiet else _cautions(request, curves, statistic.is_area):
+        for caution in () if results.quiet else _cautions(request, curves, name):
             warnings.warn(str(Note(caution, group=group)), MsengineWarning, stacklevel=4)
     worst = max(solved, key=lambda curves: curves.error)
     result = by_group(parts).rename(name)
@@ -121,7 +122,7 @@ def _labelled(curves: Curves, request: Request, coordinates: dict[str, Any]) -> 
     return xr.DataArray(curves.values, coordinates, tuple(coordinates))
 
 
-def _cautions(request: Request, curves: Curves, integrated: bool) -> list[str]:
+def _cautions(request: Request, curves: Curves, name: str) -> list[str]:
     model, last, cautions = request.model, request.times.max(), []
     steps = [t.name for t in model.transitions if t.hazard.jump_times().size]
     if steps and last > (model.follow_up or np.inf) * (1 + 1e-8):
@@ -129,7 +130,7 @@ def _cautions(request: Request, curves: Curves, integrated: bool) -> list[str]:
             f"follow-up ends at {model.follow_up:g}, and the step estimates of {listing(steps)} "
             "know nothing after it. Extrapolate with a parametric estimator instead."
         )
-    cautions += _past_strata(request)
+    cautions += _past_strata(request) + _before_first_entry(request, name == "cumulative_hazard")
     if request.profiles.states is not None and model.changing:
         cautions.append(held_at_entry(model.changing))
     if curves.method == "sampled paths":
@@ -137,7 +138,7 @@ def _cautions(request: Request, curves: Curves, integrated: bool) -> list[str]:
             "this semi-Markov model is predicted from sampled paths, with a Monte Carlo standard "
             f"error of up to {curves.error:.1g}."
         )
-    elif curves.error > _PROMISED_ACCURACY * (last if integrated else 1):
+    elif curves.error > _PROMISED_ACCURACY * (last if STATISTICS[name].is_area else 1):
         cautions.append(f"the {curves.method} were solved only to about {curves.error:.1g}.")
     return cautions
 
@@ -161,4 +162,16 @@ def _past_strata(request: Request) -> list[str]:
     return [
         f"in a stratum, follow-up ends at {min(ended.values()):g}, and the step estimates of "
         f"{listing(ended)} know nothing of it after that. Ask for earlier times, or merge strata."
+    ]
+
+
+def _before_first_entry(request: Request, from_zero: bool) -> list[str]:
+    """The fit's remarks on a hazard before anyone was at risk, where this answer rests on it."""
+    model, start = request.model, request.start
+    return [
+        f"{fitted.name}: {note.text}"
+        for fitted, (origin, _) in zip(model.transitions, model.graph.edges, strict=True)
+        if from_zero or (start.distribution[origin] and start.time < fitted.at_risk_from)
+        for note in fitted.notes
+        if note.rule == BEFORE_FIRST_ENTRY and not note.warning
     ]

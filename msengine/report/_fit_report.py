@@ -100,7 +100,8 @@ def _endpoints(fit: Fit, curves: Figure | None, has_data: bool) -> Iterator[Part
     elif has_data:
         whose = "the model's" if has_bands(fit) else "Kaplan-Meier's"
         text = (
-            "Thick lines are the model and thin ones the Kaplan-Meier estimates from all the data. "
+            "Thick lines are the model and thin ones the Kaplan-Meier estimates from all the data "
+            "(Aalen-Johansen's where events compete). "
             f"Bands are 95% intervals ({whose})."
         )
         gaps = [

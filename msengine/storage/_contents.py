@@ -216,6 +216,7 @@ def _store_transition(fitted: TransitionFit) -> Stored:
         "at_zero": fitted.at_zero,
         "uncertainty": fitted.uncertainty,
         "fitted_with": fitted.fitted_with,
+        "at_risk_from": fitted.at_risk_from,
         "strata_follow_up": fitted.strata_follow_up,
         "left_out": fitted.design.left_out,
         "details": [variables(details.data_vars), variables(details.coords), details.attrs],
@@ -249,6 +250,7 @@ def _load_transition(name: str, stored: Stored, design: Design) -> TransitionFit
         stored["strata_follow_up"],
         stored["uncertainty"],
         stored["fitted_with"],
+        float(stored["at_risk_from"]),
     )
 
 

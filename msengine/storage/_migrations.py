@@ -18,7 +18,7 @@ def _from_version_1(stored: Stored) -> Stored:
         model |= {"before_zero": None, "first_entry": 0.0, "changing": [], "effective_size": None}
         for transition in model["transitions"]:
             transition |= {"at_zero": None, "strata_follow_up": None, "left_out": []}
-            transition |= {"uncertainty": None, "fitted_with": ""}
+            transition |= {"uncertainty": None, "fitted_with": "", "at_risk_from": 0.0}
         if "data" in model:
             model["data"]["first_origin"] = model["data"]["first_state"]
     return stored

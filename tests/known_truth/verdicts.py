@@ -82,7 +82,8 @@ def _reopened(fit, saved):
 
 
 def _verdict(study, question, whom, ask):
-    study.warned = {note.rule for note in study.fit.notes if note.warning}
+    # For a later state, that remark becomes a warning in the predictions that rest on it.
+    study.warned = {n.rule for n in study.fit.notes if n.warning or n.rule == "before_first_entry"}
     try:
         parts = [np.reshape(np.broadcast_arrays(*part), (3, -1)) for part in ask()]
     except ms.MsengineError as problem:

@@ -6,17 +6,16 @@ import numpy as np
 
 from msengine._notes import Note
 from msengine._text import listing
-from msengine.estimate._dispatch import BEFORE_FIRST_ENTRY, unreachable
-from msengine.estimate._left_out import LEFT_OUT
+from msengine.estimate._dispatch import unreachable
 from msengine.model._fitted import results_of
-from msengine.model._gaps import CHANGING, GAP
+from msengine.model._gaps import CHANGING, LASTING
 from msengine.spec._trial import TrialSpec, family_level
 from msengine.trial.design._arms import model_of
 from msengine.trial.design._design import TrialDesign
 from msengine.trial.design._medians import ILLNESS_DEATH_EDGES, solve_rates
 
 # What a model warns of that also bends a trial simulated from it.
-_INHERITED = BEFORE_FIRST_ENTRY, CHANGING, GAP, LEFT_OUT
+_INHERITED = CHANGING, *LASTING
 
 
 def design_notes(spec: TrialSpec, design: TrialDesign) -> Iterator[Note]:
@@ -87,6 +86,7 @@ def _arms(spec: TrialSpec, design: TrialDesign) -> Iterator[Note]:
             for note in model.notes:
                 if (
                     note.rule in _INHERITED
+                    and note.warning
                     and note.count is None
                     and note.group in (None, arm.group)
                 ):
