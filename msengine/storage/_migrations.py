@@ -19,7 +19,7 @@ def _from_version_1(stored: Stored) -> Stored:
         model |= {"notes": [], "at_visits": False, "loglik": None, "parameters": None}
         for transition in model["transitions"]:
             transition |= {"at_zero": None, "strata_follow_up": None, "left_out": []}
-            transition |= {"uncertainty": None, "fitted_with": ""}
+            transition |= {"uncertainty": None, "fitted_with": "", "at_risk_from": 0.0}
         if "data" in model:
             model["data"] |= {"first_origin": model["data"]["first_state"], "visits": None}
     return stored
