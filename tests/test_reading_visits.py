@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 from scipy.linalg import expm
 from scipy.optimize import minimize
-from support import ROOT, STATES, each, endpoints_spec, illness_death, shared, survival_spec
 
 import msengine as ms
 from msengine.estimate._plan import make_plan
@@ -13,6 +12,7 @@ from msengine.estimate._study import read_study
 from msengine.history._build import written_out
 from msengine.history._history import History
 from msengine.spec._model import ModelSpec
+from support import ROOT, STATES, each, endpoints_spec, illness_death, shared, survival_spec
 
 NAN = np.nan
 AFTER = {"pfs": {"time": "pfs", "event": "pfs_event", "after": "clear"}}

@@ -104,4 +104,5 @@ def stays_through(
         stop[at] -= step[at]
         target[at] = via[at]
     direct = row, start, stop, origin, np.where(origin == target, NO_MOVE, target)
-    return SeenStays(*map(np.concatenate, zip(direct, *passed, strict=True)), visits=visits)
+    row, start, stop, origin, target = map(np.concatenate, zip(direct, *passed, strict=True))
+    return SeenStays(row, start, stop, origin, target, visits=visits)

@@ -86,7 +86,7 @@ def _separate_ties(records: Records, graph: Graph, given: StateTimes, bounds: Bo
         text = f"'{column}' equals the time of the event, which is taken as exact"
         records.count("exact_time", given.row[pinned[:, state]], text, not graph.absorbing[state])
     moments = np.where(timed, found, np.inf)
-    for state in np.flatnonzero(~graph.absorbing):
+    for state in np.flatnonzero(~graph.absorbing).tolist():
         ahead = moments[:, graph.reaches[state]]
         own = np.isfinite(found[:, state]) & (found[:, state] > bounds.entry)
         found[own, state] *= 1 - INSTANT * (ahead[own] == found[own, state, None]).sum(axis=1)
@@ -96,7 +96,7 @@ def _separate_ties(records: Records, graph: Graph, given: StateTimes, bounds: Bo
     clear[timed] = found[timed]
     # Whoever is seen to enter a state has not been absorbed before.
     living = np.where(np.isfinite(found) & ~graph.absorbing, found, 0)
-    for state in np.flatnonzero(graph.absorbing):
+    for state in np.flatnonzero(graph.absorbing).tolist():
         alive = np.where(living < found[:, [state]], living, 0).max(axis=1)
         clear[:, state] = np.maximum(clear[:, state], alive)
     clear[:, given.initial] = 0
