@@ -18,12 +18,13 @@ from msengine.hazards import (
     Stratified,
     Uncertainty,
 )
+from msengine.history._transition_data import TransitionData
 from msengine.plugin._estimator import Coefficients, Estimate
 
 _ERROR = "_standard_error"
 # These take the imputed times as observed, so no pooling makes them valid.
 _NOT_POOLED = ("p_value", "statistic", "_interval", "loglik", "aic", "bic", "parameters", "profile")
-_MOST_AVERAGED = 12
+_MOST_AVERAGED, _MOST_ROWS = 12, 2000
 
 
 @dataclass(eq=False)
@@ -75,7 +76,7 @@ class OverImputations(Uncertainty):
                 yield from [hazard] * share
 
 
-def pool(estimates: Sequence[Estimate], offers_draws: bool) -> Estimate:
+def pool(estimates: Sequence[Estimate], data: TransitionData, offers_draws: bool) -> Estimate:
     """Where the number of change points varies, the estimate is of those with the commonest."""
     counts = [len(_plain_baseline(each.hazard).breaks()) for each in estimates]
     commonest = Counter(counts).most_common(1)[0][0]
@@ -86,13 +87,14 @@ def pool(estimates: Sequence[Estimate], offers_draws: bool) -> Estimate:
     parts = [each.uncertainty for each in estimates]
     fixed = [None if each.uncertainty else each.hazard for each in estimates]
     tables = _coefficients(estimates)
-    return Estimate(
+    pooled = Estimate(
         _hazard([each.hazard for each in alike]),
         _details(alike, estimates),
         tables,
         notes,
         OverImputations(parts, fixed) if offers_draws else None,
     )
+    return _with_mean_levels(pooled, estimates, data)
 
 
 def _plain_baseline(hazard: Hazard) -> Hazard:
@@ -134,6 +136,48 @@ def _hazard(hazards: Sequence[Any], scales: Floats | None = None) -> Hazard:
     return Averaged([hazards[at] for at in chosen], by[chosen] / chosen.size)
 
 
+def _dataset(estimate: Estimate) -> xr.Dataset:
+    given = estimate.details
+    return given if isinstance(given, xr.Dataset) else xr.Dataset(given)
+
+
+def _with_mean_levels(
+    pooled: Estimate, estimates: Sequence[Estimate], data: TransitionData
+) -> Estimate:
+    """Levels that expect, between the pooled change points, the events of the mean imputation.
+
+    Each imputation's own levels belong to its own change points, so they cannot be averaged.
+    """
+    baseline, centre = _plain_baseline(pooled.hazard), getattr(pooled.hazard, "centre", np.empty(0))
+    if (
+        not isinstance(baseline, PiecewiseConstant)
+        or not baseline.change_points.size
+        or data.strata
+    ):
+        return pooled
+    edges = np.r_[0.0, baseline.change_points, np.inf]
+    some = slice(None, None, 1 + data.stop.size // _MOST_ROWS)
+    rates = baseline.rates.copy()
+    for at in range(rates.size):
+        start, stop = (
+            np.clip(ends[some], *edges[at : at + 2])[None] for ends in (data.start, data.stop)
+        )
+        if exposure := (stop - start).sum():
+            hazards, x = (each.hazard for each in estimates), centre[None]
+            rates[at] = (
+                np.mean([(h.cumulative(stop, x) - h.cumulative(start, x)).sum() for h in hazards])
+                / exposure
+            )
+    hazard: Hazard = PiecewiseConstant(rates, baseline.change_points)
+    details = _dataset(pooled)
+    if isinstance(pooled.hazard, Proportional):
+        hazard = replace(pooled.hazard, baseline=hazard)
+        rates = rates * np.exp(-pooled.hazard.coefficients @ centre)
+    if "levels" in details and details["levels"].shape == rates.shape:
+        details = details.assign(levels=details["levels"].copy(data=rates))
+    return replace(pooled, hazard=hazard, details=details)
+
+
 def _rubin(values: Floats, errors: Floats) -> Floats:
     between = np.var(values, axis=0, ddof=len(values) > 1)
     return np.sqrt(np.mean(errors**2, axis=0) + (1 + 1 / len(values)) * between)
@@ -153,7 +197,7 @@ def _coefficients(estimates: Sequence[Estimate]) -> list[Coefficients]:
 
 def _details(alike: Sequence[Estimate], everyone: Sequence[Estimate]) -> xr.Dataset:
     """Numbers are pooled over the imputations that have them in one shape, and labels by vote."""
-    sets = [xr.Dataset(each.details) for each in alike]
+    sets = [_dataset(each) for each in alike]
     sizes = Counter(tuple(own.sizes.items()) for own in sets).most_common(1)[0][0]
     last = next(own for own in reversed(sets) if tuple(own.sizes.items()) == sizes)
     pooled = {}
@@ -186,7 +230,7 @@ def _between(covariance: xr.DataArray, estimates: Sequence[Estimate]) -> Floats:
             for table in each.coefficients
             for t, v in zip(table.terms, table.estimate, strict=True)
         }
-        details = xr.Dataset(each.details) if set(names) - set(known) else {}
+        details = _dataset(each) if set(names) - set(known) else {}
         known |= {
             n: float(details[n])
             for n in names

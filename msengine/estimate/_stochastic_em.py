@@ -88,18 +88,14 @@ def stochastic_em(
     kept = np.unique(
         np.linspace(len(rounds) // 3, len(rounds) - 1, _MOST_POOLED).round().astype(int)
     )
-    jobs = [
-        Reduced(
-            [
-                pool([rounds[r][at].estimates[k] for r in kept], offers[at])
-                for k in range(len(job.estimates))
-            ],
-            job.design,
-            job.data,
-            left_out[at],
-        )
-        for at, job in enumerate(found)
-    ]
+    jobs = []
+    for at, job in enumerate(found):
+        assert job.data is not None
+        pooled = [
+            pool([rounds[r][at].estimates[k] for r in kept], data, offers[at])
+            for k, data in enumerate(job.data.split())
+        ]
+        jobs.append(replace(job, estimates=pooled, notes=left_out[at]))
     notes = [] if is_replicate else _notes(len(rounds), kept.size, _drift(trace))
     return VisitFit(jobs, np.mean([counts[r] for r in kept], axis=0), notes)
 

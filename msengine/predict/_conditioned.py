@@ -211,7 +211,8 @@ def _filter(
     for at in range(1, when.size):
         for state in range(timed.size):
             for entry in range(at if timed[state] else 1):
-                if (mass := forward[at - 1, state, entry]) > 0:
+                mass = forward[at - 1, state, entry]
+                if mass > 0:
                     since = when[entry] if entry else seen.entered[subject]
                     forward[at, state, entry] += mass * _chances(
                         rates,
@@ -226,9 +227,11 @@ def _filter(
                     )
                     for k in range(moving.size):
                         target = rates.edges[k, 1]
-                        forward[at, target, at if timed[target] else 0] += mass * moving[k]
-        if (total := forward[at].sum()) > 0:
-            forward[at] /= total
+                        slot = at if timed[target] else 0
+                        forward[at, target, slot] += mass * moving[k]
+        total = forward[at].sum()
+        if total > 0:
+            forward[at] = forward[at] / total
     return forward
 
 
@@ -257,7 +260,8 @@ def _sample_back(
         path[at], weights[:] = now, 0.0
         for state in range(timed.size if at else 0):
             for entry in range(at if timed[state] else 1):
-                if (mass := forward[at - 1, state, entry]) > 0:
+                mass = forward[at - 1, state, entry]
+                if mass > 0:
                     since = when[entry] if entry else seen.entered[subject]
                     stay = _chances(
                         rates,
