@@ -1,7 +1,5 @@
 """The draws of the classical estimators, against R's survfit, closed forms and the delta method."""
 
-from dataclasses import fields
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,19 +12,29 @@ from support import NOBODY, REFERENCE, colon, from_r, intervals_spec, survival_s
 
 STAYS = pd.read_csv(REFERENCE / "stays.csv").assign(copies=lambda rows: 1 + rows["id"] % 3)
 MOVE = "alive -> dead"
-PARAMETRIC = ["exponential", "piecewise", "weibull", "gompertz", "lognormal", "loglogistic", "spline"]
+PARAMETRIC = [
+    "exponential",
+    "piecewise",
+    "weibull",
+    "gompertz",
+    "lognormal",
+    "loglogistic",
+    "spline",
+]
 
 
 def on_stays(estimator, formula="age + dose", data=None, **options):
     options |= {"cuts": [4, 10.5]} if estimator == "piecewise" else {}
     formula = None if estimator == "nelson_aalen" else formula
     transition = {"estimator": estimator, "formula": formula, "options": options}
-    return ms.fit(intervals_spec({MOVE: transition}, data), STAYS)
+    return ms.fit(intervals_spec({MOVE: transition}, data, draws=5000), STAYS)
 
 
 def on_times(times, events, estimator, formula=None, columns=None, **options):
     frame = pd.DataFrame({"time": times, "event": events} | (columns or {}))
-    return ms.fit(survival_spec({"estimator": estimator, "formula": formula, "options": options}), frame)
+    return ms.fit(
+        survival_spec({"estimator": estimator, "formula": formula, "options": options}), frame
+    )
 
 
 def uncertainty(fit, at=0):
@@ -40,18 +48,71 @@ def drawn(fit, times, x=NOBODY, at=0, count=2000):
     return np.array([hazard.cumulative(t, x)[0] for hazard in hazards])
 
 
+@pytest.mark.parametrize(
+    ("case", "arguments"),
+    [
+        ("efron", {}),
+        ("breslow", {"ties": "breslow"}),
+        ("stratified", {"strata": "site"}),
+        ("counted", {"data": {"weights": "copies"}}),
+    ],
+)
+def test_cox_draws_have_survfits_variance_to_first_order(case, arguments):
+    fit = on_stays("cox", "age + grade + dose", **arguments)
+    law, x = uncertainty(fit), np.array([75, 0, 1, 0.9])
+    own = np.arange(*law.bounds[1:3]) if law.bounds.size else np.arange(law.times.size)
+    jumps = law.increments[own] * np.exp((x - law.centre) @ law.slopes)
+    by_effects = jumps[:, None] * (law.tilts[law.period[own]] + (x - law.centre) @ law.slopes_root)
+    variance = np.cumsum(jumps**2 / law.shapes[own]) + (by_effects.cumsum(axis=0) ** 2).sum(axis=1)
+    errors = np.sqrt(variance[np.searchsorted(law.times[own], [2, 5, 10], side="right") - 1])
+    assert_allclose(errors, from_r("cox_curves")[case]["hazard_error"], rtol=0.01)
+
+
+def test_cox_curves_have_survfits_errors_with_ties_and_delayed_entry():
+    fit, known = on_stays("cox", "age + grade + dose"), from_r("cox_curves")["efron"]
+    found = fit.interval(
+        "survival", [2, 5, 10], {"age": 75, "grade": "mid", "dose": 0.9, "site": 1}
+    )
+    assert_allclose(found["estimate"].squeeze(), known["survival"], rtol=1e-5)
+    assert_allclose(found["standard_error"].squeeze(), known["survival_error"], rtol=0.05)
+
+
+def test_cox_curves_have_survfits_errors_far_from_the_mean_subject():
+    transition = {"estimator": "cox", "formula": "age + node4"}
+    fit = ms.fit(survival_spec(transition, {"time": "os", "event": "died"}, draws=5000), colon())
+    found = fit.interval("survival", [200, 500, 1000, 2500], {"age": 30, "node4": 1})
+    known = from_r("cox_curves")["colon"]
+    assert_allclose(found["standard_error"].squeeze(), known["survival_error"], rtol=0.05)
+
+
+@pytest.mark.parametrize("estimator", [*PARAMETRIC, "cox", "aalen", "nelson_aalen"])
+def test_a_saved_model_draws_the_same(estimator, tmp_path):
+    fit = on_stays(estimator)
+    fit.save(tmp_path / "model.msengine")
+    loaded, x = ms.load(tmp_path / "model.msengine"), [60, 0.5]
+    assert_allclose(drawn(loaded, [3, 9], x, count=5), drawn(fit, [3, 9], x, count=5), rtol=1e-12)
+
+
 @pytest.mark.parametrize("case", ["separate", "proportional", "shared", "specific"])
 def test_cox_draws_are_joint_over_transitions(case):
-    options = {"baseline": "proportional", "specific": "x"} if case == "specific" else {"baseline": case}
+    options = (
+        {"baseline": "proportional", "specific": "x"} if case == "specific" else {"baseline": case}
+    )
     deaths = {"estimator": "cox", "formula": "x", "options": options}
     transitions = {"a -> c, b -> c": deaths, "a -> b": "nelson_aalen", "b -> a": "nelson_aalen"}
     fit = ms.fit(intervals_spec(transitions), REFERENCE / "paths.csv")
     a, b = (drawn(fit, [12], [1], at, 4000)[:, 0] for at in (0, 1))
-    assert_allclose([a.std(), b.std()], from_r("cox_curves")[case]["hazard_error"], rtol=0.05)
+    # On the log scale, where survfit's delta method is nearly exact and it sets its own limits.
+    relative = (
+        from_r("cox_curves")[case]["hazard_error"] / fit.cumulative_hazard([12], {"x": 1})[0, :2]
+    )
+    assert_allclose(np.log([a, b]).std(axis=1), relative, rtol=0.05)
     if case == "shared":
         assert_allclose(a, b)
     elif case == "proportional":
-        assert np.log(b / a).std() == pytest.approx(fit.coefficients()["standard_error"].iloc[-1], rel=0.05)
+        assert np.log(b / a).std() == pytest.approx(
+            fit.coefficients()["standard_error"].iloc[-1], rel=0.05
+        )
     elif case == "separate":
         a0, b0 = (drawn(fit, [12], [0], at, 4000)[:, 0] for at in (0, 1))
         assert_allclose(a / a0, b / b0)
@@ -76,7 +137,9 @@ def test_heavy_ties_give_greenwoods_variance(estimator):
     fit = on_times(np.repeat([1, 2, 3], [60, 30, 10]), True, estimator)
     jumps = np.diff(drawn(fit, [0, 1, 2, 3], count=4000))
     assert_allclose(jumps.mean(axis=0), [0.6, 0.75, 1], atol=0.005)
-    assert_allclose(jumps.var(axis=0), [0.6 * 0.4 / 100, 0.75 * 0.25 / 40, 0], rtol=0.08, atol=1e-20)
+    assert_allclose(
+        jumps.var(axis=0), [0.6 * 0.4 / 100, 0.75 * 0.25 / 40, 0], rtol=0.08, atol=1e-20
+    )
 
 
 @pytest.mark.parametrize("scans", [False, True])
@@ -102,20 +165,16 @@ def test_steps_offer_no_draws_where_rows_are_not_independent_counts(estimator, d
     assert uncertainty(on_stays(estimator, data=data)) is None
 
 
-@pytest.mark.parametrize("estimator", [*PARAMETRIC, "cox", "aalen", "nelson_aalen"])
-def test_draws_can_be_stored_as_plain_fields(estimator):
-    found = uncertainty(on_stays(estimator))
-    assert found.kind.endswith("_uncertainty")
-    assert all(isinstance(getattr(found, f.name), np.ndarray | int | str) for f in fields(found))
-
-
 @pytest.mark.parametrize("estimator", [*PARAMETRIC, "aalen"])
 def test_the_covariance_has_the_reported_errors_on_its_diagonal(estimator):
     fit = on_stays(estimator, data={"weights": "weight"})
     details = fit[MOVE].details
     names = details["parameter"].to_numpy().tolist()
     baseline = dict.fromkeys(name.partition("[")[0] for name in names[2:])
-    errors = [fit.coefficients()["standard_error"], *(details[f"{n}_standard_error"] for n in baseline)]
+    errors = [
+        fit.coefficients()["standard_error"],
+        *(details[f"{n}_standard_error"] for n in baseline),
+    ]
     assert names[:2] == ["age", "dose"]
     assert len(names) == details.get("parameters", 2)
     assert_allclose(np.sqrt(np.diag(details["covariance"])), np.hstack(errors), rtol=1e-8)
@@ -123,7 +182,9 @@ def test_the_covariance_has_the_reported_errors_on_its_diagonal(estimator):
 
 CUMULATIVE = {
     "exponential": lambda t, effect, rate: rate * t * np.exp(effect),
-    "piecewise": lambda t, effect, a, b: (a * np.minimum(t, 900) + b * (t - 900).clip(0)) * np.exp(effect),
+    "piecewise": lambda t, effect, a, b: (
+        (a * np.minimum(t, 900) + b * (t - 900).clip(0)) * np.exp(effect)
+    ),
     "weibull": lambda t, effect, shape, scale: (t / scale) ** shape * np.exp(effect),
     "gompertz": lambda t, effect, shape, rate: rate * np.expm1(shape * t) / shape * np.exp(effect),
     "loglogistic": lambda t, effect, shape, scale: np.log1p((t / scale / np.exp(effect)) ** shape),
@@ -142,7 +203,9 @@ def test_parametric_draws_agree_with_the_delta_method(estimator, weights):
     theta = np.hstack([fit.coefficients()["estimate"], *(details[name] for name in baseline)])
     known = CUMULATIVE[estimator](times, *theta)
     steps = 1e-6 * theta
-    jacobian = np.array([CUMULATIVE[estimator](times, *moved) - known for moved in theta + np.diag(steps)])
+    jacobian = np.array(
+        [CUMULATIVE[estimator](times, *moved) - known for moved in theta + np.diag(steps)]
+    )
     jacobian /= steps[:, None]
     errors = np.sqrt(np.diag(jacobian.T @ details["covariance"].to_numpy() @ jacobian))
     found = drawn(fit, times, [1])
