@@ -83,7 +83,7 @@ def aalen_uncertainty(
         alike = tied == size
         block = scaled[first_event[alike, None] + np.arange(size)]
         if size > 1:
-            block = np.linalg.qr(block, mode="r")
+            block = np.asarray(np.linalg.qr(block, mode="r"))
             block[:, 0] *= np.where(block[:, 0, :1] < 0, -1, 1)
         roots[first[alike, None] + np.arange(block.shape[1])] = block
     increments = np.diff(hazard.coefficients, axis=0, prepend=0.0)
