@@ -15,7 +15,26 @@ _ALONG = np.linspace(0, 1, 81)[:, None]
 
 
 def diagram(fit: Fit, axes: GivenAxes = None) -> Figure:
-    """The states, and each transition with its number of events over all groups."""
+    """The states, and each transition with its number of events over all groups.
+
+    Parameters
+    ----------
+    fit
+        From `msengine.fit` or `msengine.load`.
+    axes
+        Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    Figure
+
+    Examples
+    --------
+    >>> import msengine as ms
+    >>> fit = ms.fit({"states": ["a", "b"], "transitions": {"a -> b": {"hazard": 0.1}}})
+    >>> len(ms.plots.diagram(fit).axes)
+    1
+    """
     graph = results_of(fit).first.graph
     centres, box = _places(graph)
     height = centres[:, 1].max() + 0.6

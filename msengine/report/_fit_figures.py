@@ -51,6 +51,24 @@ def endpoints(fit: Fit, axes: GivenAxes = None) -> Figure:
 
     The 95% band is the model's or, where its intervals are off, Kaplan-Meier's. Where another
     event competes, one less Aalen-Johansen's incidence takes Kaplan-Meier's place.
+
+    Parameters
+    ----------
+    fit
+        From `msengine.fit` or `msengine.load`.
+    axes
+        Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    Figure
+
+    Examples
+    --------
+    >>> import msengine as ms
+    >>> fit = ms.fit({"states": ["a", "b"], "transitions": {"a -> b": {"hazard": 0.1}}})
+    >>> len(ms.plots.endpoints(fit).axes)
+    1
     """
     names, handles = _legend(fit, "Kaplan-Meier")
     first = results_of(fit).first
@@ -120,7 +138,26 @@ def _numbers_at_risk(ax: Axes, times: Floats, numbers: Floats, row: int, colour:
 
 
 def occupation(fit: Fit, axes: GivenAxes = None) -> Figure:
-    """The probability of each state, stacked; one of `axes` per group."""
+    """The probability of each state, stacked; one of `axes` per group.
+
+    Parameters
+    ----------
+    fit
+        From `msengine.fit` or `msengine.load`.
+    axes
+        Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    Figure
+
+    Examples
+    --------
+    >>> import msengine as ms
+    >>> fit = ms.fit({"states": ["a", "b"], "transitions": {"a -> b": {"hazard": 0.1}}})
+    >>> len(ms.plots.occupation(fit).axes)
+    1
+    """
     panels = Panels(len(results_of(fit).models), axes, fit.states)
     looks = [
         {"facecolor": line(at)["color"], "hatch": _HATCHES[at // 10 % 4], "edgecolor": "white"}
@@ -162,7 +199,28 @@ def _clock(model: Model, transition: int) -> str:
 
 
 def hazards(fit: Fit, axes: GivenAxes = None, transitions: Sequence[str] | None = None) -> Figure:
-    """Each hazard, with a mark at each change point; one of `axes` per transition."""
+    """Each hazard, with a mark at each change point; one of `axes` per transition.
+
+    Parameters
+    ----------
+    fit
+        From `msengine.fit` or `msengine.load`.
+    axes
+        Matplotlib axes to draw on. By default a new figure is made.
+    transitions
+        Their names; by default all.
+
+    Returns
+    -------
+    Figure
+
+    Examples
+    --------
+    >>> import msengine as ms
+    >>> fit = ms.fit({"states": ["a", "b"], "transitions": {"a -> b": {"hazard": 0.1}}})
+    >>> len(ms.plots.hazards(fit).axes)
+    1
+    """
     chosen, (names, handles) = _chosen(fit, transitions), _legend(fit, None)
     panels = Panels(len(chosen), axes, names)
     for own, model, style in _groups(fit):
@@ -205,6 +263,26 @@ def cumulative_hazards(
     """Each cumulative hazard over Nelson-Aalen; one of `axes` per transition.
 
     With covariates, the model's is the mean over those at risk, which is what Nelson-Aalen estimates.
+
+    Parameters
+    ----------
+    fit
+        From `msengine.fit` or `msengine.load`.
+    axes
+        Matplotlib axes to draw on. By default a new figure is made.
+    transitions
+        Their names; by default all.
+
+    Returns
+    -------
+    Figure
+
+    Examples
+    --------
+    >>> import msengine as ms
+    >>> fit = ms.fit({"states": ["a", "b"], "transitions": {"a -> b": {"hazard": 0.1}}})
+    >>> len(ms.plots.cumulative_hazards(fit).axes)
+    1
     """
     chosen, (names, handles) = _chosen(fit, transitions), _legend(fit, "Nelson-Aalen")
     panels = Panels(len(chosen), axes, names)
@@ -229,7 +307,32 @@ def cumulative_hazards(
 
 
 def details(fit: Fit, transition: str, axes: GivenAxes = None) -> Figure:
-    """The estimator's own figure for a transition, of one group's model."""
+    """The estimator's own figure for a transition, of one group's model.
+
+    Parameters
+    ----------
+    fit
+        From `msengine.fit` or `msengine.load`.
+    axes
+        Matplotlib axes to draw on. By default a new figure is made.
+    transition
+        Its name.
+
+    Returns
+    -------
+    Figure
+
+    Examples
+    --------
+    >>> import msengine as ms
+    >>> import pandas as pd
+    >>> data = pd.DataFrame({"time": range(1, 41), "died": 1, "x": [0, 1] * 20})
+    >>> spec = {"data": {"layout": "survival", "time": "time", "event": "died"}, "states": ["a", "b"]}
+    >>> model = {"estimator": "tv_cox", "formula": "x", "options": {"penalty": 1}}
+    >>> fit = ms.fit(spec | {"transitions": {"a -> b": model}}, data)
+    >>> len(ms.plots.details(fit, "a -> b").axes)
+    1
+    """
     if (figure := estimator_figure(fit, transition, axes)) is None:
         raise MsengineError(f"the estimator of '{transition}' has no figure of its own.")
     return figure

@@ -25,6 +25,7 @@ class Graph:
 
     @cached_property
     def transitions(self) -> tuple[str, ...]:
+        """The names of the edges."""
         return tuple(self.name(edge) for edge in self.edges)
 
     @cached_property
@@ -37,6 +38,7 @@ class Graph:
 
     @cached_property
     def absorbing(self) -> Booleans:
+        """Whether no transition leaves a state."""
         return np.asarray((self.index < 0).all(axis=1))
 
     @cached_property
@@ -58,6 +60,18 @@ class Graph:
         return self.reaches.diagonal()
 
     def name(self, edge: Edge) -> str:
+        """A transition's name.
+
+        Parameters
+        ----------
+        edge
+            The positions of its origin and target.
+
+        Examples
+        --------
+        >>> Graph(("alive", "dead"), ((0, 1),)).name((0, 1))
+        'alive -> dead'
+        """
         return f"{self.states[edge[0]]} -> {self.states[edge[1]]}"
 
 

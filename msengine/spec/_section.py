@@ -105,7 +105,19 @@ class Document(Section):
 
     @classmethod
     def load(cls, spec: "str | os.PathLike[str] | Mapping[str, Any] | Self") -> Self:
-        """Read a YAML file or a dict. Problems raise `SpecError`."""
+        """Read a YAML file or a dict. Problems raise `SpecError`.
+
+        Parameters
+        ----------
+        spec
+            The path of a YAML file, a dict with the same keys, or a spec that is loaded already.
+
+        Examples
+        --------
+        >>> from msengine import ModelSpec
+        >>> ModelSpec.load({"states": ["a", "b"], "transitions": {"a -> b": "weibull"}}).seed
+        1
+        """
         if isinstance(spec, cls):
             return spec
         if isinstance(spec, str | os.PathLike):
