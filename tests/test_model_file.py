@@ -156,8 +156,9 @@ def test_no_flipped_or_missing_byte_gives_other_numbers(tmp_path):
     assert refused > len(whole) / 2
 
 
-def test_the_version_1_files_open_whole():
-    expected = json.loads((REFERENCE / "version1.json").read_text())
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_files_of_each_version_open_whole(version):
+    expected = json.loads((REFERENCE / f"version{version}.json").read_text())
     for name, known in expected.items():
         fit = ms.load(REFERENCE / name)
         assert_allclose(
