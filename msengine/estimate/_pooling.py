@@ -10,6 +10,7 @@ import xarray as xr
 
 from msengine._types import Floats
 from msengine.hazards import (
+    AdditiveSteps,
     Hazard,
     PiecewiseConstant,
     PiecewiseWeibull,
@@ -24,7 +25,7 @@ from msengine.plugin._estimator import Coefficients, Estimate
 _ERROR = "_standard_error"
 # These take the imputed times as observed, so no pooling makes them valid.
 _NOT_POOLED = ("p_value", "statistic", "_interval", "loglik", "aic", "bic", "parameters", "profile")
-_MOST_AVERAGED, _MOST_ROWS = 12, 2000
+_MOST_AVERAGED, _MOST_ROWS, _SECANT_STEPS = 12, 2000, 6
 
 
 @dataclass(eq=False)
@@ -38,6 +39,23 @@ class Averaged(Hazard):
 
     def rate(self, t: Floats, x: Floats) -> Floats:
         return self._mean(hazard.rate(t, x) for hazard in self.hazards)
+
+    def inverse(self, level: Floats, x: Floats) -> Floats:
+        """The parts' own answers bracket it closely, so a few secant steps settle it."""
+        answers = np.broadcast_arrays(
+            *(h.inverse(level / self.weights.sum(), x) for h in self.hazards)
+        )
+        low, high = np.min(answers, axis=0), np.max(answers, axis=0)
+        if self.jump_times().size or not np.isfinite(high).all():
+            return super().inverse(level, x)
+        below, above, time = self.cumulative(low, x), self.cumulative(high, x), low
+        for _ in range(_SECANT_STEPS):
+            time = low + (high - low) * (level - below) / np.maximum(above - below, 1e-300)
+            reached = self.cumulative(time := time.clip(low, high), x)
+            short = reached < level
+            low, below = np.where(short, time, low), np.where(short, reached, below)
+            high, above = np.where(short, high, time), np.where(short, above, reached)
+        return time
 
     def _mean(self, values: Iterable[Floats]) -> Floats:
         return sum((w * own for w, own in zip(self.weights, values, strict=True)), np.zeros((1, 1)))
@@ -113,13 +131,16 @@ def _hazard(hazards: Sequence[Any], scales: Floats | None = None) -> Hazard:
     if kinds == {Stratified}:
         strata = zip(*(hazard.hazards for hazard in hazards), strict=True)
         return Stratified([_hazard(own, by) for own in strata], first.column)
+    if kinds == {AdditiveSteps}:
+        times, parts = _common_times(hazards), []
+        for hazard in hazards:
+            own = np.pad(hazard.coefficients, ((1, 0), (0, 0)))[
+                np.searchsorted(hazard.times, times, "right")
+            ]
+            parts.append(np.c_[own[:, 0] + own[:, 1:] @ (first.centre - hazard.centre), own[:, 1:]])
+        return AdditiveSteps(times, np.mean(parts, axis=0), first.centre)
     if kinds == {Step}:
-        every = np.unique(np.concatenate([hazard.times for hazard in hazards]))
-        # Times that recur are exact ones and stay; imputed ones are thinned to one history's worth.
-        keep = np.linspace(
-            0, every.size - 1, min(every.size, 2 * max(h.times.size for h in hazards))
-        )
-        times = every[np.unique(keep.round().astype(np.int64))]
+        times = _common_times(hazards)
         levels = by @ [h.cumulative(times, np.empty((1, 0))) for h in hazards] / len(hazards)
         return Step(times, np.diff(levels, prepend=0.0).clip(0), first.empirical)
     if kinds <= {PiecewiseConstant, PiecewiseWeibull} and len({h.rates.size for h in hazards}) == 1:
@@ -134,6 +155,14 @@ def _hazard(hazards: Sequence[Any], scales: Floats | None = None) -> Hazard:
             return PiecewiseWeibull(np.exp(np.log(rates).mean(axis=0)), points, shape)
     chosen = np.unique(np.linspace(0, len(hazards) - 1, _MOST_AVERAGED).round().astype(np.int64))
     return Averaged([hazards[at] for at in chosen], by[chosen] / chosen.size)
+
+
+def _common_times(hazards: Sequence[Hazard]) -> Floats:
+    """Exact times recur and all stay; imputed ones are thinned to two histories' worth."""
+    own = [hazard.jump_times() for hazard in hazards]
+    every = np.unique(np.concatenate(own))
+    kept = np.linspace(0, every.size - 1, min(every.size, 2 * max(map(len, own))))
+    return every[np.unique(kept.round().astype(np.int64))]
 
 
 def _dataset(estimate: Estimate) -> xr.Dataset:

@@ -123,7 +123,7 @@ def _to_impute_from(
         seed = int(rng.integers(2**63))
         for estimate in job.estimates:
             hazard = estimate.hazard
-            if estimate.uncertainty:
+            if estimate.uncertainty and "change_points" not in estimate.details:
                 (hazard,) = estimate.uncertainty.draw(1, np.random.default_rng(seed))
             hazards.append(hazard)
             designs.append(job.design)
