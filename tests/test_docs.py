@@ -63,9 +63,7 @@ def test_the_api_page_is_current():
 
 
 def test_everything_public_has_a_docstring():
-    graph = {f"msengine.plugin.Graph.{name}" for name in ("absorbing", "name", "transitions")}
-    excused = {"msengine.Simulation.versions", *graph}
-    assert {entry.name for entry in write_api.entries() if not entry.doc} <= excused
+    assert not [entry.name for entry in write_api.entries() if not entry.doc]
 
 
 def test_what_a_docstring_lacks_is_found():

@@ -1,7 +1,8 @@
 """Any estimator on states seen at visits: draw exact histories, fit them, and go round.
 
 Where an estimate offers draws, each round imputes from one of those and not from the estimate. That
-is data augmentation (Tanner and Wong, 1987), under which Rubin's rules give the whole variance.
+is data augmentation (Tanner and Wong, 1987), under which Rubin's rules give the whole variance. Change
+points are the exception: a drawn jump that the visits cannot refute would be fitted back and stay.
 """
 
 from collections.abc import Sequence
