@@ -174,7 +174,7 @@ def test_a_chain_that_keeps_drifting_is_a_warning():
 
         def fit(self, data, options, rng):
             self.calls[0] += 1
-            return Estimate(PiecewiseConstant([0.01 * 1.02 ** self.calls[0]]))
+            return Estimate(PiecewiseConstant([0.002 * self.calls[0]]))
 
     spec = endpoints_spec([{"hazard": 0.3}, "drifting", {"hazard": 0.3}], AFTER)
     with registered(Drifting), pytest.warns(ms.MsengineWarning, match="had not settled"):

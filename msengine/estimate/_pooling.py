@@ -78,23 +78,29 @@ class Averaged(Hazard):
 
 @dataclass(eq=False)
 class OverImputations(Uncertainty):
-    """An equal share of the draws from each imputation. One without events has its `hazards` alone."""
+    """An equal share of the draws from each imputation. One without events has its `hazards` alone.
+
+    Given an imputation, the fits of different `job`s are independent.
+    """
 
     kind = "over_imputations"
     parts: list[Uncertainty | None]
     hazards: list[Hazard | None]
+    job: int
 
     def draw(self, count: int, rng: np.random.Generator) -> Iterable[Hazard]:
         shares = np.diff(np.linspace(0, count, len(self.parts) + 1).round().astype(int)).tolist()
         seeds = rng.integers(2**63, size=len(shares))
         for part, hazard, share, seed in zip(self.parts, self.hazards, shares, seeds, strict=True):
             if part is not None and share:
-                yield from part.draw(share, np.random.default_rng(seed))
+                yield from part.draw(share, np.random.default_rng([seed, self.job]))
             elif hazard is not None:
                 yield from [hazard] * share
 
 
-def pool(estimates: Sequence[Estimate], data: TransitionData, offers_draws: bool) -> Estimate:
+def pool(
+    estimates: Sequence[Estimate], data: TransitionData, job: int, offers_draws: bool
+) -> Estimate:
     """Where the number of change points varies, the estimate is of those with the commonest."""
     counts = [len(_plain_baseline(each.hazard).breaks()) for each in estimates]
     commonest = Counter(counts).most_common(1)[0][0]
@@ -110,7 +116,7 @@ def pool(estimates: Sequence[Estimate], data: TransitionData, offers_draws: bool
         _details(alike, estimates),
         tables,
         notes,
-        OverImputations(parts, fixed) if offers_draws else None,
+        OverImputations(parts, fixed, job) if offers_draws else None,
     )
     return _with_mean_levels(pooled, estimates, data)
 
@@ -147,12 +153,10 @@ def _hazard(hazards: Sequence[Any], scales: Floats | None = None) -> Hazard:
         points = np.median([hazard.change_points for hazard in hazards], axis=0)
         rates = np.array([hazard.rates for hazard in hazards]) * by[:, None]
         if kinds == {PiecewiseConstant}:
-            return PiecewiseConstant(
-                np.median(rates, axis=0) if points.size else rates.mean(axis=0), points
-            )
-        with np.errstate(divide="ignore"):
+            return PiecewiseConstant(rates.mean(axis=0), points)
+        if not points.size and rates.all():
             shape = float(np.mean([hazard.shape for hazard in hazards]))
-            return PiecewiseWeibull(np.exp(np.log(rates).mean(axis=0)), points, shape)
+            return PiecewiseWeibull(np.exp(np.log(rates).mean(axis=0)), shape=shape)
     chosen = np.unique(np.linspace(0, len(hazards) - 1, _MOST_AVERAGED).round().astype(np.int64))
     return Averaged([hazards[at] for at in chosen], by[chosen] / chosen.size)
 

@@ -93,7 +93,7 @@ def stochastic_em(
     for at, job in enumerate(found):
         assert job.data is not None
         pooled = [
-            pool([rounds[r][at].estimates[k] for r in kept], data, offers[at])
+            pool([rounds[r][at].estimates[k] for r in kept], data, at, offers[at])
             for k, data in enumerate(job.data.split())
         ]
         jobs.append(replace(job, estimates=pooled, notes=left_out[at]))
