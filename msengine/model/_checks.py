@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from msengine._errors import FitError
+from msengine._errors import FitError, MsengineError
 from msengine._types import Floats
 from msengine.estimate._late_entry import LEAST_AT_RISK
 from msengine.estimate._model import Model
@@ -16,10 +16,12 @@ from msengine.estimate._results import Results
 from msengine.history._aalen_johansen import occupation_with_errors
 from msengine.history._counts import TimeAxis
 from msengine.history._event_free import EventFree
+from msengine.history._kaplan_meier import KaplanMeier
 from msengine.history._transition_data import TransitionData, rows_at_risk, transition_data
 from msengine.model._curves import endpoint_curves, state_curves
-from msengine.model._gaps import compared_times
+from msengine.model._gaps import compared_times, times_around_visits
 from msengine.model._request import Request, read_request
+from msengine.model._visit_checks import AsSeen, as_seen
 from msengine.numerics import RiskSets, fit_cox
 from msengine.numerics._times import TIME_TOLERANCE
 from msengine.spec._data import FileSpec
@@ -44,17 +46,28 @@ _MARKOV_COLUMNS = [
 
 
 def markov_table(results: Results) -> pd.DataFrame:
-    return _by_group(results, markov_tests, _MARKOV_COLUMNS)
+    if results.first.at_visits:
+        raise MsengineError(
+            "`markov_test` needs the times at which states were entered, which visits do not give. "
+            "Fit the model with each `clock`, and compare their `prevalence`."
+        )
+    return _by_group(results, lambda group: markov_tests(results.models[group]), _MARKOV_COLUMNS)
 
 
 def distance_table(results: Results) -> pd.DataFrame:
-    return _by_group(results, distances, ["kind", "name", "distance", "time", "model_is"])
+    def rows_of(group: str | None) -> Iterator[Row]:
+        model = results.models[group]
+        return (
+            _seen_distances(model, as_seen(results, group)) if model.at_visits else distances(model)
+        )
+
+    return _by_group(results, rows_of, ["kind", "name", "distance", "time", "model_is"])
 
 
 def _by_group(
-    results: Results, rows_of: Callable[[Model], Iterator[Row]], columns: list[str]
+    results: Results, rows_of: Callable[[str | None], Iterator[Row]], columns: list[str]
 ) -> pd.DataFrame:
-    rows = [{"group": g} | row for g in results.cohorts for row in rows_of(results.models[g])]
+    rows = [{"group": g} | row for g in results.cohorts for row in rows_of(g)]
     return pd.DataFrame(rows, columns=["group"] * (None not in results.models) + columns)
 
 
@@ -120,6 +133,11 @@ class HazardCheck:
 
 def check_hazard(model: Model, transition: int) -> HazardCheck:
     """With covariates, the model's hazard is the mean over those at risk, as Nelson-Aalen's is."""
+    if model.cohort and model.cohort.visits is not None:
+        raise MsengineError(
+            "states seen at visits have no likelihood or Nelson-Aalen estimate for one transition "
+            "alone. Compare whole models, by their AIC or `prevalence`."
+        )
     data, hazard = _data_of(model, transition), model.transitions[transition].hazard
     sets = data.risk_sets
     observed = np.cumsum(sets.at_event(data.weights) / sets.at_risk(data.weights))
@@ -167,6 +185,23 @@ def endpoint_distances(model: Model) -> Iterator[Row]:
         for (name, curve), own, values in zip(observed.items(), grids, fitted, strict=True):
             gap = values[np.searchsorted(times, own)] - curve.survival[curve.index(own)]
             yield _largest("endpoint", name, own, gap)
+
+
+def seen_endpoint_distances(model: Model, seen: AsSeen) -> Iterator[Row]:
+    for name, states in model.endpoints.items():
+        curve = EventFree(seen.observed, states)
+        times = times_around_visits(curve)
+        gap = seen.survival(states, times) - curve.survival[curve.index(times)]
+        yield _largest("endpoint", name, times, gap)
+
+
+def _seen_distances(model: Model, seen: AsSeen) -> Iterator[Row]:
+    yield from seen_endpoint_distances(model, seen)
+    final = tuple(np.flatnonzero(model.graph.absorbing).tolist())
+    times = times_around_visits(KaplanMeier(seen.observed, final, own_follow_up=False))
+    observed, expected = seen.occupation(times)
+    for name, gap in zip(model.graph.states, (expected - observed).T, strict=True):
+        yield _largest("state", name, times, gap)
 
 
 def _at_the_moves(model: Model) -> Request:

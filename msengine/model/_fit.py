@@ -17,7 +17,8 @@ from msengine.estimate._study import read_study
 from msengine.formula._design import Design
 from msengine.model._fitted import Fit
 from msengine.model._gaps import check_curves
-from msengine.model._heaped import check_rounding
+from msengine.model._heaped import check_heaps
+from msengine.model._visit_checks import check_as_seen
 from msengine.spec._model import ModelSpec
 
 
@@ -68,6 +69,10 @@ def _fit_data(plan: Plan, data: Any) -> tuple[Models, tuple[Note, ...]]:
     checks = [
         replace(note, group=group)
         for group, model in models.items()
-        for note in (*check_curves(model, breslow), *check_rounding(model))
+        for note in (
+            check_as_seen(model, plan.spec)
+            if model.at_visits
+            else (*check_curves(model, breslow), *check_heaps(model))
+        )
     ]
     return models, (*study.notes, *checks)

@@ -19,6 +19,7 @@ from msengine.history._cohort import Cohort
 from msengine.history._event_free import EventFree
 from msengine.history._kaplan_meier import KaplanMeier
 from msengine.history._layout import NO_MOVE
+from msengine.history._recorded import INSTANT
 from msengine.model._beginnings import by_initial_state
 from msengine.model._heaped import HEAPED
 from msengine.model._process import process_of
@@ -91,17 +92,20 @@ def check_curves(model: Model, breslow: bool) -> Iterator[Note]:
         return
     for states, gap in gaps.items():
         curve = observed[states]
-        names = [name for name, own in model.endpoints.items() if own == states]
-        what = listing(names) if names else f"probability of '{model.graph.states[states[0]]}'"
-        above = gap.size > 0 if names else gap.size < 0
-        event = "an event" if curve.competing else "the event"
-        given = f", among those without {event} by {gap.since:.4g}" * bool(gap.since)
-        text = (
-            f"the model's {what} is {abs(gap.size):.2f} {'above' if above else 'below'} "
-            f"{curve.name} at time {gap.time:.4g}{given}, which is beyond chance. "
-            f"{_likely_cause(model, cohort, states, curve, gap, breslow)}"
-        )
-        yield Note(text, True, GAP)
+        cause = _likely_cause(model, cohort, states, curve, gap, breslow)
+        yield Note(f"{_describe(model, states, curve, gap)} {cause}", True, GAP)
+
+
+def _describe(model: Model, states: States, curve: EventFree, gap: _Gap, how: str = "") -> str:
+    names = [name for name, own in model.endpoints.items() if own == states]
+    what = listing(names) if names else f"probability of '{model.graph.states[states[0]]}'"
+    above = gap.size > 0 if names else gap.size < 0
+    event = "an event" if curve.competing else "the event"
+    given = f", among those without {event} by {gap.since:.4g}" * bool(gap.since)
+    return (
+        f"the model's {what}{how} is {abs(gap.size):.2f} {'above' if above else 'below'} "
+        f"{curve.name} at time {gap.time:.4g}{given}, which is beyond chance."
+    )
 
 
 def _checked(model: Model) -> list[States]:
@@ -120,12 +124,36 @@ def _gaps(
 ) -> dict[States, _Gap]:
     cohort = model.cohort
     assert cohort is not None
+    z, least = _thresholds(cohort, z)
+    entered = _first_entries(model, max(curve.end for curve in observed.values()), paths)
+    gaps = {s: _worst_gap(cohort, s, curve, entered, z) for s, curve in observed.items()}
+    return {states: gap for states, gap in gaps.items() if abs(gap.size) > leeway * least}
+
+
+def _thresholds(cohort: Cohort, z: float) -> tuple[float, float]:
+    """How many standard errors a gap must exceed, and what size."""
     if cohort.cluster_in_table is not None:  # a variance from few clusters is itself uncertain
         z = float(stdtrit(max(np.unique(cohort.cluster).size - 1, 1), ndtr(z)))
-    entered = _first_entries(model, max(curve.end for curve in observed.values()), paths)
-    least = leeway * np.clip(_subjects(cohort) ** -0.5, *_LEAST_GAP)
-    gaps = {s: _worst_gap(cohort, s, curve, entered, z) for s, curve in observed.items()}
-    return {states: gap for states, gap in gaps.items() if abs(gap.size) > least}
+    return z, float(np.clip(_subjects(cohort) ** -0.5, *_LEAST_GAP))
+
+
+def seen_gaps(model: Model, observed: Cohort, expected: Cohort) -> Iterator[str]:
+    """A sentence for each gap between the records and a sample of the model's, recorded alike."""
+    z, least = _thresholds(observed, _BEYOND_CHANCE)
+    for states in _checked(model):
+        curve = EventFree(observed, states)
+        times, since = _comparable(curve, times_around_visits(curve))
+        curve, sampled = (EventFree(cohort, states, since) for cohort in (observed, expected))
+        fitted = sampled.survival[sampled.index(times)]
+        gap = _largest_beyond_chance(curve, times, since, fitted, expected.size, z)
+        if abs(gap.size) > least:
+            yield _describe(model, states, curve, gap, ", as these visits would see it,")
+
+
+def times_around_visits(curve: KaplanMeier) -> Floats:
+    """Clear of the instants in which the states that a visit skips are recorded as passed."""
+    times = compared_times(curve)
+    return np.unique(np.outer(times, 1 + 1000 * INSTANT * np.array([-1, 1])).clip(0, curve.end))
 
 
 def compared_times(curve: KaplanMeier) -> Floats:
@@ -156,25 +184,37 @@ def _first_entries(model: Model, end: float, total: int) -> Floats:
 
 def _worst_gap(cohort: Cohort, states: States, curve: EventFree, entered: Floats, z: float) -> _Gap:
     """The largest of the gaps that are beyond chance. `entered` is that of `_first_entries`."""
-    times, reached = compared_times(curve), entered[list(states)].min(axis=0)
-    # Under delayed entry the first steps rest on few subjects, and shift all that follows. A curve
-    # whose risk set died out says nothing of those who enter afterwards.
-    emptied = curve.emptied()
-    times = times[times > emptied[emptied < times[-1]].max(initial=-1.0)]
-    late = curve.at_risk(np.zeros(1))[0] < curve.at_risk(times[:1])[0]
-    since = times[0] if late or (emptied < times[0]).any() else 0.0
+    times, since = _comparable(curve, compared_times(curve))
+    reached = entered[list(states)].min(axis=0)
     if since:
         curve = EventFree(cohort, states, since)
         ended = entered[[*states, *curve.competing]].min(axis=0)
         reached = reached[ended > since * (1 + TIME_TOLERANCE)]
     if not reached.size:  # the model has died out too, which `few_at_risk` reports
         return _Gap(0.0, since, since)
-    observed, reached = curve.survival[curve.index(times)], np.sort(reached)
+    reached = np.sort(reached)
     fitted = 1 - np.searchsorted(reached, times * (1 + TIME_TOLERANCE), "right") / reached.size
+    return _largest_beyond_chance(curve, times, since, fitted, reached.size, z)
+
+
+def _comparable(curve: EventFree, times: Floats) -> tuple[Floats, float]:
+    """Some of the times, and the time from which to compare."""
+    # Under delayed entry the first steps rest on few subjects, and shift all that follows. A curve
+    # whose risk set died out says nothing of those who enter afterwards.
+    emptied = curve.emptied()
+    times = times[times > emptied[emptied < times[-1]].max(initial=-1.0)]
+    late = curve.at_risk(np.zeros(1))[0] < curve.at_risk(times[:1])[0]
+    return times, times[0] if late or (emptied < times[0]).any() else 0.0
+
+
+def _largest_beyond_chance(
+    curve: EventFree, times: Floats, since: float, fitted: Floats, paths: int, z: float
+) -> _Gap:
+    observed = curve.survival[curve.index(times)]
     # A binomial likelihood ratio, which holds near 0 and 1 too, with half a subject's allowance.
-    size = 1 / (1 / curve.effective_size(times) + 1 / reached.size)
+    size = 1 / (1 / curve.effective_size(times) + 1 / paths)
     near = observed + np.clip(fitted - observed, -0.5 / size, 0.5 / size)
-    chance = fitted.clip(0.5 / reached.size, 1 - 0.5 / reached.size)
+    chance = fitted.clip(0.5 / paths, 1 - 0.5 / paths)
     deviance = 2 * size * (rel_entr(near, chance) + rel_entr(1 - near, 1 - chance))
     gaps = (fitted - observed) * (deviance > z**2)
     at = np.argmax(np.abs(gaps))
@@ -212,7 +252,8 @@ def _likely_cause(
     if smooth and _is_heaped(moves, gap):
         return (
             "The events come in heaps, as when times are rounded or progression is seen at scans. "
-            "Taken as exact, such times bias the hazard's shape and change points."
+            "Taken as exact, such times bias the hazard's shape and change points. Say so under "
+            "`data`, with `after`, `scans` or `rounded`."
         )
     causes = []
     if smooth:

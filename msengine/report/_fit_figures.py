@@ -13,9 +13,11 @@ from msengine._errors import MsengineError
 from msengine._types import Floats
 from msengine.estimate._model import Model
 from msengine.history._event_free import competing_states, event_free
+from msengine.history._last_seen import is_delayed
 from msengine.model._checks import check_hazard
 from msengine.model._fitted import Fit, results_of
 from msengine.model._transition import transition_position
+from msengine.model._visit_checks import as_seen
 from msengine.plugin._estimator import Estimator
 from msengine.plugin._registry import registry
 from msengine.report._bands import with_bands
@@ -25,7 +27,15 @@ from msengine.report._summary import held_constant
 
 _POINTS = 250
 _MOST_GROUPS_AT_RISK = 8
+_MOST_STATES = 30
 _HATCHES = ("", "//", "..", "xx")
+_AS_SEEN: dict[str, Any] = {"linewidth": 1.4, "linestyle": (0, (3, 1.5))}
+
+
+def delayed_endpoints(fit: Fit) -> list[str]:
+    """Those that the data at hand record later, or otherwise, than they happen."""
+    model = results_of(fit).first
+    return [n for n, s in model.endpoints.items() if model.cohort and is_delayed(model.cohort, s)]
 
 
 def _groups(fit: Fit) -> Iterator[tuple[Fit, Model, dict[str, Any]]]:
@@ -50,7 +60,8 @@ def endpoints(fit: Fit, axes: GivenAxes = None) -> Figure:
     """Each endpoint's curve over Kaplan-Meier, with numbers at risk; one of `axes` per endpoint.
 
     The 95% band is the model's or, where its intervals are off, Kaplan-Meier's. Where another
-    event competes, one less Aalen-Johansen's incidence takes Kaplan-Meier's place.
+    event competes, one less Aalen-Johansen's incidence takes Kaplan-Meier's place. For states seen
+    at visits, a dashed line is the model as those visits would see it: Kaplan-Meier's counterpart.
 
     Parameters
     ----------
@@ -75,6 +86,9 @@ def endpoints(fit: Fit, axes: GivenAxes = None) -> Figure:
     competes = [bool(competing_states(first.graph, s)) for s in first.endpoints.values()]
     if first.cohort and any(competes):
         names[-1] = "Kaplan-Meier or " * (not all(competes)) + "Aalen-Johansen (thin)"
+    if late := delayed_endpoints(fit):
+        names = [f"{name}, the disease" for name in names[:-1]] + ["Model as seen", names[-1]]
+        handles.insert(-1, Line2D([], [], color=INK, **_AS_SEEN))
     counted = (
         len(results_of(fit).models)
         if results_of(fit).first.cohort and len(results_of(fit).models) <= _MOST_GROUPS_AT_RISK
@@ -91,11 +105,14 @@ def endpoints(fit: Fit, axes: GivenAxes = None) -> Figure:
             np.linspace(0, horizon(model), 3 * _POINTS),
         )
         curves = with_bands(own, "survival", times)
-        observed = (
-            event_free(model.cohort, model.endpoints, np.r_[fine, ticks]) if model.cohort else None
-        )
+        seen = as_seen(results_of(fit), list(results_of(fit).models)[row]) if late else None
+        cohort = seen.observed if seen else model.cohort
+        observed = event_free(cohort, model.endpoints, np.r_[fine, ticks]) if cohort else None
         for at, ax in enumerate(panels.axes):
             ax.plot(times, curves["estimate"][:, at].to_numpy(), linewidth=2, **style)
+            if seen and (name := fit.endpoints[at]) in late:
+                values = seen.survival(model.endpoints[name], fine)
+                ax.plot(fine, values, color=style["color"], **_AS_SEEN)
             band, span = (curves, times) if "lower" in curves else (observed, fine)
             if band is not None:
                 lower, upper = (band[key][: span.size, at].to_numpy() for key in ("lower", "upper"))
@@ -175,9 +192,55 @@ def occupation(fit: Fit, axes: GivenAxes = None) -> Figure:
     return panels.finish([Patch(**look) for look in looks])
 
 
+def prevalence(fit: Fit, axes: GivenAxes = None) -> Figure:
+    """The expected share in each state as last seen, over the observed; one of `axes` per state.
+
+    Parameters
+    ----------
+    fit
+        From `msengine.fit`, or `msengine.load` of a file with its data.
+    axes
+        Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    Figure
+
+    Examples
+    --------
+    >>> import pandas as pd, msengine as ms
+    >>> data = pd.DataFrame({"clear": [0, 2, 2, 4], "found": [2, 4, 4, None]})
+    >>> spec = {"data": {"layout": "survival", "after": "clear", "time": "found"},
+    ...         "states": ["well", "ill"], "transitions": {"well -> ill": "exponential"}}
+    >>> len(ms.plots.prevalence(ms.fit(spec, data)).axes)
+    2
+    """
+    names, handles = _legend(fit, "Observed")
+    names[0] = names[0] if fit.groups else "Expected"
+    panels = Panels(min(len(fit.states), _MOST_STATES), axes, names)
+    models = results_of(fit).models.values()
+    times = np.linspace(min(m.first_entry for m in models), max(map(horizon, models)), 2 * _POINTS)
+    shares = fit.prevalence(times)
+    for position, group in enumerate(fit.groups or [None]):
+        own, style = shares.sel(group=group) if group else shares, line(position)
+        for at, ax in enumerate(panels.axes):
+            expected, observed, lower, upper = (
+                own[key][:, at].to_numpy() for key in ("expected", "observed", "lower", "upper")
+            )
+            ax.plot(times, expected, linewidth=2, **style)
+            ax.step(times, observed, where="post", linewidth=0.8, color=style["color"])
+            ax.fill_between(times, lower, upper, color=style["color"], alpha=0.12, linewidth=0)
+    for ax, state in zip(panels.axes, fit.states, strict=False):
+        label_axes(ax, state, "Time", "Share, as last seen")
+        ax.set(xlim=(times[0], None), ylim=(0, None))
+    return panels.finish(handles)
+
+
 def _at_risk_span(model: Model, transition: int) -> tuple[float, float]:
     if model.cohort is None:
         return 0.0, horizon(model)
+    if model.at_visits and model.transitions[transition].clock != "reset":
+        return model.first_entry, horizon(model)  # a state is entered before it is first seen
     rows = model.cohort.rows.take(model.cohort.rows.origin == model.graph.edges[transition][0])
     since = np.nan_to_num(rows.entered) if model.transitions[transition].clock == "reset" else 0.0
     return (
@@ -263,6 +326,7 @@ def cumulative_hazards(
     """Each cumulative hazard over Nelson-Aalen; one of `axes` per transition.
 
     With covariates, the model's is the mean over those at risk, which is what Nelson-Aalen estimates.
+    States seen at visits have no Nelson-Aalen estimate, so the model is drawn alone.
 
     Parameters
     ----------
@@ -284,11 +348,13 @@ def cumulative_hazards(
     >>> len(ms.plots.cumulative_hazards(fit).axes)
     1
     """
-    chosen, (names, handles) = _chosen(fit, transitions), _legend(fit, "Nelson-Aalen")
+    overlaid = results_of(fit).first.cohort is not None and not results_of(fit).first.at_visits
+    chosen = _chosen(fit, transitions)
+    names, handles = _legend(fit, "Nelson-Aalen" if overlaid else None)
     panels = Panels(len(chosen), axes, names)
     for own, model, style in _groups(fit):
         times = np.linspace(0, horizon(model), _POINTS)
-        without_data = None if model.cohort else own.cumulative_hazard(times).to_numpy()
+        without_data = None if overlaid else own.cumulative_hazard(times).to_numpy()
         for ax, at in zip(panels.axes, chosen, strict=True):
             if without_data is not None:
                 ax.plot(times, without_data[:, at], linewidth=2, **style)

@@ -6,8 +6,9 @@ from matplotlib.figure import Figure
 
 from msengine._errors import PluginError
 from msengine._text import counted, listing
-from msengine.model._checks import endpoint_distances
+from msengine.model._checks import endpoint_distances, seen_endpoint_distances
 from msengine.model._fitted import Fit, results_of
+from msengine.model._visit_checks import as_seen, is_panel
 from msengine.report import _fit_figures as figures
 from msengine.report import _summary as summary
 from msengine.report._bands import has_bands
@@ -21,6 +22,7 @@ _MOST_STATES_DRAWN = 30
 def fit_report(fit: Fit, curves: Figure | None = None) -> str:
     """`curves` is the figure of the endpoints, if it has been made already."""
     has_data = results_of(fit).first.cohort is not None
+    at_visits = results_of(fit).first.at_visits
     subjects = sum(model.subjects or 0 for model in results_of(fit).models.values())
     lead = f"{counted(len(fit.states), 'state')} and {counted(len(fit.transitions), 'transition')}"
     lead += f", fitted to {counted(subjects, 'subject')}" * bool(subjects)
@@ -29,12 +31,13 @@ def fit_report(fit: Fit, curves: Figure | None = None) -> str:
     cut = f" The first {len(shown)} transitions are shown." * (len(shown) < len(fit.transitions))
     parts = [
         *_endpoints(fit, curves, has_data),
+        *(_prevalence(fit) if has_data and is_panel(fit.spec) else ()),
         Part(
             "States and transitions",
             "Each arrow is a move from one state to another"
-            + (", with the number seen." if subjects else "."),
+            + (f", with the number {'estimated' if at_visits else 'seen'}." if subjects else "."),
             [image(diagram(fit))] if len(fit.states) <= _MOST_STATES_DRAWN else [],
-            [summary.transition_table(fit)],
+            [summary.transition_table(fit), summary.likelihood_table(fit)],
         ),
         Part(
             "Where the subjects are over time",
@@ -52,7 +55,7 @@ def fit_report(fit: Fit, curves: Figure | None = None) -> str:
             "Cumulative hazards",
             (
                 "Where a thick line (the model) follows its thin one (the data alone), the model fits."
-                if has_data
+                if has_data and not at_visits
                 else ""
             )
             + cut,
@@ -104,10 +107,22 @@ def _endpoints(fit: Fit, curves: Figure | None, has_data: bool) -> Iterator[Part
             "(Aalen-Johansen's where events compete). "
             f"Bands are 95% intervals ({whose})."
         )
+        if late := figures.delayed_endpoints(fit):
+            text = (
+                f"Thick lines are the disease's own {listing(late)}; dashed lines are the same model "
+                "as seen, which differs because a move is recorded only at the visit that finds it, "
+                "or on a rounded date. Kaplan-Meier (thin) uses the recorded times, so it should "
+                f"follow the dashed lines. Bands are 95% intervals ({whose})."
+            )
+            tables.append(summary.as_seen_table(fit, late))
         gaps = [
             (group, row)
             for group, model in results_of(fit).models.items()
-            for row in endpoint_distances(model)
+            for row in (
+                seen_endpoint_distances(model, as_seen(results_of(fit), group))
+                if model.at_visits
+                else endpoint_distances(model)
+            )
         ]
         rows = (
             (
@@ -123,13 +138,23 @@ def _endpoints(fit: Fit, curves: Figure | None, has_data: bool) -> Iterator[Part
         )
         tables.append(
             summary.grouped(
-                "Largest gap from Kaplan-Meier",
+                "Largest gap from Kaplan-Meier" + ", of the model as seen" * bool(late),
                 ["Endpoint", "The model is", "By", "At time"],
                 rows,
                 2,
             )
         )
     yield Part("Endpoints", text, [image(curves or figures.endpoints(fit))], tables)
+
+
+def _prevalence(fit: Fit) -> Iterator[Part]:
+    if summary.held_constant(fit):  # the model's subjects are then not the cohort
+        return
+    text = (
+        "The share of subjects in each state as last seen. Thin lines are observed, with 95% bands; "
+        "thick lines are what the same visits would find if the model were true."
+    )
+    yield Part("Observed and expected prevalence", text, [image(figures.prevalence(fit))])
 
 
 def _estimator_figures(fit: Fit) -> Iterator[Image]:

@@ -9,7 +9,9 @@ import pandas as pd
 from msengine._text import counted, listing
 from msengine.estimate._model import TransitionFit
 from msengine.history._cohort import Cohort
+from msengine.history._event_free import EventFree
 from msengine.model._fitted import Fit, results_of
+from msengine.model._visit_checks import as_seen
 from msengine.report._bands import has_bands, with_bands
 from msengine.report._csv import long_table
 from msengine.report._grid import round_steps, table_times
@@ -63,9 +65,9 @@ def data_table(cohorts: Mapping[str | None, Cohort]) -> TextTable:
             )
             rows.append((group, [name, f"{subjects:,}", f"{events:,}", number(exposure, 4)]))
     header = ["Transition", "At risk", "Events", "Time at risk"]
-    return grouped(
-        counted(sum(cohort.size for cohort in cohorts.values()), "subject"), header, rows, 3
-    )
+    title = counted(sum(cohort.size for cohort in cohorts.values()), "subject")
+    title += ", as recorded at visits" * any(c.visits is not None for c in cohorts.values())
+    return grouped(title, header, rows, 3)
 
 
 def transition_table(fit: Fit) -> TextTable:
@@ -82,7 +84,33 @@ def transition_table(fit: Fit) -> TextTable:
         for group, model in results_of(fit).models.items()
         for t in model.transitions
     ]
-    return grouped("Transitions", ["Transition", "Estimator", "Events", "Details"], rows)
+    events = "Events (estimated)" if results_of(fit).first.at_visits else "Events"
+    return grouped("Transitions", ["Transition", "Estimator", events, "Details"], rows)
+
+
+def likelihood_table(fit: Fit) -> TextTable:
+    """Visits tie the transitions together, so there is one likelihood for them all."""
+    rows = [
+        (group, [f"{size:,}", f"{model.loglik:.2f}", f"{2 * size - 2 * model.loglik:.2f}"])
+        for group, model in results_of(fit).models.items()
+        if model.loglik is not None and (size := model.parameters) is not None
+    ]
+    return grouped("The whole model", ["Parameters", "Log-likelihood", "AIC"], rows, 3)
+
+
+def as_seen_table(fit: Fit, endpoints: list[str]) -> TextTable:
+    rows, medians = [], fit.quantile(0.5).isel(probability=0)
+    for group, model in results_of(fit).models.items():
+        seen, own = as_seen(results_of(fit), group), medians.sel(group=group) if group else medians
+        for name in endpoints:
+            curves = (EventFree(c, model.endpoints[name]) for c in (seen.expected, seen.observed))
+            values = [
+                own.sel(endpoint=name).item(),
+                *(c.times[c.survival <= 0.5 + 1e-12].min(initial=np.inf) for c in curves),
+            ]
+            rows.append((group, [name, *(number(v).replace("inf", "not reached") for v in values)]))
+    header = ["Endpoint", "The disease", "Model as seen", "Kaplan-Meier"]
+    return grouped("Medians of the disease and as seen", header, rows, 3)
 
 
 def _findings(transition: TransitionFit) -> str:
@@ -206,6 +234,5 @@ def summary_table(fit: Fit) -> TextTable:
 
 def fit_tables(fit: Fit) -> list[TextTable]:
     """What the terminal shows of a fit."""
-    return [
-        table(fit) for table in (transition_table, coefficient_table, endpoint_table, summary_table)
-    ]
+    tables = transition_table, likelihood_table, coefficient_table, endpoint_table, summary_table
+    return [table(fit) for table in tables]

@@ -1,7 +1,14 @@
 """Each figure of the reports as a function that takes matplotlib axes and returns the figure."""
 
 from msengine.report._diagram import diagram
-from msengine.report._fit_figures import cumulative_hazards, details, endpoints, hazards, occupation
+from msengine.report._fit_figures import (
+    cumulative_hazards,
+    details,
+    endpoints,
+    hazards,
+    occupation,
+    prevalence,
+)
 from msengine.report._trial_figures import arms, boundaries, hazard_ratios, power, timeline
 
 __all__ = [
@@ -15,5 +22,6 @@ __all__ = [
     "hazards",
     "occupation",
     "power",
+    "prevalence",
     "timeline",
 ]
