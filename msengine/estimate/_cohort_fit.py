@@ -7,6 +7,7 @@ import numpy as np
 
 from msengine.estimate._dispatch import fit_model
 from msengine.estimate._imputation import Imputer
+from msengine.estimate._joint_fit import fit_jointly
 from msengine.estimate._model import Model
 from msengine.estimate._plan import Plan
 from msengine.estimate._stochastic_em import stochastic_em
@@ -30,13 +31,17 @@ def fit_cohort(
         if design.formula.uses_entry_time:
             problem = "`entry_time()` is not known for states seen at visits. Use `clock: reset`."
             raise source_of(plan.spec).error((*job.at, "formula"), problem)
-    rng, is_replicate = np.random.default_rng(seed), any(data.is_replicate for data in inputs)
-    imputer = Imputer(
-        cohort, [j.spec.clock == "reset" for j in plan.jobs for _ in j.transitions], rng
-    )
-    history = imputer.rough()
-    found = stochastic_em(plan, group, imputer, history, designs, rng, is_replicate)
-    model = fit_model(plan, group, history, designs, [j.data for j in found.jobs], seed, found.jobs)
+    if found := fit_jointly(plan, group, cohort, designs, inputs):
+        model = fit_model(plan, group, cohort, designs, inputs, seed, found.jobs)
+    else:
+        rng, is_replicate = np.random.default_rng(seed), any(data.is_replicate for data in inputs)
+        imputer = Imputer(
+            cohort, [j.spec.clock == "reset" for j in plan.jobs for _ in j.transitions], rng
+        )
+        history = imputer.rough()
+        found = stochastic_em(plan, group, imputer, history, designs, rng, is_replicate)
+        completed = [job.data for job in found.jobs]
+        model = fit_model(plan, group, history, designs, completed, seed, found.jobs)
     # The visits tie all the transitions together, so their draws are joint.
     together = ", ".join(plan.graph.transitions)
     transitions = [

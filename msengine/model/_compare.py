@@ -10,9 +10,10 @@ import pandas as pd
 
 from msengine._errors import FitError, SpecError
 from msengine.estimate._dispatch import run_estimable
+from msengine.estimate._joint_fit import fit_jointly
 from msengine.estimate._model import Model, TransitionFit
 from msengine.estimate._plan import Plan, make_plan
-from msengine.estimate._study import read_study
+from msengine.estimate._study import Study, read_study
 from msengine.model._checks import Row, hazard_distance
 from msengine.plugin._registry import registry
 from msengine.spec._model import ModelSpec, TransitionSpec
@@ -55,6 +56,9 @@ def compare(
         A row per group, transition and candidate, the best AIC first, with `loglik`, `parameters`,
         `aic`, `delta_aic` and `bic` (which counts events). `distance` is the largest gap to the
         Nelson-Aalen cumulative hazard, and `problem` says why a candidate has no fit.
+
+    Where states are seen at visits, the likelihood is the whole model's. A candidate then takes all
+    the fitted transitions at once and has one row, and only parametric ones can be compared.
 
     References
     ----------
@@ -102,6 +106,11 @@ def _try(original: Plan, candidate: TransitionSpec, data: Any) -> Iterator[Row]:
     options = ", ".join(f"{key}={value}" for key, value in candidate.options.items())
     label = f"{candidate.estimator} ({options})" if options else candidate.estimator
     for number, (group, cohort) in enumerate(study.cohorts.items()):
+        if cohort.visits is not None:
+            if any(job.estimator for job in plan.jobs):
+                place = {"group": group, "position": number * len(plan.jobs), "estimator": label}
+                yield place | _at_visits(plan, study, group)
+            continue
         for at, (job, rows) in enumerate(zip(plan.jobs, study.inputs[group], strict=True)):
             if job.estimator is None:
                 continue
@@ -132,3 +141,23 @@ def _try(original: Plan, candidate: TransitionSpec, data: Any) -> Iterator[Row]:
             else:
                 row["problem"] = "no full likelihood" if rows.events else "no events"
             yield row
+
+
+def _at_visits(plan: Plan, study: Study, group: str | None) -> Row:
+    cohort, row = study.cohorts[group], {"transition": "(whole model)"}
+    try:
+        found = fit_jointly(plan, group, cohort, study.designs[group], study.inputs[group])
+    except FitError as problem:
+        return row | {"problem": str(problem)}
+    if found is None or found.loglik is None or found.parameters is None:
+        problem = "no likelihood on visits: that needs parametric hazards and `clock: forward`"
+        return row | {"problem": problem}
+    events = float(found.events.sum() * cohort.weights[cohort.first_row].mean())
+    return row | {
+        "loglik": found.loglik,
+        "parameters": float(found.parameters),
+        "aic": 2 * found.parameters - 2 * found.loglik,
+        "bic": found.parameters * np.log(events if cohort.has_whole_weights else found.events.sum())
+        - 2 * found.loglik,
+        "problem": " ".join(note.text.partition(". ")[0] for note in found.notes if note.warning),
+    }

@@ -34,10 +34,14 @@ def _blocks(results: Results, group: str | None) -> Iterator[tuple[list[Label], 
         given = [transitions[at].details.get("covariance") for at in members]
         square = next((m for m in given if m is not None and m.ndim == 2), None)
         if square is not None:
-            yield (
-                [(group, key, str(term)) for term in square[square.dims[0]].to_numpy()],
-                square.to_numpy(),
+            terms = square[square.dims[0]].to_numpy().astype(str).tolist()
+            # A fit to visits has one matrix for the whole model, and says whose each row is.
+            owners = (transitions[at].details.get("parameter_of") for at in members)
+            keys = next(
+                (o.to_numpy().tolist() for o in owners if o is not None), [key] * len(terms)
             )
+            labels = zip(keys, terms, strict=True)
+            yield [(group, k, term.removeprefix(f"{k}: ")) for k, term in labels], square.to_numpy()
         elif own := [
             (group, transitions[at].name, t) for at in members for t in _terms(transitions[at])
         ]:

@@ -10,7 +10,14 @@ from msengine.history._layout import Layout, Stays
 from msengine.history._records import Records
 from msengine.history._transition_data import TransitionData
 from msengine.plugin._drawing import draw_effects
-from msengine.plugin._estimator import Capabilities, Coefficients, Estimate, Estimator, Options
+from msengine.plugin._estimator import (
+    Capabilities,
+    Coefficients,
+    Estimate,
+    Estimator,
+    Family,
+    Options,
+)
 from msengine.plugin._hooks import hookimpl
 from msengine.plugin._registry import registered
 from msengine.plugin._risk_tables import RiskTables
@@ -32,6 +39,7 @@ __all__ = [
     "Columns",
     "Estimate",
     "Estimator",
+    "Family",
     "FitError",
     "Floats",
     "Graph",

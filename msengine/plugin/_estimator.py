@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from msengine._notes import Note
-from msengine._types import Floats
+from msengine._types import Floats, Integers
 from msengine.hazards import Hazard, PiecewiseConstant, Uncertainty
 from msengine.history._transition_data import TransitionData
 from msengine.spec._section import Section
@@ -125,6 +125,41 @@ class Estimate:
     uncertainty: Uncertainty | None = None
 
 
+class Family(ABC):
+    """An estimator's hazards as smooth functions of a few parameters, which have no bounds.
+
+    With it, states seen at visits are fitted by maximum likelihood over the whole model. A change
+    of 1 in a parameter should be large but not absurd, as in a log rate or the effect of one
+    standard deviation. `start` is a first guess, and `names` are those of what is `reported`.
+    `robust` asks for sandwich errors or refuses them; None leaves that to the data.
+    """
+
+    start: Floats
+    names: Sequence[str]
+    robust: bool | None = None
+
+    @abstractmethod
+    def hazard(self, theta: Floats, transition: int) -> Hazard:
+        """The hazard of the transition at this position in `data.transitions`."""
+
+    @abstractmethod
+    def estimates(self, theta: Floats, root: Floats, flat: Floats) -> Sequence[Estimate]:
+        """One per transition, where `theta` has the covariance ``root @ root.T``.
+
+        `root` has a column per parameter of the whole model, so ``theta + root @ normals`` is a
+        joint draw. The likelihood is level along the columns of `flat`, which `root` leaves out:
+        whatever changes along them has no standard error.
+        """
+
+    def reported(self, theta: Floats) -> Floats:
+        """The parameters on the scales that `Fit.covariance` gives them on, one for each."""
+        return theta
+
+    def used_by(self, transition: int) -> Integers:
+        """The positions of the parameters that this transition's hazard depends on."""
+        return np.arange(self.start.size)
+
+
 class Estimator(ABC):
     """Turns the rows at risk of a transition into its hazard.
 
@@ -205,6 +240,14 @@ class Estimator(ABC):
             By default, a hazard of 0.
         """
         return Estimate(PiecewiseConstant(np.zeros(1)))
+
+    def family(self, data: TransitionData, options: Any) -> Family | None:
+        """The parametric form, if there is one, for states seen at visits.
+
+        `data` has each move on the day that it was seen, so it serves only for scales, knots and a
+        start. It has rows, but may have no event.
+        """
+        return None
 
     def plot(self, details: xr.Dataset, ax: "Axes") -> bool:
         """Draw a figure of one transition's details for the report.

@@ -5,6 +5,7 @@ from typing import ClassVar
 import numpy as np
 
 from msengine.plugin import Estimate, Estimator, FitError, Floats, TransitionData
+from msengine_classical._families import LogLinearFamily
 from msengine_classical._likelihood import CAPABILITIES, LikelihoodOptions, Quantities
 from msengine_classical._links import Link
 from msengine_classical._parametric_draws import (
@@ -63,6 +64,9 @@ class _LogLinear(Estimator):
             )
         hazard = transformation_hazard(self.link, log_knots, gamma, slopes, model.centre)
         return Estimate(hazard, details, fit.coefficients(effects, scale), uncertainty=uncertainty)
+
+    def family(self, data: TransitionData, options: LikelihoodOptions) -> LogLinearFamily:
+        return LogLinearFamily(data, options.robust, self.link)
 
 
 class Weibull(_LogLinear):

@@ -8,6 +8,7 @@ from scipy.special import exprel, hyp1f1
 
 from msengine.hazards import Hazard, Proportional, Uncertainty
 from msengine.plugin import Estimate, Estimator, Floats, TransitionData
+from msengine_classical._families import JointFit, Regression, recorded_events
 from msengine_classical._likelihood import CAPABILITIES, Likelihood, LikelihoodOptions, Quantities
 
 _STEEPEST = 15.0  # in log hazard per spread of the times
@@ -83,6 +84,36 @@ class Gompertz(Estimator):
         hazard = _hazard(model.plain(fit.theta), model.centre)
         effects = fit.coefficients(model.slopes, "log hazard ratio")
         return Estimate(hazard, details, effects, uncertainty=uncertainty)
+
+    def family(self, data: TransitionData, options: LikelihoodOptions) -> Regression:
+        return _GompertzFamily(data, options.robust)
+
+
+class _GompertzFamily(Regression):
+    """The parameters are the log hazard at the mean time, and its rise over a spread of times."""
+
+    def __init__(self, data: TransitionData, robust: bool | None) -> None:
+        super().__init__(data, robust)
+        self._middle = float((data.start + data.stop).mean() / 2)
+        self._unit = float(np.r_[data.start, data.stop].std())
+        crude = recorded_events(data) / (data.weights @ (data.stop - data.start))
+        self.begin_at(np.array([np.log(crude), 0.0]))
+
+    def _plain(self, theta: Floats) -> Floats:
+        shape = theta[1] / self._unit
+        return np.concatenate([[theta[0] - shape * self._middle, shape], self.slopes(theta)])
+
+    def baseline(self) -> Quantities:
+        return {
+            "rate": ((), lambda t: np.exp(self._plain(t)[0] - self.centre @ self.slopes(t))),
+            "shape": ((), lambda t: self._plain(t)[1]),
+        }
+
+    def hazard(self, theta: Floats, transition: int) -> Hazard:
+        return _hazard(self._plain(theta), self.centre)
+
+    def uncertainty(self, fit: JointFit) -> Uncertainty:
+        return GompertzUncertainty(*fit.with_root(self._plain), self.centre)
 
 
 class _Gompertz(Likelihood):

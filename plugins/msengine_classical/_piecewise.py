@@ -1,19 +1,27 @@
 """Hazards that are constant between given cuts, or everywhere."""
 
+from dataclasses import replace
 from itertools import pairwise
+from typing import Literal
 
 import numpy as np
 from pydantic import Field, PositiveFloat, field_validator
 
 from msengine.hazards import PiecewiseConstant
 from msengine.numerics import Exposure
-from msengine.plugin import Estimate, Estimator, FitError, Floats, Note, TransitionData
+from msengine.plugin import Estimate, Estimator, FitError, Floats, Name, Names, Note, TransitionData
 from msengine_classical._likelihood import CAPABILITIES, Likelihood, LikelihoodOptions, Quantities
 from msengine_classical._parametric_draws import PiecewiseUncertainty, with_effects
+from msengine_classical._rates import Rates
+from msengine_classical._shared_rates import fit_together
 
 _NO_EVENTS = (
     "no events in {}, so the hazard there is 0. Confidence intervals allow for half an event, "
     "shared among such stretches. Remove one of the `cuts` there."
+)
+_ALONE = (
+    "`baseline` and `specific` do nothing for one transition. To fit several together, list them "
+    "in one key, as in 'a -> c, b -> c'."
 )
 
 
@@ -41,19 +49,39 @@ class Piecewise(Estimator):
     ) -> Estimate:
         return _fit(data, np.array(options.cuts), options)
 
+    def family(self, data: TransitionData, options: PiecewiseOptions) -> Rates:
+        return Rates(data, options.robust, np.array(options.cuts, dtype=float))
+
+
+class ExponentialOptions(LikelihoodOptions):
+    baseline: Literal["separate", "proportional", "shared"] = "separate"
+    """Over several transitions: a rate each (which `proportional` is too), or the same one at
+    covariates of 0."""
+    specific: Names | dict[Name, Names] = ["all"]
+    """Over several transitions: the terms with an effect per transition, or `all`. Others share.
+    A mapping gives each term the transitions on which its effect differs from the shared one."""
+
 
 class Exponential(Estimator):
     """A constant hazard, with proportional effects."""
 
     name = "exponential"
-    Options = LikelihoodOptions
-    capabilities = CAPABILITIES
+    Options = ExponentialOptions
+    capabilities = replace(CAPABILITIES, several_transitions=True)
     is_candidate = True
 
     def fit(
-        self, data: TransitionData, options: LikelihoodOptions, rng: np.random.Generator
-    ) -> Estimate:
-        return _fit(data, np.empty(0), options, is_exponential=True)
+        self, data: TransitionData, options: ExponentialOptions, rng: np.random.Generator
+    ) -> Estimate | list[Estimate]:
+        if len(data.transitions) > 1:
+            return fit_together(data, self.family(data, options))
+        estimate = _fit(data, np.empty(0), options, is_exponential=True)
+        if options.baseline != "separate" or options.specific != ["all"]:
+            return replace(estimate, notes=[Note(_ALONE, warning=True)])
+        return estimate
+
+    def family(self, data: TransitionData, options: ExponentialOptions) -> Rates:
+        return Rates(data, options.robust, None, options.specific, options.baseline == "shared")
 
 
 class _Poisson(Likelihood):

@@ -6,6 +6,7 @@ import numpy as np
 from pydantic import Field, PositiveFloat
 
 from msengine.plugin import Estimate, Estimator, FitError, Floats, Note, TransitionData
+from msengine_classical._families import SplineFamily
 from msengine_classical._likelihood import CAPABILITIES, LikelihoodOptions, Quantities
 from msengine_classical._links import Link
 from msengine_classical._parametric_draws import TransformationUncertainty, transformation_hazard
@@ -55,6 +56,12 @@ class Spline(Estimator):
         notes = [Note(_HELD_BACK, warning=True)] if peak.is_held_back else []
         effects = fit.coefficients(model.slopes, _EFFECTS[options.scale])
         return Estimate(hazard, details, effects, notes, uncertainty)
+
+    def family(self, data: TransitionData, options: SplineOptions) -> SplineFamily:
+        if not data.events:
+            raise FitError("no such move is recorded, so there are no knots. Use `exponential`.")
+        log_knots = _log_knots(data, options.knots)
+        return SplineFamily(data, options.robust, options.scale, log_knots, _EFFECTS[options.scale])
 
 
 def _log_knots(data: TransitionData, knots: int | list[float]) -> Floats:
