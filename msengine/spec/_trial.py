@@ -14,6 +14,7 @@ from msengine.spec._section import Document, KeyProblem, Name, Names, Section, a
 
 MOST_ARMS, MOST_ANALYSES, MOST_STRATA = 20, 10, 100
 MOST_REPLICATES = 10_000_000
+MOST_MISSED = 0.9
 
 Times = Annotated[list[PositiveFloat], BeforeValidator(as_list), Field(max_length=MOST_PIECES)]
 
@@ -54,6 +55,10 @@ class Scans(Section):
     """The gap between visits, after any `times`. By default their last gap."""
     times: Times = []
     """The first visits."""
+    window: NonNegativeFloat = 0.0
+    """Each visit falls uniformly within this time of its date. At most half the shortest gap."""
+    missed: float = Field(0.0, ge=0, le=MOST_MISSED)
+    """The chance of missing each visit, independently of the others and of the disease."""
     states: Names | None = None
     """The states seen only at visits. By default all that can be entered and left."""
     censor_at_last_visit: bool = True
@@ -65,6 +70,13 @@ class Scans(Section):
             raise ValueError("give `every`, `times`, or both.")
         if any(a >= b for a, b in pairwise(self.times)):
             raise KeyProblem(("times",), "must be ascending. Sort them.")
+        gaps = [b - a for a, b in pairwise([0.0, *self.times])]
+        gaps.append(self.every or gaps[-1])
+        # Entry does not move, so the first visit has the whole of its gap.
+        widest = min(gaps[0], min(gaps[1:] or gaps) / 2)
+        if self.window > widest * (1 + 1e-9):
+            problem = f"would let visits change order. Lower it to {widest:.10g} or less."
+            raise KeyProblem(("window",), problem)
         return self
 
 

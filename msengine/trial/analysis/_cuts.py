@@ -7,7 +7,7 @@ from msengine.numerics._ordering import order_statistics
 from msengine.plugin._risk_tables import RiskTables
 from msengine.spec._analysis import AnalysisSpec
 from msengine.trial.analysis._packed import Observed
-from msengine.trial.design._design import TrialDesign
+from msengine.trial.design._design import Estimand, TrialDesign
 from msengine.trial.design._visits import with_noise
 from msengine.trial.patients._sampling import Batch, EndpointTimes
 
@@ -44,14 +44,13 @@ def _look_times(
     return np.minimum(times, latest), reached
 
 
-def observe(
-    design: TrialDesign, name: str, endpoint: EndpointTimes, entry: Floats, when: Floats
-) -> Observed:
+def observe(design: TrialDesign, batch: Batch, estimand: Estimand, when: Floats) -> Observed:
     """An endpoint's data in each trial at one calendar time."""
     control = max(cell.stop for cell in design.cells if cell.arm == 0)
-    observed = Observed(endpoint.time, endpoint.calendar, entry, with_noise(when), control)
-    if design.visits and design.is_censored_at_visits(name):
-        observed.censor_earlier(design.visits.last)
+    endpoint, visits = batch.endpoints[estimand], batch.visits
+    observed = Observed(endpoint.time, endpoint.calendar, batch.entry, with_noise(when), control)
+    if visits and design.is_censored_at_visits(estimand.endpoint):
+        observed.censor_earlier(lambda times, whose: visits.of(whose).last(times))
     return observed
 
 

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from msengine._types import Floats, Integers
+from msengine._types import Booleans, Floats, Integers
 from msengine.numerics import compiled
 from msengine.plugin._risk_tables import RiskTables
 
@@ -35,11 +35,11 @@ class Observed:
             time, calendar, entry, when, control, self._keys, self._keys.view(np.float64)
         )
 
-    def censor_earlier(self, earlier: Callable[[Floats], Floats]) -> None:
-        """Replace each censoring time t by `earlier(t)`."""
+    def censor_earlier(self, earlier: Callable[[Floats, Booleans], Floats]) -> None:
+        """Replace the censoring times t by `earlier(t, whose)`; `whose` masks the patients."""
         censored = (self._keys & _CENSORED > 0) & (self._keys != ABSENT)
         keys = self._keys[censored]
-        times = earlier((keys & _TIME).view(np.float64)).view(np.int64)
+        times = earlier((keys & _TIME).view(np.float64), censored).view(np.int64)
         self._keys[censored] = (times & _TIME) | (keys & ~_TIME)
 
     def pooled_tables(self) -> RiskTables:

@@ -22,13 +22,7 @@ def analyse(design: TrialDesign, batch: Batch, statistics: Statistics) -> None:
         times, reached = cuts[analysis.driver]
         spec, stratified = analysis.spec, analysis.test.is_stratified(analysis.options)
         for look, which in enumerate(analysis.looks):
-            cut = observe(
-                design,
-                analysis.endpoint,
-                batch.endpoints[analysis.estimand],
-                batch.entry,
-                times[:, which],
-            )
+            cut = observe(design, batch, analysis.estimand, times[:, which])
             for name, values in zip(
                 PER_LOOK,
                 (times[:, which], cut.events, cut.patients, reached[:, which]),

@@ -111,12 +111,11 @@ class TrialDesign:
         """The states whose entry ends follow-up without the event."""
         return [] if estimand.stays_at_risk else self.competing(estimand.endpoint)
 
+    def is_scanned(self, endpoint: str) -> bool:
+        return bool(self.visits and self.visits.scanned[list(self.endpoints[endpoint])].any())
+
     def is_censored_at_visits(self, endpoint: str) -> bool:
-        return bool(
-            self.visits
-            and self.visits.censor_at_last_visit
-            and self.visits.scanned[list(self.endpoints[endpoint])].any()
-        )
+        return bool(self.visits and self.visits.censor_at_last_visit and self.is_scanned(endpoint))
 
     def planned_events(self, analysis: Analysis) -> Floats | None:
         """At each look, where a count of the analysis's own events times it."""

@@ -7,8 +7,8 @@ from msengine._errors import MsengineError
 from msengine._types import Floats, Integers
 from msengine.predict._sampler import Paths
 from msengine.trial.design._design import Estimand, TrialDesign
-from msengine.trial.design._visits import with_noise
-from msengine.trial.patients._sampling import Batch, CellPatients, Sample, one_endpoint
+from msengine.trial.design._visits import Visits, with_noise
+from msengine.trial.patients._sampling import Batch, CellPatients, Sample, as_seen, one_endpoint
 
 LAYOUTS = ("endpoints", "intervals", "adtte")
 _OWN_COLUMNS = ("id", "arm", "stratum", "entry", "start", "stop", "from", "to")
@@ -23,10 +23,13 @@ def trial_table(
         raise MsengineError(f"layout is one of {', '.join(LAYOUTS)}, not {layout!r}.")
     people, stays = [], []
     endpoint_columns = [column for name in _estimands(design) for column in (name, f"{name}_event")]
-    taken = {*_OWN_COLUMNS, *_OWN_COLUMNS_ADAM, *endpoint_columns}
+    after = _after_columns(design)
+    endpoint_columns += after.values()
+    taken = {*_OWN_COLUMNS, *_OWN_COLUMNS_ADAM, *endpoint_columns, *(["AFTER"] if after else [])}
     for cell, patients in zip(design.cells, batch.cells, strict=True):
         size, entry = cell.stop - cell.start, batch.entry[trial, cell.start : cell.stop]
         places = np.arange(trial * size, (trial + 1) * size)
+        visits = batch.visits and batch.visits.of(np.s_[trial, cell.start : cell.stop])
         frame = pd.DataFrame(
             {"arm": design.arms[cell.arm], "entry": entry}, index=range(cell.start, cell.stop)
         )
@@ -38,12 +41,12 @@ def trial_table(
         )
         if layout == "intervals":
             stays.append(
-                _stays(design, patients, places, entry, cut).assign(
+                _stays(design, visits, patients, places, entry, cut).assign(
                     at=lambda s, c=cell: s["at"] + c.start
                 )
             )
         else:
-            frame = frame.assign(**_endpoints(design, patients, places, entry, cut))
+            frame = frame.assign(**_endpoints(design, visits, patients, places, entry, cut))
         people.append(frame)
     table = pd.concat(people)
     table = table[table["entry"] <= with_noise(cut)].sort_values("entry", kind="stable")
@@ -58,6 +61,11 @@ def trial_table(
             )
             for name in _estimands(design)
         ]
+        if after:
+            rows = [
+                own.assign(AFTER=table[after[name]] if name in after else np.nan)
+                for name, own in zip(_estimands(design), rows, strict=True)
+            ]
         table = (
             pd.concat(rows)
             .sort_values("id", kind="stable")
@@ -76,6 +84,17 @@ def _estimands(design: TrialDesign) -> dict[str, Estimand]:
                 name += "_"
             named[name] = estimand
     return named
+
+
+def _after_columns(design: TrialDesign) -> dict[str, str]:
+    """For each endpoint's column that rests on scans, the column of its last clear one."""
+    estimands, columns = _estimands(design), {}
+    for name, estimand in estimands.items():
+        if design.is_scanned(estimand.endpoint):
+            columns[name] = f"{name}_after"
+            while columns[name] in estimands:
+                columns[name] += "_"
+    return columns
 
 
 def _positions(sample: Sample, places: Integers) -> tuple[Integers, Integers]:
@@ -101,17 +120,26 @@ def _covariates(patients: CellPatients, places: Integers) -> pd.DataFrame:
 
 
 def _endpoints(
-    design: TrialDesign, patients: CellPatients, places: Integers, entry: Floats, cut: float
+    design: TrialDesign,
+    visits: Visits | None,
+    patients: CellPatients,
+    places: Integers,
+    entry: Floats,
+    cut: float,
 ) -> dict[str, Floats]:
     columns: dict[str, Floats] = {}
+    seen, after = as_seen(design, visits, patients.entered[:, places]), _after_columns(design)
     for name, estimand in _estimands(design).items():
-        found = one_endpoint(
-            design, estimand, patients.entered[:, places], patients.lost[places], entry
-        )
+        found = one_endpoint(design, estimand, seen, patients.lost[places], entry)
         event, censored = found.calendar <= with_noise(cut), np.clip(cut - entry, 0, found.time)
-        if design.visits and design.is_censored_at_visits(estimand.endpoint):
-            censored = design.visits.last(np.clip(with_noise(cut) - entry, 0, found.time))
         columns |= {name: np.where(event, found.time, censored), f"{name}_event": event.astype(int)}
+        if visits and name in after:
+            last = visits.last(np.clip(with_noise(cut) - entry, 0, found.time))
+            if visits.censor_at_last_visit:
+                columns[name] = np.where(event, found.time, last)
+            # A scan at the cut can be a rounding error later than it.
+            clear = np.where(event, visits.before(found.time), np.minimum(last, columns[name]))
+            columns[after[name]] = np.where(event & (found.time == 0), np.nan, clear)
     return columns
 
 
@@ -124,7 +152,12 @@ def _as_paths(entered: Floats) -> Paths:
 
 
 def _stays(
-    design: TrialDesign, patients: CellPatients, places: Integers, entry: Floats, cut: float
+    design: TrialDesign,
+    visits: Visits | None,
+    patients: CellPatients,
+    places: Integers,
+    entry: Floats,
+    cut: float,
 ) -> pd.DataFrame:
     entries = []
     for sample in patients.samples:
@@ -139,11 +172,9 @@ def _stays(
             pd.DataFrame({"at": at, "time": paths.time[kept], "state": paths.target[kept]})
         )
     table = pd.concat(entries, ignore_index=True).sort_values(["at", "time"], kind="stable")
-    if design.visits:
-        scanned = design.visits.scanned[table["state"]]
-        table["time"] = np.where(
-            scanned, design.visits.next(table["time"].to_numpy()), table["time"]
-        )
+    if visits:
+        due = visits.of(table["at"].to_numpy()).next(table["time"].to_numpy())
+        table["time"] = np.where(visits.scanned[table["state"]], due, table["time"])
         table["time"] = table[::-1].groupby("at")["time"].cummin()
     lost, at = patients.lost[places], table["at"].to_numpy()
     table = table[(table["time"] <= lost[at]) & (entry[at] + table["time"] <= with_noise(cut))]
@@ -157,10 +188,10 @@ def _stays(
         .fillna(pd.Series(np.minimum(lost, cut - entry)[at], table.index))
         .clip(lower=table["time"])
     )
-    if design.visits and design.visits.censor_at_last_visit:
-        awaits_scan = (design.graph.index >= 0)[:, design.visits.scanned].any(axis=1)
+    if visits and visits.censor_at_last_visit:
+        awaits_scan = (design.graph.index >= 0)[:, visits.scanned].any(axis=1)
         unseen = following["time"].isna() & np.take(awaits_scan, table["state"])
-        last_visit = design.visits.last(np.clip(with_noise(cut) - entry, 0, lost)[at])
+        last_visit = visits.of(at).last(np.clip(with_noise(cut) - entry, 0, lost)[at])
         stop = stop.mask(unseen, last_visit).clip(lower=table["time"])
     stays = pd.DataFrame(
         {

@@ -12,7 +12,7 @@ from msengine.predict._query import Start
 from msengine.predict._sampler import Paths, draw, sample_paths
 from msengine.trial.design._arms import Subgroup
 from msengine.trial.design._design import Cell, Estimand, TrialDesign
-from msengine.trial.design._visits import with_noise
+from msengine.trial.design._visits import Visits, with_noise
 
 _IS_EVENT, _COMPETES = 1, 2
 
@@ -91,6 +91,7 @@ class Batch:
     entry: Floats
     endpoints: dict[Estimand, EndpointTimes]
     cells: list[CellPatients]
+    visits: Visits | None
 
 
 def sample_batch(design: TrialDesign, trials: int, rng: np.random.Generator) -> Batch:
@@ -105,12 +106,14 @@ def sample_batch(design: TrialDesign, trials: int, rng: np.random.Generator) -> 
         entry,
         {each: EndpointTimes(np.empty(shape), np.empty(shape)) for each in design.estimands},
         [],
+        design.visits and design.visits.drawn(shape, rng),
     )
     for cell in design.cells:
         count = trials * (cell.stop - cell.start)
         patients = sample_cell(cell, count, with_noise(design.last_time), rng)
         batch.cells.append(patients)
-        seen = as_seen(design, patients.entered)
+        visits = batch.visits and batch.visits.of(np.s_[:, cell.start : cell.stop])
+        seen = as_seen(design, visits, patients.entered)
         for estimand, endpoint in batch.endpoints.items():
             roles = _roles(design, estimand)
             _record(
@@ -126,13 +129,13 @@ def sample_batch(design: TrialDesign, trials: int, rng: np.random.Generator) -> 
     return batch
 
 
-def as_seen(design: TrialDesign, entered: Floats) -> Floats:
+def as_seen(design: TrialDesign, visits: Visits | None, entered: Floats) -> Floats:
     """A scanned state is seen at the next visit, or on absorption if that comes first."""
-    if design.visits is None:
+    if visits is None:
         return entered
-    seen, scanned = entered.copy(), design.visits.scanned
+    seen, scanned = entered.copy(), visits.scanned
     absorbed = entered[design.graph.absorbing & ~scanned].min(axis=0, initial=np.inf)
-    visit = np.minimum(design.visits.next(entered[scanned]), absorbed)
+    visit = np.minimum(visits.next(entered[scanned]), absorbed)
     seen[scanned] = np.where(np.isfinite(entered[scanned]), visit, np.inf)
     return seen
 
@@ -146,11 +149,11 @@ def _roles(design: TrialDesign, estimand: Estimand) -> Integers:
 
 
 def one_endpoint(
-    design: TrialDesign, estimand: Estimand, entered: Floats, lost: Floats, entry: Floats
+    design: TrialDesign, estimand: Estimand, seen: Floats, lost: Floats, entry: Floats
 ) -> EndpointTimes:
     """For the patients of one cell in one trial."""
     time, calendar = np.empty((2, 1, entry.size))
-    seen, entries = np.ascontiguousarray(as_seen(design, entered)), np.array([entry])
+    seen, entries = np.ascontiguousarray(seen), np.array([entry])
     _record(seen, _roles(design, estimand), lost, entries, 0, entry.size, time, calendar)
     return EndpointTimes(time[0], calendar[0])
 

@@ -489,7 +489,8 @@ class Simulation:
         Returns
         -------
         pandas.DataFrame
-            Those who had entered by then, with their arm, entry, stratum and covariates.
+            Those who had entered by then, with their arm, entry, stratum and covariates. With
+            `scans`, the last one that found no event is in, say, `PFS_after`, or in `AFTER`.
 
         Examples
         --------
