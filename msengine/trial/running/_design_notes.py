@@ -7,12 +7,12 @@ import numpy as np
 from msengine._notes import Note
 from msengine._text import listing
 from msengine.estimate._dispatch import unreachable
-from msengine.model._fitted import results_of
 from msengine.model._gaps import CHANGING, LASTING
 from msengine.spec._trial import TrialSpec, family_level
 from msengine.trial.design._arms import model_of
 from msengine.trial.design._design import TrialDesign
 from msengine.trial.design._medians import ILLNESS_DEATH_EDGES, solve_rates
+from msengine.trial.running._scan_notes import scan_notes
 
 # What a model warns of that also bends a trial simulated from it.
 _INHERITED = CHANGING, *LASTING
@@ -24,7 +24,7 @@ def design_notes(spec: TrialSpec, design: TrialDesign) -> Iterator[Note]:
     yield from _arms(spec, design)
     yield from _accrual(spec, design)
     yield from _dropout(design)
-    yield from _double_delay(spec, design)
+    yield from scan_notes(spec, design)
 
 
 def _levels(spec: TrialSpec) -> Iterator[Note]:
@@ -114,36 +114,6 @@ def _accrual(spec: TrialSpec, design: TrialDesign) -> Iterator[Note]:
         )
         # Rates such as [1, 2], far below the real ones, are plainly meant as relative.
         yield Note(text, warning=bool(rates.size == 1 or scale < 4))
-
-
-def _double_delay(spec: TrialSpec, design: TrialDesign) -> Iterator[Note]:
-    """A fit takes recorded times as exact, so its hazards already hold the data's wait for a scan."""
-    if (visits := design.visits) is None:
-        return
-    analysed = {state for name in design.analysed for state in design.endpoints[name]}
-    scanned = {
-        design.graph.name(edge)
-        for edge in design.graph.edges
-        if visits.scanned[edge[1]] and edge[1] in analysed
-    }
-    arms = [
-        name
-        for name in spec.arms
-        if (model := model_of(spec, name))
-        and any(
-            fitted.estimator and fitted.name in scanned
-            for fitted in results_of(model).first.transitions
-        )
-    ]
-    if arms:
-        gaps = [*np.diff(visits.times), visits.every]
-        delay = " to ".join(dict.fromkeys(f"{gap / 2:.3g}" for gap in (min(gaps), max(gaps))))
-        text = (
-            f"{listing(arms)}: the model took the recorded times of {listing(sorted(scanned))} as "
-            "exact. If those were dates of scans, its hazards include the wait for one, and `scans` "
-            f"delays each event a second time, by about {delay}. In that case remove `scans`."
-        )
-        yield Note(text, True, "scans_delay_twice")
 
 
 def _dropout(design: TrialDesign) -> Iterator[Note]:
