@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import msengine as ms
+from msengine.model._fitted import results_of
 from msengine.spec._trial import Scans
 from msengine.trial.design._visits import Visits
 from support import (
@@ -142,22 +143,25 @@ def test_the_last_clear_scan_on_a_fixed_schedule():
     assert_allclose(seen["PFS_after"], (exact["PFS"] // 0.1 * 0.1).where(exact["PFS"] > 0))
 
 
-@pytest.mark.parametrize(
-    ("layout", "scans"),
-    [
-        ("endpoints", LOOSE),
-        ("adtte", LOOSE | {"censor_at_last_visit": False}),
-    ],
-)
-def test_an_exported_trial_gives_back_its_hazards(layout, scans):
-    keys = {"scans": scans, "dropout": {"rate": 0.1}, "analyses": {"PFS": {"times": 4}}}
-    table = ms.simulate(trial_spec(1, 3000, **keys), 1).trial(0, layout)
+def fitted_back(size, layout="endpoints", **scans):
+    keys = {"scans": LOOSE | scans, "dropout": {"rate": 0.1}, "analyses": {"PFS": {"times": 4}}}
+    table = ms.simulate(trial_spec(1, size, **keys), 1).trial(0, layout)
     data = {"layout": layout} | (COLUMNS if layout == "endpoints" else {"after": "AFTER"})
     fit = ms.fit(endpoints_spec("exponential") | {"data": data}, table)
-    rates = fit.cumulative_hazard([1.0]).to_numpy().ravel()
-    # Each rests on over 1,300 events, so 10% is about three standard errors.
-    assert_allclose(rates, [0.5, 0.3, 0.6], rtol=0.1)
     assert not [note for note in fit.notes if note.warning and note.count], "a data rule objects"
+    return fit
+
+
+def test_an_exported_trial_gives_back_its_hazards():
+    # Each rests on over 1,300 events, so 10% is about three standard errors.
+    assert_allclose(fitted_back(3000).cumulative_hazard([1.0]).squeeze(), [0.5, 0.3, 0.6], rtol=0.1)
+
+
+def test_the_visits_read_depend_on_neither_the_layout_nor_where_pfs_is_censored():
+    fits = fitted_back(100), fitted_back(100, "adtte", censor_at_last_visit=False)
+    one, other = (results_of(fit).first.cohort.visits for fit in fits)
+    assert_allclose(one.time, other.time)
+    assert (one.possible == other.possible).all()
 
 
 def said(fit, rule, endpoint="PFS", **keys):
