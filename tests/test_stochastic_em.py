@@ -130,7 +130,7 @@ def test_a_reset_clock_against_the_likelihood(tmp_path):
         {"estimator": "fused_lasso", "formula": "x"},
         {"estimator": "aalen", "formula": "x"},
         {"estimator": "tv_cox", "formula": "x", "options": {"penalty": 0.5}},
-        {"estimator": "aft_changepoint", "options": {"change_points": 1, "interval_resamples": 0}},
+        {"estimator": "aft_changepoint", "options": {"resamples": 19, "interval_resamples": 0}},
         {"estimator": "time_lag", "options": {"group": "x", "permutations": 0, "resamples": 0}},
     ],
     ids=lambda first: first if isinstance(first, str) else first["estimator"],
@@ -179,3 +179,12 @@ def test_a_chain_that_keeps_drifting_is_a_warning():
     spec = endpoints_spec([{"hazard": 0.3}, "drifting", {"hazard": 0.3}], AFTER)
     with registered(Drifting), pytest.warns(ms.MsengineWarning, match="had not settled"):
         ms.fit(spec, scanned(300, 5))
+
+
+def test_a_change_point_that_the_visits_cannot_place_is_a_warning():
+    first = {
+        "estimator": "aft_changepoint",
+        "options": {"change_points": 1, "interval_resamples": 0},
+    }
+    with pytest.warns(ms.MsengineWarning, match="shorter than the usual"):
+        ms.fit(endpoints_spec([first, "exponential", "exponential"], AFTER), scanned(400, 2))

@@ -41,7 +41,7 @@ class Imputer:
         self._exposure = float(gaps[~visits.first].sum()) or 1.0
         moved = self._hidden & ~(visits.possible & np.roll(visits.possible, 1, axis=0)).any(axis=1)
         moved &= ~visits.entry
-        self._gap = float(np.median(gaps[moved])) if moved.any() else 0.0
+        self.usual_gap = float(np.median(gaps[moved])) if moved.any() else 0.0
 
     def rough(self) -> Cohort:
         """From the constant rates of the history as recorded, for a start."""
@@ -77,7 +77,7 @@ class Imputer:
             exact = self._visits.exact[self._cohort.graph.edges[transition][1]]
             kept = [low]
             for time in np.quantile(jumps, np.arange(1, pieces) / pieces):
-                if time - kept[-1] > (0.0 if exact else self._gap):
+                if time - kept[-1] > (0.0 if exact else self.usual_gap):
                     kept.append(time)
             inner = np.array(kept)
         elif not hazard.is_piecewise_constant():

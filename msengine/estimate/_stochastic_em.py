@@ -23,6 +23,7 @@ from msengine.formula._design import Design
 from msengine.hazards import Hazard
 from msengine.history._cohort import Cohort
 from msengine.parallel._progress import progress_bar
+from msengine.plugin._estimator import Estimate
 
 _LEAST_ROUNDS, _MOST_ROUNDS, _MORE_ROUNDS = 36, 180, 12
 _ROUNDS_IN_A_REPLICATE = 12
@@ -96,6 +97,10 @@ def stochastic_em(
             pool([rounds[r][at].estimates[k] for r in kept], data, at, offers[at])
             for k, data in enumerate(job.data.split())
         ]
+        pooled = [
+            _with_caution(each, imputer.usual_gap, job.data.start.min(initial=np.inf))
+            for each in pooled
+        ]
         jobs.append(replace(job, estimates=pooled, notes=left_out[at]))
     notes = [] if is_replicate else _notes(len(rounds), kept.size, _drift(trace))
     return VisitFit(jobs, np.mean([counts[r] for r in kept], axis=0), notes)
@@ -129,6 +134,19 @@ def _to_impute_from(
             hazards.append(hazard)
             designs.append(job.design)
     return hazards, designs
+
+
+def _with_caution(estimate: Estimate, gap: float, begin: float) -> Estimate:
+    """A stretch of hazard that lies between two visits can trade its events with its neighbour."""
+    points = np.asarray(estimate.details.get("change_points", ()))
+    if not (short := np.flatnonzero(np.diff(points, prepend=begin) < gap)).size:
+        return estimate
+    text = (
+        f"the stretch before the change point at {points[short[0]]:.3g} is shorter than the usual "
+        f"{gap:.3g} between visits, which say little of the hazard there. Read the curves at visit "
+        "times, or use a parametric hazard."
+    )
+    return replace(estimate, notes=[*estimate.notes, Note(text, True, "between_visits")])
 
 
 def _summary(history: Cohort) -> Floats:
