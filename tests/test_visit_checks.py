@@ -13,6 +13,7 @@ from msengine.history._turnbull import most_likely_masses
 from msengine.model._waves import find_waves
 from msengine.report import plots
 from msengine.report._fit_report import fit_report
+from msengine.report._summary import fit_tables
 from support import (
     colon,
     endpoints_spec,
@@ -194,6 +195,35 @@ def test_prevalence_of_panel_data(late):
         counted = data[data["time"] == 1]["state"].value_counts(normalize=True).sort_index()
         assert shares["observed"][0].values == pytest.approx(counted.to_numpy())
         assert "Observed and expected prevalence" in fit_report(fit)
+
+
+def test_a_label_of_several_states_moves_only_those_whom_it_must():
+    spec = panel_spec()
+    spec["data"]["labels"] = {"alive": ["a", "b"], "not a": ["b", "c"]}
+    data = pd.DataFrame(
+        {"id": [0, 0, 1, 1], "time": [0, 1] * 2, "state": ["a", "alive", "a", "not a"]}
+    )
+    assert ms.fit(spec, data).prevalence([1])["observed"].values.tolist() == [[0.5, 0.5, 0]]
+
+
+def test_weights_count_copies_by_group_and_with_covariates():
+    data = scanned(200, jitter=0.4).assign(x=[0, 1] * 100, n=[1, 3] * 100)
+    data["arm"] = np.repeat(["A", "B"], 100)
+    spec = with_after({"estimator": "exponential", "formula": "x"}) | {"by": "arm"}
+    copied = ms.fit(spec, data.loc[data.index.repeat(data["n"])].reset_index(drop=True))
+    spec["data"]["weights"] = "n"
+    weighted, times = ms.fit(spec, data), [3, 7]
+    found, known = weighted.prevalence(times), copied.prevalence(times)
+    for name, error in (("observed", 1e-9), ("lower", 1e-9), ("at_risk", 0), ("expected", 0.015)):
+        assert found[name].values == pytest.approx(known[name].values, abs=error)
+
+
+def test_the_terminal_shows_one_likelihood():
+    # One event by time 1 and one subject free of it then: the likelihood is p * (1 - p).
+    fit = ms.fit(interval_spec(), pd.DataFrame({"lower": [0, 1], "upper": [1, np.nan]}))
+    transitions, whole, *_ = fit_tables(fit)
+    assert whole.rows == [["1", f"{np.log(0.25):.2f}", f"{2 - 2 * np.log(0.25):.2f}"]]
+    assert "AIC" not in transitions.rows[0][-1]
 
 
 def test_nothing_offers_the_records_as_the_disease(true_fit):

@@ -12,6 +12,7 @@ from msengine._types import Floats, Integers
 from msengine.history._cohort import Cohort
 from msengine.history._history import History
 from msengine.history._layout import NO_MOVE
+from msengine.history._recorded import shortest_paths
 from msengine.history._rules import Episodes
 
 
@@ -63,14 +64,30 @@ def entry_intervals(cohort: Cohort, states: tuple[int, ...]) -> tuple[Floats, Fl
     return after, by
 
 
-def last_seen(cohort: Cohort) -> Cohort:
-    """Panel data with each state held until another is seen. A label of several states sees none."""
+def seen_states(cohort: Cohort) -> Integers:
+    """Each visit's state. A label of several shows none (`NO_MOVE`), unless it rules out the one
+    last seen: then it shows the nearest that it allows."""
     visits = cohort.visits
     assert visits is not None
     known = visits.possible.sum(axis=1) == 1
     state = np.where(known, visits.possible.argmax(axis=1), NO_MOVE)
     state[visits.first & ~known] = cohort.first_state[~known[visits.first]]
-    return from_records(cohort, visits.subject, visits.time, state)
+    doubtful = np.flatnonzero(state == NO_MOVE)
+    before = carried_forward(state)[doubtful]
+    moved = ~visits.possible[doubtful, before]
+    length = shortest_paths(cohort.graph, visits.exact)[0][before[moved]]
+    state[doubtful[moved]] = np.where(visits.possible[doubtful[moved]], length, np.inf).argmin(1)
+    return state
+
+
+def carried_forward(state: Integers) -> Integers:
+    return state[np.maximum.accumulate(np.where(state == NO_MOVE, 0, np.arange(state.size)))]
+
+
+def last_seen(cohort: Cohort) -> Cohort:
+    """Panel data with each state held until another is seen."""
+    assert cohort.visits is not None
+    return from_records(cohort, cohort.visits.subject, cohort.visits.time, seen_states(cohort))
 
 
 def from_records(cohort: Cohort, subject: Integers, time: Floats, state: Integers) -> Cohort:
@@ -79,7 +96,7 @@ def from_records(cohort: Cohort, subject: Integers, time: Floats, state: Integer
     A record without a state (`NO_MOVE`) only extends the follow-up. The graph gains the moves that
     skip a state.
     """
-    state = state[np.maximum.accumulate(np.where(state == NO_MOVE, 0, np.arange(state.size)))]
+    state = carried_forward(state)
     latest = np.r_[(np.diff(subject) != 0) | (np.diff(time) > 0), True]
     subject, time, state = subject[latest], time[latest], state[latest]
     first = np.diff(subject, prepend=-1) != 0

@@ -9,7 +9,7 @@ from msengine._types import Floats, Integers
 from msengine.estimate._model import Model
 from msengine.formula._profiles import Profiles
 from msengine.history._cohort import Cohort, spans
-from msengine.history._last_seen import entry_intervals, from_records
+from msengine.history._last_seen import carried_forward, entry_intervals, from_records, seen_states
 from msengine.history._layout import NO_MOVE
 from msengine.history._visits import Visits
 from msengine.model._process import process_of
@@ -80,7 +80,7 @@ def _at_visits(cohort: Cohort, who: Integers, paths: Paths, rng: np.random.Gener
     visits = cohort.visits
     assert visits is not None
     path, visit, end = _schedules(cohort, visits, who, rng)
-    looks = (visits.possible.sum(axis=1) == 1)[visit] & ~visits.entry[visit]
+    looks = ((seen_states(cohort) != NO_MOVE) & ~visits.entry)[visit]
     path, time = path[looks], visits.time[visit[looks]]
     everyone = np.arange(who.size)
     # Sorted among the moves, a look takes the state of the move before it.
@@ -89,7 +89,7 @@ def _at_visits(cohort: Cohort, who: Integers, paths: Paths, rng: np.random.Gener
     path, time = np.r_[everyone, paths.path, path], np.r_[everyone - np.inf, paths.time, time]
     order = np.lexsort((time, path))
     path, time, state, kept = path[order], time[order], state[order], kept[order]
-    state = state[np.maximum.accumulate(np.where(state == NO_MOVE, 0, np.arange(state.size)))]
+    state = carried_forward(state)
     kept &= time <= end[path]
     return (
         np.r_[path[kept], everyone],

@@ -78,7 +78,7 @@ def transition_table(fit: Fit) -> TextTable:
                 t.name,
                 t.estimator or "typed",
                 "" if t.events is None else f"{t.events:,}",
-                _findings(t),
+                _findings(t, has_own_aic=model.loglik is None),
             ],
         )
         for group, model in results_of(fit).models.items()
@@ -113,12 +113,15 @@ def as_seen_table(fit: Fit, endpoints: list[str]) -> TextTable:
     return grouped("Medians of the disease and as seen", header, rows, 3)
 
 
-def _findings(transition: TransitionFit) -> str:
+def _findings(transition: TransitionFit, has_own_aic: bool) -> str:
     details, parts = transition.details, ["clock reset"] * (transition.clock == "reset")
     if "change_points" in details:
         points = [number(point) for point in details["change_points"].to_numpy().ravel()]
         parts.append(f"changes at {listing(points, 5)}" if points else "no change point")
-    for name, words in (("shape", "shape"), ("lag", "lag"), ("p_value", "p"), ("aic", "AIC")):
+    shown = {"shape": "shape", "lag": "lag", "p_value": "p"} | (
+        {"aic": "AIC"} if has_own_aic else {}
+    )
+    for name, words in shown.items():
         if name in details and details[name].ndim == 0 and np.isfinite(details[name]):
             parts.append(f"{words} {number(float(details[name]), 5 if name == 'aic' else 3)}")
     return "; ".join(parts)
