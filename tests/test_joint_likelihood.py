@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.linalg import expm
-from support import MOVES, STATES, each
 
 import msengine as ms
 from msengine.model._fitted import results_of
+from support import MOVES, STATES, each
 
 pytestmark = pytest.mark.filterwarnings("ignore::msengine.MsengineWarning")
 

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import shared
 
 import msengine as ms
+from support import shared
 
 CAV = ["1 -> 2", "1 -> 4", "2 -> 1", "2 -> 3", "2 -> 4", "3 -> 2", "3 -> 4"]
 DOUBTS = {"boundary", "weakly_identified", "not_converged", "inaccurate"}

@@ -240,7 +240,9 @@ def _details(alike: Sequence[Estimate], everyone: Sequence[Estimate]) -> xr.Data
         same = [own for own in sets if name in own and own[name].shape == item.shape]
         values = np.array([own[name].to_numpy() for own in same])
         if values.dtype.kind not in "fiu":
-            votes = [Counter(cell).most_common(1)[0][0] for cell in values.reshape(len(same), -1).T]
+            votes: list[Any] = [
+                Counter(cell).most_common(1)[0][0] for cell in values.reshape(len(same), -1).T
+            ]
             pooled[name] = item.copy(data=np.array(votes, values.dtype).reshape(item.shape))
         elif name == "covariance":
             pooled[name] = item.copy(data=values.mean(axis=0) + _between(item, everyone))

@@ -69,7 +69,7 @@ def redraw(rates: Rates, seen: Seen, old: Steps, rng: np.random.Generator) -> St
 
 @compiled
 def _piece(rates: Rates, k: int, clock: float) -> int:
-    return min(max(np.searchsorted(rates.knots[k], clock) - 1, 0), rates.sizes[k] - 2)
+    return min(max(int(np.searchsorted(rates.knots[k], clock)) - 1, 0), rates.sizes[k] - 2)
 
 
 @compiled

@@ -8,6 +8,7 @@ from msengine._notes import Note
 from msengine._text import listing
 from msengine.model._fitted import Fit, results_of
 from msengine.model._heaped import HEAPED
+from msengine.spec._section import as_plain
 from msengine.spec._trial import TrialSpec
 from msengine.trial.design._arms import model_of
 from msengine.trial.design._design import TrialDesign
@@ -16,12 +17,22 @@ from msengine.trial.design._visits import Visits
 
 def scan_notes(spec: TrialSpec, design: TrialDesign) -> Iterator[Note]:
     fits = {name: fit for name in spec.arms if (fit := model_of(spec, name))}
-    at_visits = [name for name, fit in fits.items() if results_of(fit).first.at_visits]
+    at_visits = [name for name, fit in fits.items() if _allows_for_scans(fit)]
     if design.visits:
         exact = {name: fit for name, fit in fits.items() if name not in at_visits}
         yield from _double_delay(design, design.visits, exact)
     elif at_visits:
         yield from _no_delay(design, at_visits)
+
+
+def _allows_for_scans(fit: Fit) -> bool:
+    """`rounded` alone makes each time an interval too, but one that may still end at a scan."""
+    if not results_of(fit).first.at_visits:
+        return False
+    keys = as_plain(fit.spec.data)
+    outcomes = [keys, keys.get("pfs"), *keys.get("columns", {}).values()]
+    has_after = any(isinstance(outcome, dict) and outcome.get("after") for outcome in outcomes)
+    return bool(has_after or keys.get("scans") or not keys.get("rounded"))
 
 
 def _double_delay(design: TrialDesign, visits: Visits, fits: dict[str, Fit]) -> Iterator[Note]:
