@@ -170,6 +170,21 @@ def test_scans_that_vary_are_compared_as_they_vary():
     assert "PFS, as these visits would see it, is 0.1" in said(slow, "gap")[0]
 
 
+def test_scans_that_stop_for_subjects_followed_until_death_stop_for_the_model_too():
+    data = scanned(3000, every=4.0)
+    last = 4.0 * np.random.default_rng(1).integers(1, 8, 3000)
+    lost = data["pfs"] > last
+    data["pfs_event"] &= ~lost & (data["pfs"] < data["os"])
+    data.loc[lost, "pfs"] = data.loc[lost, "clear"] = last[lost]
+    columns = {
+        "progressed": {"time": "pfs", "event": "pfs_event", "after": "clear"},
+        "dead": {"time": "os", "event": "died"},
+    }
+    spec = endpoints_spec(TRUE, endpoints={"PFS": ["progressed", "dead"]})
+    fit = ms.fit(spec | {"data": {"layout": "wide", "columns": columns}}, data)
+    assert not said(fit, "gap")
+
+
 def test_rounded_times_are_compared_as_rounded():
     data, rng = pd.DataFrame(), np.random.default_rng(1)
     progression, direct, later = (rng.exponential(1 / rate, 3000) for rate in RATES)

@@ -54,7 +54,8 @@ def entry_intervals(cohort: Cohort, states: tuple[int, ...]) -> tuple[Floats, Fl
     begun, by = visits.time[visits.first], np.full(cohort.size, np.inf)
     there = ~visits.possible[:, ~inside].any(axis=1)
     np.minimum.at(by, visits.subject[there], visits.time[there])
-    clear = ~visits.possible[:, inside].any(axis=1) & (visits.time < by[visits.subject])
+    onward = inside | cohort.graph.reaches[inside].any(axis=0)
+    clear = ~visits.possible[:, onward].any(axis=1) & (visits.time < by[visits.subject])
     after = np.nextafter(begun, -np.inf)
     np.maximum.at(after, visits.subject[clear], visits.time[clear])
     # An exact entry dates the event, unless one of the other states may have come before it.

@@ -11,6 +11,7 @@ from msengine.formula._profiles import Profiles
 from msengine.history._cohort import Cohort, spans
 from msengine.history._last_seen import carried_forward, entry_intervals, from_records, seen_states
 from msengine.history._layout import NO_MOVE
+from msengine.history._recorded import INSTANT
 from msengine.history._visits import Visits
 from msengine.model._process import process_of
 from msengine.predict._query import Start
@@ -34,7 +35,7 @@ def sample_as_seen(model: Model, panel: bool) -> Cohort:
     # Evenly spaced draws keep the mix of subjects exact.
     who = np.searchsorted(np.cumsum(weights), (np.arange(size) + 0.5) / size * weights.sum())
     paths, begun = _paths(model, cohort, visits, who, rng), visits.time[visits.first][who]
-    later = _at_visits(cohort, who, paths, rng) if panel else _at_scans(cohort, paths, rng)
+    later = _at_visits(cohort, who, paths, rng) if panel else _at_scans(cohort, begun, paths, rng)
     firsts = np.arange(size), begun, paths.first_state
     path, time, state = (np.concatenate(pair) for pair in zip(firsts, later, strict=True))
     time = np.maximum(time, begun[path])
@@ -128,7 +129,7 @@ def _schedules(
     return own, visit, end
 
 
-def _at_scans(cohort: Cohort, paths: Paths, rng: np.random.Generator) -> Records:
+def _at_scans(cohort: Cohort, begun: Floats, paths: Paths, rng: np.random.Generator) -> Records:
     """Each move at the scan that would find it, unless its state is left before that scan."""
     visits = cohort.visits
     assert visits is not None
@@ -139,12 +140,36 @@ def _at_scans(cohort: Cohort, paths: Paths, rng: np.random.Generator) -> Records
         moves = np.flatnonzero(paths.target == state)
         moves = moves[np.argsort(paths.time[moves])]
         found[moves] = _next_scans(cohort, state, paths.time[moves], left[moves], rng)
+        since_entry = paths.time[moves] - begun[paths.path[moves]]
+        found[moves[since_entry > _last_scans(cohort, state, moves.size, rng)]] = np.inf
     kept, size = (found < left) & (found <= visits.time.max()), paths.first_state.size
     return (
         np.r_[paths.path[kept], np.arange(size)],
         np.r_[found[kept], np.full(size, visits.time.max())],
         np.r_[paths.target[kept], np.full(size, NO_MOVE)],
     )
+
+
+def _last_scans(cohort: Cohort, state: int, size: int, rng: np.random.Generator) -> Floats:
+    """Draws of how long after entry the scans for a state stop, while the record goes on without it.
+
+    Such a record counts the subject as free of the state until death, and so must the model's.
+    """
+    visits, rows = cohort.visits, cohort.rows
+    assert visits is not None
+    after, by = entry_intervals(cohort, (state,))
+    seen, until = np.isfinite(by), after.copy()
+    before = cohort.graph.reaches[rows.origin, state]
+    np.maximum.at(until, rows.subject[before], rows.stop[before])
+    longest_gap = np.quantile((by - after)[seen], 0.9) if seen.any() else np.inf
+    stopped = ~seen & (until - after > longest_gap * (1 + INSTANT))
+    clear, weights = after - visits.time[visits.first], cohort.weights[cohort.first_row]
+    # Kaplan-Meier, one subject at a time. A record that ends soon after a scan does not say whether
+    # another was to come, so it leaves first.
+    order = np.lexsort((seen * 2 + stopped, clear))
+    at_risk = np.cumsum(weights[order][::-1])[::-1]
+    so_far = 1 - np.cumprod(1 - (weights * stopped)[order] / at_risk)
+    return np.r_[clear[order], np.inf][np.searchsorted(so_far, rng.random(size), "right")]
 
 
 def _next_scans(

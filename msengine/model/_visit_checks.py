@@ -110,7 +110,7 @@ def check_as_seen(model: Model, spec: ModelSpec) -> Iterator[Note]:
         return
     causes = (
         "Likely causes: a hazard's shape, `clock` or `formula` may not suit the data; visits may be "
-        "prompted by the state, or end because of it."
+        "prompted by the state, or stop while survival is still followed."
     )
     for gap in seen_gaps(model, seen.observed, seen.expected):
         yield Note(f"{gap} {causes}", True, GAP)
