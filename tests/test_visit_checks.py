@@ -132,7 +132,9 @@ def test_turnbull_is_kaplan_meier_for_exact_times(true_fit):
 
 
 def test_deaths_and_early_scans_do_not_draw_turnbulls_mass_forward(true_fit):
-    on_schedule = ms.fit(endpoints_spec(TRUE, {"scans": {"every": 2}}), scanned(1500, jitter=0.3))
+    data = scanned(1500, jitter=0.3)
+    data.loc[0, ["pfs", "pfs_event"]] = 0.01, True
+    on_schedule = ms.fit(endpoints_spec(TRUE, {"scans": {"every": 2}}), data)
     for fit in (true_fit, on_schedule):
         curve = fit.turnbull([2, 4, 6, 1, 3]).sel(endpoint="PFS")
         known = np.exp(-(RATES[0] + RATES[1]) * curve["time"].values)

@@ -99,6 +99,7 @@ def _on_schedule(
 
     ends = by.copy()
     ends[seen] = due((by - window * ~closed)[seen], later=True)
+    ends[by > entry] = np.maximum(ends[by > entry], listed[1])
     starts = due(after + window, later=False)
     starts = np.where(starts < ends, starts, due(after, later=False))
     # Those who had the event at their first visit keep it there.
