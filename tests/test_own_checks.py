@@ -13,7 +13,6 @@ from msengine.hazards import PiecewiseWeibull
 from support import (
     MOVES,
     ROOT,
-    colon,
     endpoints_spec,
     from_hazard,
     illness_death,
@@ -162,12 +161,3 @@ def test_a_specific_term_goes_from_its_own_transition_only():
     apart = ms.fit(endpoints_spec({"estimator": "cox", "formula": "x + rare"}), data)
     assert_allclose(fit.coefficients().estimate, apart.coefficients().estimate, atol=1e-7)
     assert_allclose(fit.survival([2]), apart.survival([2]), atol=1e-7)
-
-
-def test_a_hazard_before_anyone_is_in_a_later_state_warns_only_where_it_is_used(recwarn):
-    fit = ms.fit(endpoints_spec("weibull"), colon())
-    fit.survival([500])
-    fit.survival([500], from_state="progressed", start=100)
-    assert not [each for each in recwarn if "nobody is at risk" in str(each.message)]
-    with pytest.warns(ms.MsengineWarning, match="nobody is at risk before time 8"):
-        fit.survival([500], from_state="progressed")

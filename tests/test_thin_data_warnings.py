@@ -1,5 +1,7 @@
 """Warnings where the data say less than a fit seems to: late entry, rounding, empty levels."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -27,7 +29,12 @@ def test_a_hazard_invented_before_anyone_is_in_a_later_state():
         rows = pd.concat([pd.DataFrame(first), pd.DataFrame(second)])
         fit = ms.fit(intervals_spec({"a -> b": "nelson_aalen", "b -> c": "spline"}), rows)
         invented.append(fit.cumulative_hazard([0.03]).values[0, 1] > 0.2)  # in truth 0.01
-        assert bool(said(fit, "before_first_entry")) == invented[-1]
+        assert not said(fit, "before_first_entry")
+        for start in (0, 0.1):
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                fit.survival([1], from_state="b", start=start)
+            assert bool(caught) == (invented[-1] and start == 0)
     assert set(invented) == {False, True}
 
 

@@ -42,7 +42,7 @@ def _before_first_entry(data: TransitionData, hazard: Hazard, from_zero: bool) -
             "Only curves from a `start` at or after that time rest on the data."
         )
         # Hardly anyone is in a later state that early, so only a prediction that puts them there warns.
-        yield Note(text, from_zero, BEFORE_FIRST_ENTRY)
+        yield Note(text, bool(from_zero), BEFORE_FIRST_ENTRY)
 
 
 def _few_at_risk(data: TransitionData) -> Iterator[Note]:
