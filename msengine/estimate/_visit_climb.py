@@ -9,6 +9,7 @@ from msengine.estimate._visit_likelihood import Point, VisitLikelihood
 
 _MOST_ROUNDS, _MOST_STEPS, _MOST_SCORING_STEPS = 12, 150, 8
 _LONGEST_STEP = 2.0
+_MOST_REFUSED = 60  # more mean that a hazard is running off to infinity
 # Gains in the log-likelihood, and curvatures, for subjects of weight 1.
 _NEAR, _AT_THE_TOP, _NO_GAIN = 1e-2, 1e-5, 1e-8
 _RIDGE, _LEAST_CURVATURE, _FLAT = 0.1, 1e-6, 2e-3
@@ -80,7 +81,7 @@ def _quasi_newton(
 
 def _uphill(model: VisitLikelihood, point: Point, step: Floats, gradient: Floats) -> Point | None:
     step = step * _LONGEST_STEP / max(np.abs(step).max(), _LONGEST_STEP)
-    while gradient @ step > 1e-13 * (1 + abs(point.loglik)):
+    while gradient @ step > 1e-13 * (1 + abs(point.loglik)) and model.refused < _MOST_REFUSED:
         trial = model.at(point.theta + step)
         if trial.loglik > point.loglik + 0.1 * gradient @ step:
             return trial if np.isfinite(model.gradient(trial)).all() else None

@@ -13,7 +13,7 @@ from msengine.numerics._forward_backward import forward_backward
 
 _STEP, _SECOND_STEP = 1e-6, 3e-4
 ACCURACY = 3e-4  # of the log-likelihood
-_FINEST, _MOST_STEPS = 9, 4_000_000
+_FINEST, _STEPS_ALLOWED, _MOST_GROWTH = 9, 40_000, 8
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,8 @@ class VisitLikelihood:
         self._gaps, self._parts, self._smooth = gaps, parts, smooth
         self.weights, self.error = gaps.weights, 0.0
         self._use(np.full(self.weights.size, int(smooth)))
+        self._most_steps = _STEPS_ALLOWED + _MOST_GROWTH * self._subject.size
+        self.refused = 0  # points too extreme to evaluate
 
     def _use(self, levels: Integers) -> None:
         self._levels = levels
@@ -65,6 +67,7 @@ class VisitLikelihood:
             values[at, steps.columns] = self._values(at, theta)
         by_subject, adjoint, moves = forward_backward(self._chain, values)
         loglik = float(self.weights @ by_subject) if np.isfinite(values).all() else -np.inf
+        self.refused += not np.isfinite(loglik)
         return Point(theta, loglik, by_subject, values, adjoint, moves)
 
     def _jacobians(self, point: Point) -> list[Floats]:
@@ -141,7 +144,7 @@ class VisitLikelihood:
             # Errors of both signs cancel, but not to be relied on beyond what chance gives.
             self.error = float(abs(errors.sum()) + np.linalg.norm(errors))
             sizes = np.abs(errors) * (levels < _FINEST)
-            if self.error < ACCURACY or not sizes.any() or self._subject.size > _MOST_STEPS:
+            if self.error < ACCURACY or not sizes.any() or self._subject.size > self._most_steps:
                 self._use(levels)
                 return levels is not began
             ordered = np.sort(sizes)
