@@ -153,7 +153,10 @@ def _jobs(spec: ModelSpec, key: str, transitions: tuple[int, ...], named: bool) 
         raise source.error(("data",), message)
     options = validate(estimator.Options, entry.options, source, (*at, "options"))
     job = Job(at, transitions, entry, estimator, options)
-    if named and not estimator.capabilities.several_transitions:
+    # Parametric hazards that share nothing are each a fit of their own, with their own knots.
+    is_parametric = type(estimator).family is not Estimator.family
+    shares_nothing = is_parametric and not {"baseline", "specific"} & entry.options.keys()
+    if named and (shares_nothing or not estimator.capabilities.several_transitions):
         return [Job(at, (one,), entry, estimator, options) for one in transitions]
     if len(transitions) > 1:
         require(job, "several_transitions", "this key (or give each its own)", source)

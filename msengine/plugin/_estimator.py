@@ -244,8 +244,13 @@ class Estimator(ABC):
     def family(self, data: TransitionData, options: Any) -> Family | None:
         """The parametric form, if there is one, for states seen at visits.
 
-        `data` has each move on the day that it was seen, so it serves only for scales, knots and a
-        start. It has rows, but may have no event.
+        Parameters
+        ----------
+        data
+            Each move is on the day that it was seen, so it serves only for scales, knots and a
+            start. It has rows, but may have no event.
+        options
+            An instance of `Options`.
         """
         return None
 
