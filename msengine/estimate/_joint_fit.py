@@ -131,7 +131,8 @@ def _members(
         return None
     members, size = [], 0
     for job, data in zip(plan.jobs, inputs, strict=True):
-        key, family = ", ".join(data.transitions), None
+        key = ", ".join(data.transitions)
+        family: Family | None = None
         if job.estimator is None:
             family = _Typed(run_job(job, None, group, 0))
         elif data.stop.size and not data.strata:

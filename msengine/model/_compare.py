@@ -150,8 +150,8 @@ def _at_visits(plan: Plan, study: Study, group: str | None) -> Row:
     except FitError as problem:
         return row | {"problem": str(problem)}
     if found is None or found.loglik is None or found.parameters is None:
-        problem = "no likelihood on visits: that needs parametric hazards and `clock: forward`"
-        return row | {"problem": problem}
+        reason = "no likelihood on visits: that needs parametric hazards and `clock: forward`"
+        return row | {"problem": reason}
     events = float(found.events.sum() * cohort.weights[cohort.first_row].mean())
     return row | {
         "loglik": found.loglik,

@@ -175,7 +175,8 @@ class SplineFamily(_Transformation):
         self.effect_scale, size = scale, log_knots.size
         grid = np.interp(np.linspace(0, size - 1, 100 * size), np.arange(size), log_knots)
         basis = natural_spline_basis(grid, log_knots)
-        triangle = np.linalg.qr((basis - basis.mean(axis=0)) / np.sqrt(grid.size), mode="r")
+        centred = (basis - basis.mean(axis=0)) / np.sqrt(grid.size)
+        triangle = np.asarray(np.linalg.qr(centred, mode="r"))
         self._mixing = np.linalg.inv(triangle)
         self._slope_of = natural_spline_basis(grid, log_knots, derivative=True)
         level, slope = self.straight_start(data)

@@ -121,8 +121,8 @@ def _sharing(data: TransitionData, specific: Specific) -> list[list[list[int]]]:
     else:
         apart = dict.fromkeys(data.find_terms(specific, "specific"), every)
     groups = []
-    for term in range(len(data.terms)):
-        own = apart.get(term, [])
+    for column in range(len(data.terms)):
+        own = apart.get(column, [])
         rest = [k for k in every if k not in own]
         groups.append([rest] * bool(rest) + [[k] for k in own])
     return groups

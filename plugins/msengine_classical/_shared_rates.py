@@ -60,7 +60,7 @@ def fit_together(data: TransitionData, family: Rates) -> list[Estimate]:
     root, flat = covariance_root(covariance), np.empty((theta.size, 0))
     _, reported = JointFit.of(theta, root, flat, ()).with_root(family.reported)
     joint = covariance_details(
-        (reported @ reported.T)[np.ix_(free, free)], [family.names[j] for j in free]
+        (reported @ reported.T)[np.ix_(free, free)], [family.names[j] for j in map(int, free)]
     )
     is_separable = all(len(on) == 1 for _, on in family.slots)
     estimates = [Estimate(PiecewiseConstant(np.zeros(1)))] * len(rows)
@@ -102,8 +102,8 @@ def _estimable(
     left_out: list[int] = []
     while True:
         try:
-            names = [family.names[j] for j in free]
-            best = maximise(objective, family.start[free], names, data.weights @ data.event)
+            names = [family.names[j] for j in map(int, free)]
+            best = maximise(objective, family.start[free], names, float(data.weights @ data.event))
         except FitError as problem:
             blamed = [family.names.index(name) for name in problem.terms]
             effects = [j for j in blamed if family.slots[j][0] > 0]
