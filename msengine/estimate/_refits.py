@@ -24,6 +24,7 @@ from msengine.hazards import Hazard, Uncertainty
 from msengine.parallel._runner import run_blocks
 
 REFITS = 200
+_QUICK_SECONDS = 20
 
 
 @dataclass(eq=False)
@@ -100,6 +101,21 @@ def seconds_to_refit(results: Results) -> float:
                     _block(plan, job, group, model, range(1), np.random.default_rng(0))
         results.cache["seconds"] = (time.thread_time() - began) * REFITS
     return results.cache["seconds"]
+
+
+def is_worth_refitting(results: Results, subject: str) -> bool:
+    """By the spec's `intervals`, for a `subject` that is of use without them too."""
+    if not (wanted := results.spec.intervals):
+        return bool(results.bootstrap.replicates)
+    seconds = seconds_to_refit(results)
+    if wanted == "auto" and _QUICK_SECONDS < seconds < np.inf:
+        text = (
+            f"{subject} has no intervals, whose refits would take about {seconds:,.0f} seconds. "
+            "Set `intervals: true` to wait for them, or `false` to confirm."
+        )
+        warnings.warn(text, MsengineWarning, stacklevel=4)
+        return False
+    return seconds < np.inf
 
 
 def needs_joint_refits(results: Results) -> bool:

@@ -12,7 +12,7 @@ from msengine._errors import MsengineError
 from msengine._text import label, suggestion
 from msengine._types import Floats
 from msengine.estimate._draws import replicate_models
-from msengine.estimate._refits import seconds_to_refit, with_uncertainty
+from msengine.estimate._refits import is_worth_refitting, with_uncertainty
 from msengine.estimate._results import Results
 from msengine.model._drawn_curves import drawn_curves
 from msengine.model._predictions import STATISTICS, from_each_state, requests
@@ -65,7 +65,7 @@ def contrast(
         dimension, values = "group", call.as_fit(results).groups if between is None else between
     if isinstance(values, str) or len(values) < 2:
         raise MsengineError("a contrast needs two groups, or `between={'covariate': [A, B]}`.")
-    uncertain = seconds_to_refit(results) < np.inf
+    uncertain = is_worth_refitting(results, "this contrast")
     results = with_uncertainty(results) if uncertain else results
     if isinstance(between, Mapping):
         changes = dict(call.keywords.get("changes") or {})

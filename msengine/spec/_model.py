@@ -79,8 +79,8 @@ class ModelSpec(Document):
     bootstrap: int = Field(0, ge=0, le=MOST_RESAMPLES)
     """Take the intervals from refits to this many resamples of the subjects, in place of draws."""
     intervals: Literal["auto"] | bool = "auto"
-    """Whether the commands and model files have intervals: true, false, or `auto` for where that
-    is quick."""
+    """Whether the commands, contrasts and model files have intervals: true, false, or `auto` for
+    where that is quick."""
     draws: int | None = Field(None, ge=39, le=MOST_RESAMPLES)
     """Draws of the hazards behind an interval. By default 1,000, or 200 where each is solved alone."""
     seed: int = Field(1, ge=0, lt=2**63)

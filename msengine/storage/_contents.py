@@ -1,6 +1,5 @@
 """What a model file holds. The keys here are the format: change them only with its version."""
 
-import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -11,11 +10,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from msengine._errors import DataError, ModelFileError, MsengineError, MsengineWarning
+from msengine._errors import DataError, ModelFileError, MsengineError
 from msengine._notes import Note
 from msengine.estimate._bootstrap import Bootstrap, Models
 from msengine.estimate._model import Model, TransitionFit
-from msengine.estimate._refits import needs_joint_refits, seconds_to_refit, with_uncertainty
+from msengine.estimate._refits import is_worth_refitting, needs_joint_refits, with_uncertainty
 from msengine.estimate._results import Results
 from msengine.estimate._summarised import can_summarise, on_columns, plain_design, summarise
 from msengine.files._table import Covariate
@@ -37,7 +36,6 @@ from msengine.storage._risk_scores import on_risk_scores
 
 Stored = dict[str, Any]
 
-_QUICK_SECONDS = 20
 _NOTE_KEYS = ("text", "warning", "rule", "count", "group", "transition")
 _DESIGN_KEYS = (
     "text_levels",
@@ -88,15 +86,8 @@ def write_contents(results: Results, path: Path, include_data: bool) -> None:
 
 def _ready_for_intervals(results: Results) -> Results:
     """Without the data nothing can be refitted later, so any refits are made now or never."""
-    wanted, seconds = results.spec.intervals, seconds_to_refit(results)
-    if wanted and seconds < (_QUICK_SECONDS if wanted == "auto" else np.inf):
+    if is_worth_refitting(results, "the model file"):
         return with_uncertainty(results)
-    if wanted and seconds < np.inf:
-        text = (
-            f"the model file has no intervals, whose refits would take about {seconds:,.0f} "
-            "seconds. Set `intervals: true` to wait for them, or `false` to confirm."
-        )
-        warnings.warn(text, MsengineWarning, stacklevel=4)
     if not needs_joint_refits(results):
         return results
     models = {

@@ -58,7 +58,8 @@ def judge(case, size, seed, turn=None, spec=None):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ms.MsengineWarning)
         try:
-            study.fit = _reopened(ms.fit(spec or model_spec(case), study.data), case.saved)
+            given = {"intervals": False} | (spec or model_spec(case))
+            study.fit = _reopened(ms.fit(given, study.data), case.saved)
         except ms.MsengineError as problem:
             fair = any(words in str(problem) for words in case.refusals)
             return [Verdict("fit", "", "refused" if fair else "wrong", detail=str(problem))]
