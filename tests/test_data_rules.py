@@ -204,7 +204,7 @@ def test_groups_lead_and_equal_separate_fits():
 
 
 def test_the_rules_on_oak():
-    expected = {"zero_length": 133, "move_on_last_day": 6, "unknown_state": 69}
+    expected = {"zero_length": 133, "move_on_last_day": 6, "unknown_state": 69, "heaped": None}
     assert rule_counts(ms.fit(oak_spec("nelson_aalen"))) == expected
 
 

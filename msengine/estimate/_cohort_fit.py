@@ -52,6 +52,7 @@ def fit_cohort(
         model,
         transitions=tuple(transitions),
         cohort=cohort,
+        follow_up=cohort.last_time,
         notes=tuple(replace(note, group=group) for note in found.notes),
         at_visits=True,
         loglik=found.loglik,
