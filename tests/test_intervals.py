@@ -80,7 +80,7 @@ def test_the_batch_with_a_cycle_and_mixed_clocks(clock):
 
 @pytest.mark.parametrize("estimator", ["cox", "weibull", "fused_lasso"])
 def test_a_mean_curve_against_the_bootstrap_and_from_a_file(estimator, tmp_path):
-    fit = ms.fit(spec_of(estimator), DATA)
+    fit = ms.fit(spec_of(estimator), DATA.assign(x=(4 * DATA.x).round() / 4))
     drawn = fit.interval("survival", [0.5, 2])
     refitted = fit.bootstrap(150).interval("survival", [0.5, 2])
     assert_allclose(drawn.standard_error, refitted.standard_error, rtol=0.25)

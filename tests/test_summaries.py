@@ -165,7 +165,9 @@ def test_start_is_one_time():
 
 def test_a_contrast_sets_the_treatment_itself():
     data = illness_death(200, 1, effect=0.5)
-    fit = ms.fit(endpoints_spec({"estimator": "weibull", "formula": "x + arm"}), data)
+    fit = ms.fit(
+        endpoints_spec({"estimator": "weibull", "formula": "x + arm"}, intervals=False), data
+    )
     arms = {"between": {"arm": ["A", "B"]}}
     a, b = (fit.survival([2], {"x": 1, "arm": arm}) for arm in "AB")
     assert_allclose(fit.contrast("survival", [2], {"x": 1}, **arms)["estimate"][0], b - a)

@@ -14,7 +14,7 @@ class NelsonAalen(Estimator):
     capabilities = Capabilities(delayed_entry=True, weights=True)
 
     def fit(self, data: TransitionData, options: Options, rng: np.random.Generator) -> Estimate:
-        counts = data.counts()
+        counts = data.counts()[["at_risk", "events"]]
         times, events, at_risk = (counts[name].to_numpy() for name in ("time", "events", "at_risk"))
         uncertainty = None
         if not (data.is_replicate or data.needs_sandwich):
