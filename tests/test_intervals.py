@@ -12,6 +12,7 @@ from msengine.hazards import PiecewiseConstant, Uncertainty
 from msengine.plugin import Capabilities, Estimate, Estimator, registered
 from support import (
     MOVES,
+    colon,
     endpoints_spec,
     illness_death,
     intervals_spec,
@@ -210,3 +211,9 @@ def test_a_mean_up_to_a_time_far_beyond_the_data():
     fit = ms.fit(survival_spec("exponential"), DEATHS)
     found = fit.interval("restricted_mean", [1e6])
     assert_allclose(found.standard_error, found.estimate / np.sqrt(DEATHS.event.sum()), rtol=0.08)
+
+
+def test_a_quiet_start_gives_no_band_far_below_the_data():
+    fit = ms.fit(endpoints_spec("fused_lasso"), colon().query("rx == 'Obs'"))
+    assert fit.kaplan_meier([80]).lower.min() > 0.94
+    assert fit.interval("survival", [80]).lower.min() > 0.85

@@ -104,7 +104,9 @@ class StepUncertainty(Uncertainty):
         exposure = parts[..., _EXPOSURE]
         rates = rng.gamma(parts[..., _EVENTS]) / exposure
         # The data give the jump's size. Either direction is taken, to stay centred on the estimate.
-        rates = np.where(rng.random(levels.shape) < 0.5, rates, 1 / rates)
+        # It is mirrored by its difference: by its ratio, a quiet start would become a wave of events.
+        mirrored = (2 * np.average(rates, axis=0, weights=exposure) - rates).clip(0)
+        rates = np.where(rng.random(levels.shape) < 0.5, rates, mirrored)
         shape = np.where(jumps, rates / np.average(rates, axis=0, weights=exposure), 1.0)
         starts = np.stack([bounds[:, :-1, _TIME], middle[..., _TIME]], axis=-1)
         return starts.reshape(count, -1), np.moveaxis(shape * levels, 0, -1).reshape(count, -1)
