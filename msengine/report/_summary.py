@@ -220,15 +220,14 @@ def summary_table(fit: Fit) -> TextTable:
         return TextTable("", [], [])
     records, rows = summaries(fit).to_dict("records"), []
     for pair in zip(records[: len(records) // 2], records[len(records) // 2 :], strict=True):
-        cells = (
-            interval(r["estimate"], r.get("lower", np.nan), r.get("upper", np.nan)) for r in pair
+        median, mean = (
+            interval(row["estimate"], row.get("lower", np.nan), row.get("upper", np.nan))
+            for row in pair
         )
-        rows.append(
-            (
-                pair[0].get("group"),
-                [pair[0]["endpoint"], *(c.replace("inf", "not reached") for c in cells)],
-            )
-        )
+        group = pair[0].get("group")
+        if (results_of(fit).models[group].follow_up or np.inf) < pair[0]["estimate"] < np.inf:
+            median = f"extrapolated: {median}"
+        rows.append((group, [pair[0]["endpoint"], median.replace("inf", "not reached"), mean]))
     header = ["Endpoint", "Median", f"Mean up to {number(records[-1]['horizon'], 4)}"]
     title = "Medians and restricted means" + " (95% CI)" * has_bands(fit)
     title += f", for {whom}" if (whom := held_constant(fit)) else ""
