@@ -188,3 +188,11 @@ def test_a_change_point_that_the_visits_cannot_place_is_a_warning():
     }
     with pytest.warns(ms.MsengineWarning, match="shorter than the usual"):
         ms.fit(endpoints_spec([first, "exponential", "exponential"], AFTER), scanned(400, 2))
+
+
+def test_whole_weights_are_copies_with_a_path_each():
+    data, transitions = scanned(40, 6), [{"estimator": "cox", "formula": "x"}, *["exponential"] * 2]
+    weighted = ms.fit(endpoints_spec(transitions, AFTER | {"weights": "w"}), data.assign(w=8))
+    expanded = ms.fit(endpoints_spec(transitions, AFTER), pd.concat([data] * 8))
+    for column in ("estimate", "standard_error"):
+        assert_allclose(weighted.coefficients()[column], expanded.coefficients()[column])

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from msengine._errors import FitError
 from msengine.estimate._dispatch import fit_model
 from msengine.estimate._imputation import Imputer
 from msengine.estimate._joint_fit import fit_jointly
@@ -12,9 +13,12 @@ from msengine.estimate._model import Model
 from msengine.estimate._plan import Plan
 from msengine.estimate._stochastic_em import stochastic_em
 from msengine.formula._design import Design
+from msengine.history._build import written_out
 from msengine.history._cohort import Cohort
 from msengine.history._transition_data import TransitionData
 from msengine.spec._section import source_of
+
+_MOST_COPIES = 200_000
 
 
 def fit_cohort(
@@ -36,7 +40,9 @@ def fit_cohort(
     else:
         rng, is_replicate = np.random.default_rng(seed), any(data.is_replicate for data in inputs)
         imputer = Imputer(
-            cohort, [j.spec.clock == "reset" for j in plan.jobs for _ in j.transitions], rng
+            _one_path_each(cohort),
+            [j.spec.clock == "reset" for j in plan.jobs for _ in j.transitions],
+            rng,
         )
         history = imputer.rough()
         found = stochastic_em(plan, group, imputer, history, designs, rng, is_replicate)
@@ -58,3 +64,13 @@ def fit_cohort(
         loglik=found.loglik,
         parameters=found.parameters,
     )
+
+
+def _one_path_each(cohort: Cohort) -> Cohort:
+    """The copies that a whole weight stands for share their visits, but not their paths."""
+    if (copies := cohort.copies()) is not None and copies.sum() > _MOST_COPIES:
+        raise FitError(
+            f"the weights stand for {copies.sum():,.0f} subjects, and paths are imputed for at most "
+            f"{_MOST_COPIES:,}. Use parametric hazards on the forward clock."
+        )
+    return written_out(cohort)
