@@ -115,8 +115,9 @@ class DataSpec(FileSpec):
     cluster: Column | None = None
     """Subjects that are not independent, such as a centre: for robust variances and resampling."""
     origin: Column | None = None
-    """The date that time counts from. With it, every time column holds dates. A time is the plain
-    difference, without the extra day that ADaM's `AVAL` usually has."""
+    """The date that time counts from. With it, every time column holds dates, except `AVAL` beside
+    `after` in `adtte`. A time is the plain difference, without the extra day that ADaM's `AVAL`
+    usually has."""
     unit: Literal["days", "weeks", "months", "years"] | None = None
     """The unit that dates are turned into. A month is 30.4375 days and a year 365.25."""
     date_format: str | None = None
@@ -135,7 +136,8 @@ class DataSpec(FileSpec):
     def _check(self) -> Self:
         if self.origin and not self.unit:
             raise KeyProblem(("unit",), "is required with `origin`: days, weeks, months or years.")
-        if self.date_format and not self.origin:
+        has_own_origin = self.layout == "adtte" and (self.model_extra or {}).get("after")
+        if self.date_format and not (self.origin or has_own_origin):
             raise KeyProblem(
                 ("origin",), "is required for dates: the column that time counts from."
             )

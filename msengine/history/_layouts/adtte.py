@@ -8,14 +8,18 @@ from msengine._types import Booleans, Integers
 from msengine.files._cells import code
 from msengine.files._table import Table
 from msengine.history._layout import Layout, Stays
+from msengine.history._layouts.dated_scans import (
+    ENDS,
+    ORIGINS,
+    UNIT,
+    is_date_beside_number,
+    time_and_scan,
+)
 from msengine.history._layouts.endpoints import ENDPOINTS, UnknownState, illness_death
 from msengine.history._ledger import Ledger
 from msengine.history._records import Records, ledger_of
 from msengine.spec._graph import Graph
 from msengine.spec._section import Column, KeyProblem, Name
-
-_UNIT = "AVALU"
-_ORIGINS = ("STARTDT", "STARTDTM")
 
 
 class AdtteKeys(UnknownState):
@@ -32,7 +36,7 @@ class AdtteKeys(UnknownState):
     censored: Column = "CNSR"
     """0 for an event; any number above 0 is a reason for censoring."""
     after: Column | None = None
-    """On the PFS row: the last scan that was free of progression."""
+    """On the PFS row: the last scan that was free of progression, as a time or a date."""
 
 
 class AdtteLayout(Layout):
@@ -42,7 +46,7 @@ class AdtteLayout(Layout):
     Keys = AdtteKeys
     needs_id = True
     default_id = "USUBJID"
-    optional_columns = (_UNIT, *_ORIGINS)
+    optional_columns = (UNIT, *ORIGINS, *ENDS)
 
     def read(self, records: Records, keys: AdtteKeys, graph: Graph) -> Stays:
         is_pfs, is_os = (_rows_of(records, keys, key) for key in ("pfs", "os"))
@@ -53,9 +57,13 @@ class AdtteLayout(Layout):
         _count_subjects_left_out(ledger, used)
         ledger.keep_rows(used, "other_parameters", "of other parameters left out")
         is_pfs, is_os = is_pfs[used], is_os[used]
-        if ledger.spec.origin is None:  # dates do not have AVAL's unit
+        if keys.after and is_date_beside_number(records, keys.time, keys.after):
             _require_one_unit(ledger.table)
-        time, *clear = records.times(*filter(None, (keys.time, keys.after)))
+            time, *clear = time_and_scan(records, keys.time, keys.after, is_pfs)
+        else:
+            if ledger.spec.origin is None:  # dates do not have AVAL's unit
+                _require_one_unit(ledger.table)
+            time, *clear = records.times(*filter(None, (keys.time, keys.after)))
         reason = records.numbers(keys.censored)
         records.require_times({keys.time: time})
         records.reject(~(reason >= 0), f"no '{keys.censored}' of 0 or more", "Correct it")
@@ -99,7 +107,7 @@ def _count_subjects_left_out(ledger: Ledger, used: Booleans) -> None:
 
 def _require_one_origin(ledger: Ledger, pfs: Integers, os: Integers) -> None:
     """ADaM lets each parameter count from a date of its own; one history needs one origin."""
-    for column in filter(ledger.table.has, _ORIGINS):
+    for column in filter(ledger.table.has, ORIGINS):
         dates = ledger.table.choices(column, ()).codes
         differs = (dates[pfs] != dates[os]) & (dates[pfs] >= 0) & (dates[os] >= 0)
         problem = f"PFS and OS that count from different dates in '{column}'"
@@ -107,11 +115,11 @@ def _require_one_origin(ledger: Ledger, pfs: Integers, os: Integers) -> None:
 
 
 def _require_one_unit(table: Table) -> None:
-    if table.has(_UNIT):
-        labels = table.choices(_UNIT, ())
+    if table.has(UNIT):
+        labels = table.choices(UNIT, ())
         units = np.array([*(code(text).rstrip("s") for text in labels.categories), ""])[
             labels.codes
         ]
         given = units != ""
         if given.any() and (other := given & (units != units[given][0])).any():
-            raise table.error(_UNIT, other, "is not the unit of the other rows", "Use one unit.")
+            raise table.error(UNIT, other, "is not the unit of the other rows", "Use one unit.")
