@@ -370,3 +370,107 @@ def test_the_visits_have_the_likelihood_of_msm(name):
     log = sum(np.outer(found.covariates[c], [e["log_hr"] for e in effects[c]]) for c in effects)
     value = -2 * loglik(found, np.exp(log) * np.array([*rates.values()]))
     assert value == pytest.approx(reference["minus2loglik"], abs=1e-4)
+
+
+def rounded_cohort(direction, end, size=200_000):
+    """Patterns and their counts, from rates of 0.5, 0.3 and 0.6 and steps of 0.5."""
+    rng, to_step = np.random.default_rng(1), {"down": np.floor, "up": np.ceil, "nearest": np.round}
+    ill, direct, later = (rng.exponential(1 / rate, size) for rate in (0.5, 0.3, 0.6))
+    times = np.c_[np.minimum(ill, direct), np.where(ill < direct, ill + later, direct)]
+    end = rng.uniform(0, 5, (size, 1)) if end == "staggered" else end
+    steps = to_step[direction](np.minimum(times, end) * 2) / 2
+    columns = ["pfs", "os", "pfs_event", "died"]
+    return pd.DataFrame(np.c_[steps, times <= end], columns=columns).value_counts().reset_index()
+
+
+@pytest.mark.parametrize("direction", ["down", "up", "nearest"])
+@pytest.mark.parametrize("end", ["staggered", 1.5])
+def test_rounded_censoring_gives_back_the_rates(direction, end):
+    keys = {"rounded": {"to": 0.5, "direction": direction}, "weights": "count"}
+    fit = ms.fit(endpoints_spec("exponential", keys), rounded_cohort(direction, end))
+    assert fit.hazard([1]).values.ravel() == pytest.approx([0.5, 0.3, 0.6], rel=0.025)
+    assert not any(note.rule == "gap" for note in fit.notes)
+    assert any(note.rule == "common_end" for note in fit.notes) == (end == 1.5)
+
+
+@pytest.mark.parametrize(
+    ("direction", "entry", "event", "visits"),
+    [
+        ("down", 3.4, 1, "3.4 a, 4 d"),
+        ("down", 3.4, 0, "3.4 a, 3.7 a"),
+        ("nearest", 3.3, 1, "3.3 a, 3.5 d"),
+        ("nearest", 3.3, 0, "3.3 a, 3.4 a"),
+        ("up", 2.6, 0, "2.6 a, 2.8 a"),
+        ("down", 4, 1, None),
+        ("nearest", 3.5, 0, None),
+        ("up", 3.1, 1, None),
+    ],
+)
+def test_entry_within_the_last_step(direction, entry, event, visits):
+    spec = survival_spec(data={"rounded": {"to": 1, "direction": direction}, "entry": "entry"})
+    frame = pd.DataFrame({"time": [3], "event": event, "entry": entry})
+    if visits:
+        assert seen(spec, frame) == visits
+    else:
+        with pytest.raises(ms.DataError, match="entry after the end"):
+            study(spec, frame)
+
+
+def test_a_move_in_the_step_of_entry_is_in_doubt_only_if_others_entered_after_theirs():
+    spec = wide_spec(entry="age", rounded={"to": 1, "direction": "down"})
+    frame = pd.concat([patient(NAN, 70, 1, 80, 1), patient(NAN, 60, 1, 80, 1)]).assign(age=70.5)
+    for rows, warned in ((frame[:1], False), (frame, True)):
+        assert any(note.rule == "move_around_entry" for note in study(spec, rows).notes) == warned
+
+
+def adam(length=1.0, first_day=1, decimals=9):
+    """Progression, censoring at the last scan, and death. The OS rows come second."""
+    start = pd.Timestamp("2020-01-01") + pd.to_timedelta([0, 40, 75] * 2, "D")
+    days, clear = np.array([125, 251, 30, 400, 300, 30]), np.array([83, 251, 0, NAN, NAN, NAN])
+    columns = {"USUBJID": [*"ABC"] * 2, "PARAMCD": ["PFS"] * 3 + ["OS"] * 3, "CNSR": [0, 1, 0] * 2}
+    dates = {"ADT": days, "CLEARDT": clear}
+    return pd.DataFrame(
+        columns
+        | {"STARTDT": start, "AVAL": ((days + first_day) / length).round(decimals)}
+        | {name: start + pd.to_timedelta(values, "D") for name, values in dates.items()}
+    ), (clear + first_day) / length
+
+
+def adam_spec(**keys):
+    return endpoints_spec() | {"data": {"layout": "adtte", "after": "CLEARDT"} | keys}
+
+
+@pytest.mark.parametrize("first_day", [0, 1])
+@pytest.mark.parametrize(("unit", "length", "decimals"), [("days", 1, 0), ("months", 30.4375, 2)])
+@pytest.mark.parametrize("lacks", [None, "ADT", "STARTDT"])
+def test_adtte_with_a_dated_scan_beside_aval(first_day, unit, length, decimals, lacks):
+    frame, clear = adam(length, first_day, decimals)
+    clear[1] = frame["AVAL"][1]
+    known = cohort(adam_spec(), frame.assign(CLEARDT=clear)).visits
+    keys = [{}, {"origin": "STARTDT", "unit": unit}]
+    if lacks:
+        frame, keys = frame.drop(columns=lacks), [{"unit": unit}]
+    tried = [(own, frame) for own in keys] + [({}, frame.assign(AVALU=unit.upper()))]
+    text = {name: frame[name].dt.strftime("%d/%m/%Y") for name in frame if name.endswith("DT")}
+    tried.append((keys[-1] | {"date_format": "%d/%m/%Y"}, frame.assign(**text)))
+    for own, rows in tried:
+        found = cohort(adam_spec(**own), rows).visits
+        times = [np.unique(v.time[v.time > 0.2 / length]) for v in (found, known)]
+        np.testing.assert_allclose(*times, atol=0.2 / length)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "keys", "message"),
+    [
+        (lambda f: f.drop(columns=["STARTDT", "ADT"]), {}, "origin.*counts from"),
+        (lambda f: f.drop(columns="ADT"), {}, "unit.*the unit of 'AVAL'"),
+        (lambda f: f.drop(columns="ADT").assign(AVALU="Days"), {"unit": "months"}, "is in days"),
+        (lambda f: f, {"unit": "months"}, "unit.*is in days"),
+        (lambda f: f.assign(AVAL=f["AVAL"] / 3), {}, "time: ADT"),
+        (lambda f: f.assign(AVAL=f["AVAL"] + [9, 0, 0, 0, 0, 0]), {}, "dates do not give.*A"),
+        (lambda f: f.assign(CLEARDT=f["ADT"] + pd.Timedelta(days=1)), {}, "later than the time"),
+    ],
+)
+def test_a_dated_scan_that_cannot_be_placed(spoil, keys, message):
+    with pytest.raises(ms.MsengineError, match=message):
+        study(adam_spec(**keys), spoil(adam()[0]))

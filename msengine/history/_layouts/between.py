@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from msengine._types import Booleans, Floats, Integers
-from msengine.history._layouts.bounds import Bounds, StateTimes, bounds_of
+from msengine.history._layouts.bounds import Bounds, StateTimes, bounds_of, enters_too_late
 from msengine.history._recorded import (
     INSTANT,
     SeenStays,
@@ -31,6 +31,8 @@ def seen_between(
     if "unknown_state" in keys.model_fields_set:
         records.remark("`unknown_state` is not used: the fit allows for every possible state.")
     bounds = bounds_of(records, keys, graph, given)
+    problem = "entry after the end of follow-up"
+    records.reject(given.row[enters_too_late(keys, given)], problem, "Correct the times")
     _check_order(records, graph, given, bounds)
     timed = _separate_ties(records, graph, given, bounds)
     visits = _visits(records, graph, given, bounds, timed)
@@ -55,12 +57,6 @@ def seen_between(
 
 def _check_order(records: Records, graph: Graph, given: StateTimes, bounds: Bounds) -> None:
     found, row = bounds.found, given.row
-    problem = "entry after the end of follow-up"
-    records.reject(
-        row[given.entry > np.nan_to_num(given.time, posinf=0).max(axis=1)],
-        problem,
-        "Correct the times",
-    )
     final = np.where(graph.absorbing, found, np.inf)
     later = np.isfinite(found) & (found > final.min(axis=1)[:, None])
     problem = "an event after a state that no transition leaves"

@@ -7,7 +7,7 @@ import numpy as np
 
 from msengine._types import Booleans, Floats, Integers
 from msengine.history._layouts.labels import state_position
-from msengine.history._records import Records
+from msengine.history._records import Records, ledger_of
 from msengine.numerics._times import TIME_TOLERANCE, merge_close
 from msengine.spec._graph import Graph
 from msengine.spec._section import KeyProblem
@@ -48,9 +48,9 @@ class Bounds:
 
 def bounds_of(records: Records, keys: Coarsening, graph: Graph, given: StateTimes) -> Bounds:
     time = np.nan_to_num(given.time, posinf=0.0)
-    clear, recorded = time.copy(), time
+    clear, found, recorded = time.copy(), time, time
     if keys.rounded:
-        clear, recorded = _unrounded(records, keys.rounded, given, time)
+        clear, found, recorded = _unrounded(records, keys.rounded, graph, given, time)
     exact = np.full(len(graph.states), keys.rounded is None) & ~graph.sources
     for state in _scanned(keys.scans, graph, given):
         assert keys.scans is not None
@@ -63,10 +63,17 @@ def bounds_of(records: Records, keys: Coarsening, graph: Graph, given: StateTime
         seen = _step_around(keys.rounded, after)[0] if keys.rounded else after
         own_date = ~given.happened[:, state] & (after == time[:, state])
         clear[:, state] = np.where(own_date, clear[:, state], seen)
-    joined = np.c_[clear, recorded, given.entry]
+    joined = np.c_[clear, found, recorded, given.entry]
     joined = merge_close(np.nan_to_num(joined).ravel()).reshape(joined.shape)
-    clear, recorded = np.split(joined[:, :-1], 2, axis=1)
-    return Bounds(clear, np.where(given.happened, recorded, np.inf), recorded, joined[:, -1], exact)
+    clear, found, recorded = np.split(joined[:, :-1], 3, axis=1)
+    return Bounds(clear, np.where(given.happened, found, np.inf), recorded, joined[:, -1], exact)
+
+
+def enters_too_late(keys: Coarsening, given: StateTimes) -> Booleans:
+    """Whether entry is after the latest time, or with `rounded` after all of its step."""
+    last = np.nan_to_num(given.time, posinf=0.0).max(axis=1)
+    step_end = _step_around(keys.rounded, last)[1] if keys.rounded else last
+    return (given.entry > last) & (given.entry >= step_end * (1 - TIME_TOLERANCE))
 
 
 def _step_around(rounded: Rounding, time: Floats) -> tuple[Floats, Floats]:
@@ -76,9 +83,12 @@ def _step_around(rounded: Rounding, time: Floats) -> tuple[Floats, Floats]:
 
 
 def _unrounded(
-    records: Records, rounded: Rounding, given: StateTimes, time: Floats
-) -> tuple[Floats, Floats]:
-    """Censoring is put in the middle of its step, as in a life table: either end would bias."""
+    records: Records, rounded: Rounding, graph: Graph, given: StateTimes, time: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """`clear`, `found` and `recorded`. Censoring is put in the middle of its step, as in a life table.
+
+    Either end would bias. After a move in the same step it comes two thirds through, on average.
+    """
     steps = time / rounded.to
     text = f"a time is no multiple of {rounded.to:g}. Check `rounded.to`"
     odd = (np.abs(steps - np.round(steps)) > 0.05).any(axis=1)
@@ -89,7 +99,51 @@ def _unrounded(
     for state in range(time.shape[1]):
         with_a_move |= given.happened[:, [state]] & (time == time[:, [state]])
     never_followed = (time == 0) & (rounded.direction == "up")
-    return np.where(with_a_move | never_followed, low, (low + high) / 2), high
+    _check_moves_around_entry(records, graph, given, low, high)
+    start = np.clip(given.entry[:, None], low, high)
+    censored, last = (start + high) / 2, time == time.max(axis=1, keepdims=True)
+    alive = ~(given.happened & graph.absorbing).any(axis=1, keepdims=True)
+    cut_short = last & alive & (last & ~given.happened & graph.absorbing).any(axis=1, keepdims=True)
+    found = np.where(cut_short, (start + 2 * high) / 3, high)
+    if end := _common_end(records, rounded, graph, given, time):
+        ends = time > end - rounded.to / 2
+        censored[ends] = found[ends] = high[ends] = np.maximum(end, start[ends])
+    return np.where(with_a_move | never_followed, low, censored), found, high
+
+
+def _common_end(
+    records: Records, rounded: Rounding, graph: Graph, given: StateTimes, time: Floats
+) -> float:
+    """The last time, if the censorings heap there as when all follow-up stops at it. Otherwise 0.
+
+    The middle of its step would add or take half a step for every one of those subjects.
+    """
+    end, column = float(time.max(initial=0.0)), ledger_of(records).spec.weights
+    steps_left = np.round((end - time) / rounded.to)
+    if rounded.direction == "down" and given.happened[steps_left == 0].any():
+        return 0.0
+    weights = np.nan_to_num(records.numbers(column)[given.row]).clip(0) if column else 1.0
+    alive = ~(given.happened & graph.absorbing).any(axis=1)
+    last, before = (alive & (steps_left.min(axis=1) == steps) for steps in (0, 1))
+    heap, usual = np.sum(weights * last), np.sum(weights * before)
+    if not end or heap <= max(2 * usual, usual + 3 * np.sqrt(heap + usual)):
+        return 0.0
+    text = f"censorings heap at {end:g}, so follow-up is taken to end exactly then"
+    records.count("common_end", given.row[last], text)
+    return end
+
+
+def _check_moves_around_entry(
+    records: Records, graph: Graph, given: StateTimes, low: Floats, high: Floats
+) -> None:
+    """A move in the step of entry came after it, unless subjects can enter in that state too."""
+    entry, living = given.entry[:, None], given.happened & ~graph.absorbing
+    doubtful = living & (low < entry) & (entry < high) & (living & (high <= entry)).any(axis=0)
+    text = (
+        "a move in the step of entry is taken to come after entry, though others entered after "
+        "theirs, which can raise its hazard. Where it came first, put `entry` at the step's end"
+    )
+    records.count("move_around_entry", given.row[doubtful.any(axis=1)], text, warning=True)
 
 
 def _scanned(scans: Schedule | None, graph: Graph, given: StateTimes) -> list[int]:
