@@ -187,6 +187,60 @@ def test_scans_that_stop_for_subjects_followed_until_death_stop_for_the_model_to
     assert not said(fit, "gap")
 
 
+def scans_that_stop(size, jitter):
+    """Scans stop at random, survival is followed for longer, and PFS is censored at the last scan."""
+    rng = np.random.default_rng(2)
+    progression, direct, later = (rng.exponential(1 / rate, size) for rate in RATES)
+    death, end = (
+        np.where(progression < direct, progression + later, direct),
+        rng.uniform(2, 24, size),
+    )
+    os, scans = np.minimum(death, end), 2 * np.arange(13) + rng.uniform(-jitter, jitter, (size, 13))
+    scans[:, 0] = 0
+    done = scans <= np.minimum(os, rng.exponential(6, size))[:, None]
+    found = np.where(done & (scans >= progression[:, None]), scans, np.inf).min(axis=1)
+    clear = np.where(done & (scans < found[:, None]), scans, 0).max(axis=1)
+    columns = {"pfs": np.where(found < np.inf, found, clear), "pfs_event": found < np.inf}
+    return pd.DataFrame(columns | {"clear": clear, "os": os, "died": death <= end})
+
+
+@pytest.mark.parametrize("jitter", [0, 0.5])
+@pytest.mark.parametrize("layout", ["wide", "endpoints"])
+def test_survivors_censored_at_their_last_scan_are_so_in_the_model_too(layout, jitter):
+    data, keys = scans_that_stop(8000, jitter), with_after(TRUE)["data"]
+    if layout == "wide":
+        keys = {"layout": "wide", "columns": {"progressed": keys["pfs"], "dead": keys["os"]}}
+    else:  # a death within two scans of the last is an event
+        counts = data["died"] & ~data["pfs_event"] & (data["os"] - data["clear"] < 4)
+        data.loc[counts, "pfs"], data.loc[counts, "pfs_event"] = data["os"], True
+    for rate, wrong in ((RATES[0], False), (0.19, True)):
+        spec = endpoints_spec(
+            [{"hazard": rate}, *TRUE[1:]], endpoints={"PFS": ["progressed", "dead"]}
+        )
+        assert bool(said(ms.fit(spec | {"data": keys}, data), "gap")) == wrong
+
+
+@pytest.mark.parametrize("seen", ["down", "up", "nearest", "once"])
+def test_coarse_censoring_is_no_gap_but_a_wrong_rate_is(seen):
+    rng = np.random.default_rng(3)
+    entry = rng.uniform(-3, 3, 5000).clip(0)
+    time, end = entry + rng.exponential(4, 5000), entry + rng.uniform(0, 9, 5000)
+    if seen == "once":
+        data = pd.DataFrame(
+            {"lower": np.where(time > end, end, np.nan), "upper": np.where(time > end, np.nan, end)}
+        )
+        keys = interval_spec({"entry": "entry"})["data"]
+    else:
+        to_step = {"down": np.floor, "up": np.ceil, "nearest": np.round}[seen]
+        data = pd.DataFrame({"time": 3 * to_step(np.minimum(time, end) / 3), "event": time <= end})
+        keys = survival_spec(data={"rounded": {"to": 3, "direction": seen}, "entry": "entry"})[
+            "data"
+        ]
+    for rate, wrong in ((0.25, False), (0.33, True)):
+        fit = ms.fit(survival_spec({"hazard": rate}) | {"data": keys}, data.assign(entry=entry))
+        assert bool(said(fit, "gap")) == wrong
+
+
 def test_rounded_times_are_compared_as_rounded():
     data, rng = pd.DataFrame(), np.random.default_rng(1)
     progression, direct, later = (rng.exponential(1 / rate, 3000) for rate in RATES)

@@ -5,15 +5,15 @@ from typing import cast
 
 import numpy as np
 
-from msengine._types import Floats, Integers
+from msengine._types import Booleans, Floats, Integers
 from msengine.estimate._model import Model
 from msengine.formula._profiles import Profiles
 from msengine.history._cohort import Cohort, spans
 from msengine.history._last_seen import carried_forward, entry_intervals, from_records, seen_states
 from msengine.history._layout import NO_MOVE
-from msengine.history._recorded import INSTANT
 from msengine.history._visits import Visits
 from msengine.model._process import process_of
+from msengine.model._record_ends import RecordEnds
 from msengine.predict._query import Start
 from msengine.predict._sampler import Paths, sample_paths
 
@@ -22,10 +22,10 @@ _PATHS, _MOST_LOOKS, _MOST_INTERVALS = 40_000, 2_000_000, 1_500
 Records = tuple[Integers, Floats, Integers]
 
 
-def sample_as_seen(model: Model, panel: bool) -> Cohort:
+def sample_as_seen(model: Model, panel: bool, rounded: bool) -> Cohort:
     """Many copies of the subjects, each with a path from its first visit on, as it would be recorded.
 
-    Only `panel` data list every visit.
+    Only `panel` data list every visit. With `rounded`, moves are recorded at the ends of steps.
     """
     cohort, rng = model.cohort, np.random.default_rng(model.seed)
     assert cohort is not None
@@ -35,20 +35,32 @@ def sample_as_seen(model: Model, panel: bool) -> Cohort:
     # Evenly spaced draws keep the mix of subjects exact.
     who = np.searchsorted(np.cumsum(weights), (np.arange(size) + 0.5) / size * weights.sum())
     paths, begun = _paths(model, cohort, visits, who, rng), visits.time[visits.first][who]
-    later = _at_visits(cohort, who, paths, rng) if panel else _at_scans(cohort, begun, paths, rng)
+    if panel or (not rounded and _one_look_each(cohort, visits)):
+        later, follow_up = _at_visits(cohort, who, paths, rng, not panel), {}
+    else:
+        later, survival = _at_scans(cohort, rounded, begun, paths, rng)
+        follow_up = dict.fromkeys(cohort.follow_up, survival)
     firsts = np.arange(size), begun, paths.first_state
     path, time, state = (np.concatenate(pair) for pair in zip(firsts, later, strict=True))
     time = np.maximum(time, begun[path])
     order = np.lexsort((time, path))
     copies = replace(
         cohort,
-        first_row=np.zeros(size, dtype=np.int64),
+        first_row=np.arange(size),
         cluster=np.arange(size),
         cluster_in_table=None,
-        weights=np.ones(1),
+        weights=np.ones(size),
         covariates={},
     )
-    return from_records(copies, path[order], time[order], state[order])
+    return replace(
+        from_records(copies, path[order], time[order], state[order]), follow_up=follow_up
+    )
+
+
+def _one_look_each(cohort: Cohort, visits: Visits) -> bool:
+    """Current-status data list every visit, as `panel` data do."""
+    undated = not visits.exact.any() and not visits.entry.any()
+    return undated and not cohort.follow_up and bool((visits.first | visits.last).all())
 
 
 def _paths(
@@ -76,11 +88,20 @@ def _paths(
     return Paths(state[who], path[order], time[order], origin[order], target[order])
 
 
-def _at_visits(cohort: Cohort, who: Integers, paths: Paths, rng: np.random.Generator) -> Records:
-    """Each path's state at its visits, and its exact moves until the last of them."""
+def _at_visits(
+    cohort: Cohort, who: Integers, paths: Paths, rng: np.random.Generator, own: bool
+) -> Records:
+    """Each path's state at its visits, and its exact moves until the last of them.
+
+    With `own`, no subject's visits were cut short by what they found.
+    """
     visits = cohort.visits
     assert visits is not None
-    path, visit, end = _schedules(cohort, visits, who, rng)
+    if own:
+        visit = np.flatnonzero(visits.last)[who]
+        path, end = np.arange(who.size), visits.time[visit]
+    else:
+        path, visit, end = _schedules(cohort, visits, who, rng)
     looks = ((seen_states(cohort) != NO_MOVE) & ~visits.entry)[visit]
     path, time = path[looks], visits.time[visit[looks]]
     everyone = np.arange(who.size)
@@ -129,47 +150,50 @@ def _schedules(
     return own, visit, end
 
 
-def _at_scans(cohort: Cohort, begun: Floats, paths: Paths, rng: np.random.Generator) -> Records:
-    """Each move at the scan that would find it, unless its state is left before that scan."""
-    visits = cohort.visits
+def _at_scans(
+    cohort: Cohort, rounded: bool, begun: Floats, paths: Paths, rng: np.random.Generator
+) -> tuple[Records, tuple[Floats, Booleans]]:
+    """Each move at the scan that would find it, unless its state is left before that scan.
+
+    Also each path's survival, which is followed for longer: a time, and whether it ended then.
+    """
+    visits, graph, path = cohort.visits, cohort.graph, paths.path
     assert visits is not None
-    goes_on = np.diff(paths.path, append=-1) == 0
+    ends = RecordEnds(cohort, rng)
+    follow_up, draws = ends.follow_up(begun), rng.random(begun.size)
+    goes_on = np.diff(path, append=-1) == 0
     left = np.where(goes_on, np.roll(paths.time, -1), np.inf)
-    found = paths.time.copy()
-    for state in np.flatnonzero(~visits.exact).tolist():
+    found, scans = paths.time.copy(), {}
+    for state in np.flatnonzero(~visits.exact & ~graph.sources).tolist():
         moves = np.flatnonzero(paths.target == state)
         moves = moves[np.argsort(paths.time[moves])]
         found[moves] = _next_scans(cohort, state, paths.time[moves], left[moves], rng)
-        since_entry = paths.time[moves] - begun[paths.path[moves]]
-        found[moves[since_entry > _last_scans(cohort, state, moves.size, rng)]] = np.inf
-    kept, size = (found < left) & (found <= visits.time.max()), paths.first_state.size
-    return (
-        np.r_[paths.path[kept], np.arange(size)],
-        np.r_[found[kept], np.full(size, visits.time.max())],
-        np.r_[paths.target[kept], np.full(size, NO_MOVE)],
+        scans[state] = own = ends.last_scans(state, begun, follow_up, draws)
+        last = own.last[path[moves]]
+        # A scan about as late as the path's last one is that very scan.
+        earlier = found[moves] <= last - (0 if rounded else own.apart / 2)
+        found[moves] = np.select([paths.time[moves] > last, earlier], [np.inf, found[moves]], last)
+    if rounded:
+        found = ends.at_step_ends(found)
+    kept = (paths.time <= follow_up.watched[path]) & np.isfinite(found)
+    # A state that is left unseen, after follow-up has ended, is still the one on record.
+    kept &= (found < left) | (left > follow_up.watched[path])
+    final = graph.absorbing[paths.target]
+    survival, died = follow_up.recorded.copy(), np.zeros(begun.size, dtype=bool)
+    survival[path[kept & final]], died[path[kept & final]] = found[kept & final], True
+    living, end = paths.first_state.copy(), follow_up.recorded.copy()
+    living[path[kept & ~final]] = paths.target[kept & ~final]
+    for state, own in scans.items():
+        waiting = graph.index[living, state] >= 0
+        end = np.where(waiting, np.minimum(end, own.censored), end)
+        kept &= ~(final & waiting[path] & (found > own.deaths_until[path]))
+    np.maximum.at(end, path[kept], found[kept])
+    records = (
+        np.r_[path[kept], np.arange(begun.size)],
+        np.r_[found[kept], end],
+        np.r_[paths.target[kept], np.full(begun.size, NO_MOVE)],
     )
-
-
-def _last_scans(cohort: Cohort, state: int, size: int, rng: np.random.Generator) -> Floats:
-    """Draws of how long after entry the scans for a state stop, while the record goes on without it.
-
-    Such a record counts the subject as free of the state until death, and so must the model's.
-    """
-    visits, rows = cohort.visits, cohort.rows
-    assert visits is not None
-    after, by = entry_intervals(cohort, (state,))
-    seen, until = np.isfinite(by), after.copy()
-    before = cohort.graph.reaches[rows.origin, state]
-    np.maximum.at(until, rows.subject[before], rows.stop[before])
-    longest_gap = np.quantile((by - after)[seen], 0.9) if seen.any() else np.inf
-    stopped = ~seen & (until - after > longest_gap * (1 + INSTANT))
-    clear, weights = after - visits.time[visits.first], cohort.weights[cohort.first_row]
-    # Kaplan-Meier, one subject at a time. A record that ends soon after a scan does not say whether
-    # another was to come, so it leaves first.
-    order = np.lexsort((seen * 2 + stopped, clear))
-    at_risk = np.cumsum(weights[order][::-1])[::-1]
-    so_far = 1 - np.cumprod(1 - (weights * stopped)[order] / at_risk)
-    return np.r_[clear[order], np.inf][np.searchsorted(so_far, rng.random(size), "right")]
+    return records, (survival, died)
 
 
 def _next_scans(

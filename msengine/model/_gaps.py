@@ -145,7 +145,8 @@ def seen_gaps(model: Model, observed: Cohort, expected: Cohort) -> Iterator[str]
         times, since = _comparable(curve, times_around_visits(curve))
         curve, sampled = (EventFree(cohort, states, since) for cohort in (observed, expected))
         fitted = sampled.survival[sampled.index(times)]
-        gap = _largest_beyond_chance(curve, times, since, fitted, expected.size, z)
+        paths = sampled.effective_size(times).clip(1, expected.size)
+        gap = _largest_beyond_chance(curve, times, since, fitted, paths, z)
         if abs(gap.size) > least:
             yield _describe(model, states, curve, gap, ", as these visits would see it,")
 
@@ -208,7 +209,7 @@ def _comparable(curve: EventFree, times: Floats) -> tuple[Floats, float]:
 
 
 def _largest_beyond_chance(
-    curve: EventFree, times: Floats, since: float, fitted: Floats, paths: int, z: float
+    curve: EventFree, times: Floats, since: float, fitted: Floats, paths: int | Floats, z: float
 ) -> _Gap:
     observed = curve.survival[curve.index(times)]
     # A binomial likelihood ratio, which holds near 0 and 1 too, with half a subject's allowance.

@@ -54,7 +54,8 @@ def is_panel(spec: ModelSpec) -> bool:
 def _as_seen(model: Model, spec: ModelSpec) -> AsSeen:
     assert model.cohort is not None
     observed = last_seen(model.cohort) if is_panel(spec) else model.cohort
-    return AsSeen(observed, sample_as_seen(model, is_panel(spec)))
+    rounded = bool(spec.data and (spec.data.model_extra or {}).get("rounded"))
+    return AsSeen(observed, sample_as_seen(model, is_panel(spec), rounded))
 
 
 def as_seen(results: Results, group: str | None) -> AsSeen:
