@@ -16,7 +16,7 @@ from _study import print_header, print_row
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
-from known_truth.cases import Case, covering
+from known_truth.cases import AT_VISITS, Case, covering
 from known_truth.verdicts import judge
 
 OUTCOMES = ["right", "refused", "warned", "wrong"]
@@ -32,14 +32,14 @@ def main() -> None:
     parser.add_argument("--runs", type=int, default=2, help="sets of cases that cover the pairs")
     parser.add_argument("--size", type=int, default=20_000, help="subjects in each group")
     parser.add_argument("--seed", type=int, default=2026)
-    parser.add_argument("--only", default="", help="a pattern for the cases' names")
+    parser.add_argument("--only", default="", help="a pattern for the cases' names, as `seen=`")
     parser.add_argument("--workers", type=int, help="by default one per core")
     given = parser.parse_args()
     with ProcessPoolExecutor(given.workers) as pool:
         jobs = [
             pool.submit(verdicts_on, case, given.size, seed)
             for seed in range(given.seed, given.seed + given.runs)
-            for case in covering(seed)
+            for case in covering(seed) + covering(seed, AT_VISITS)
             if re.search(given.only, str(case))
         ]
         verdicts = pd.concat([job.result() for job in jobs])

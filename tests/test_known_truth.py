@@ -27,6 +27,27 @@ def test_every_answer_is_right_or_refused_or_warned_of(case):
     assert case.refusals or any(verdict.outcome == "right" for verdict in verdicts)
 
 
+AT_VISITS = [
+    Case("exponential", covariates="fixed", weights="whole", groups="two", seen="after"),
+    Case("piecewise", entry="delayed", weights="sampling", saved="with_data", seen="rounded"),
+    Case("exponential", entry="delayed", start="later", saved="without_data", seen="panel"),
+    Case("weibull", seen="scans"),
+]
+
+
+@pytest.mark.parametrize("case", AT_VISITS, ids=str)
+def test_every_answer_from_visits_is_right(case):
+    verdicts = judge(case, SIZE, SEED, turn=AT_VISITS.index(case))
+    assert {verdict.outcome for verdict in verdicts} == {"right"}, [*map(str, verdicts)]
+
+
+def test_scans_taken_as_exact_are_caught():
+    case = Case("weibull", seen="scans")
+    spec = model_spec(case)
+    del spec["data"]["scans"]
+    assert any(v.outcome == "wrong" and v.distance > 5 for v in judge(case, SIZE, SEED, 0, spec))
+
+
 def test_every_pair_of_levels_is_fitted_or_is_itself_refused():
     assert tuple(FACTORS) == Case._fields
     for one, other in itertools.combinations(FACTORS, 2):

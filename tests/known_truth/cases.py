@@ -36,6 +36,14 @@ FACTORS = {
     "groups": ("one", "two"),
     "start": ("origin", "later"),
     "saved": ("no", "without_data", "with_data"),
+    "seen": ("exact",),
+}
+# Three estimators are fitted by maximum likelihood on the forward clock, and the rest by imputation.
+AT_VISITS = FACTORS | {
+    "estimator": ("exponential", "piecewise", "weibull", "nelson_aalen", "cox"),
+    "covariates": ("none", "fixed"),
+    "ties": ("none",),
+    "seen": ("after", "scans", "rounded", "panel"),
 }
 # The pairs that `fit` must refuse, with words of the message. Any other refusal is a fault.
 REFUSED = {
@@ -61,6 +69,7 @@ class Case(NamedTuple):
     groups: str = "one"
     start: str = "origin"
     saved: str = "no"
+    seen: str = "exact"
 
     def __str__(self):
         usual = self._field_defaults
@@ -87,15 +96,17 @@ class Case(NamedTuple):
         return [] if self.covariates == "none" else ["x", "z"]
 
 
-def covering(seed):
+def covering(seed, factors=FACTORS):
     """Greedily. A refused case checks nothing else, so it covers only the pair that is refused."""
     rng = np.random.default_rng(seed)
-    levels = [[(factor, level) for level in FACTORS[factor]] for factor in Case._fields]
+    levels = [[(factor, level) for level in factors[factor]] for factor in Case._fields]
     pairs = [p for two in itertools.combinations(levels, 2) for p in itertools.product(*two)]
-    wanted, cases = set(pairs) - set(REFUSED), [Case(**dict(pair)) for pair in REFUSED]
+    usual = {factor: own[0] for factor, own in factors.items()}
+    cases = [Case(**usual | dict(pair)) for pair in REFUSED if pair in pairs]
+    wanted = set(pairs) - set(REFUSED)
     for pair in pairs:
         while pair in wanted:
-            draws = zip(*(rng.choice(own, 300).tolist() for own in FACTORS.values()), strict=True)
+            draws = zip(*(rng.choice(own, 300).tolist() for own in factors.values()), strict=True)
             tried = (Case(**dict(zip(FACTORS, d, strict=True)) | dict(pair)) for d in draws)
             best = max((c for c in tried if not c.refusals), key=lambda c: len(c.pairs & wanted))
             cases.append(best)

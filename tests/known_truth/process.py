@@ -159,7 +159,9 @@ def observe(process, size):
         entry = process.recorded(np.maximum(rng.uniform(-0.75, 0.75, len(paths)), 0))
     if case.weights != "none":  # those who live long are sampled less often
         weights[paths.died > 1] = 2 if case.weights == "whole" else 2.4
-    sampled = ((paths.died > entry) | (entry == 0)) & (rng.random(len(paths)) * weights < 1)
+    # At visits, an earlier progression would have no known time for a reset clock to count from.
+    eligible = paths.died if case.seen == "exact" else paths.left
+    sampled = ((eligible > entry) | (entry == 0)) & (rng.random(len(paths)) * weights < 1)
     kept = np.flatnonzero(sampled)[:size]
     exit = process.recorded(np.minimum(rng.uniform(0.8, 4, kept.size), END))
     return Cohort(paths.take(kept), entry[kept], exit, weights[kept])

@@ -10,6 +10,7 @@ import msengine as ms
 from known_truth.cases import BREAK, ESTIMATORS
 from known_truth.counts import Evidence, Truth
 from known_truth.process import ADDITIVE_SCALE, EFFECTS, MOVES, PROFILES, STATES, observe
+from known_truth.visits import data_keys, table
 
 LATER = 0.5
 TIMES = [0.5, 1.0, 1.5]
@@ -32,6 +33,8 @@ def model_spec(case):
     data = {"layout": "intervals"} | {
         k: k for k in ("id", "start", "stop", "from", "to", "entered")
     }
+    if case.seen != "exact":
+        data = data_keys(case)
     return {
         "data": data | ({} if case.weights == "none" else {"weights": "w"}),
         "states": STATES,
@@ -51,6 +54,11 @@ class Group:
         self._reset = self._case.clock == "reset"
         self.evidence = Evidence(self.cohort, self._reset)
         self.paths, self.truth = cache(self._paths), cache(self._truth)
+
+    def rows(self):
+        if self._case.seen == "exact":
+            return self.cohort.rows()
+        return table(self.cohort, self._case, self.process.rng)
 
     def landmark(self, state):
         """Of the source population, however long it has been in the state."""
@@ -96,7 +104,7 @@ class Study:
 
     @cached_property
     def data(self):
-        frames = [group.cohort.rows().assign(centre=group.process.group) for group in self.groups]
+        frames = [group.rows().assign(centre=group.process.group) for group in self.groups]
         return pd.concat(frames, ignore_index=True).assign(id=lambda d: d.centre + d.id.astype(str))
 
     @cached_property
@@ -248,10 +256,10 @@ def coefficients(study):
     # These give effects over time, which the curves for `covariates` check.
     if case.covariates == "none" or case.estimator in ("aalen", "tv_cox", "tv_aalen"):
         return
-    table = study.fit.coefficients()
+    effects = study.fit.coefficients()
     scale = {"additive": ADDITIVE_SCALE, "loglogistic": -1, "lognormal": -1}.get(case.family, 1)
     for group in study.groups:
-        own = table[table.group == group.process.group] if study.fit.groups else table
+        own = effects[effects.group == group.process.group] if study.fit.groups else effects
         tally = group.evidence.own_clock
         for move, name in enumerate(MOVES):
             events, time = tally.events[move].sum(axis=1), tally.exposure[move // 2].sum(axis=1)
@@ -277,3 +285,5 @@ ABOUT_THE_FIT = {
         coefficients,
     )
 }
+# At visits these describe the records and not the disease, and warn of that.
+AS_RECORDED = {"kaplan_meier", "aalen_johansen", "landmark"}

@@ -11,7 +11,14 @@ import numpy as np
 
 import msengine as ms
 from known_truth.process import UNIT, Process
-from known_truth.questions import ABOUT_SUBJECTS, ABOUT_THE_FIT, Group, Study, model_spec
+from known_truth.questions import (
+    ABOUT_SUBJECTS,
+    ABOUT_THE_FIT,
+    AS_RECORDED,
+    Group,
+    Study,
+    model_spec,
+)
 
 # In standard errors. Chance exceeds it once in 1.7 million comparisons.
 LIMIT = 5.0
@@ -70,7 +77,14 @@ def judge(case, size, seed, turn=None, spec=None):
             for whom in everyone if turn is None else [everyone[(at + turn) % len(everyone)]]:
                 verdicts.append(_verdict(study, name, whom, partial(ask, study, whom)))
         for name, ask in ABOUT_THE_FIT.items():
-            verdicts.append(_verdict(study, name, "", partial(ask, study)))
+            if case.seen == "exact" or name not in AS_RECORDED:
+                verdicts.append(_verdict(study, name, "", partial(ask, study)))
+        # Whole weights pass for copies, so the check takes these cohorts for larger than they are.
+        if case.seen != "exact" and case.weights != "whole":
+            alarms = [str(note) for note in study.fit.notes if note.rule == "gap"]
+            verdicts.append(
+                Verdict("gap", "", "wrong" if alarms else "right", 0.0, "".join(alarms))
+            )
     return [verdict for verdict in verdicts if verdict]
 
 
