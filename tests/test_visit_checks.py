@@ -220,6 +220,25 @@ def test_survivors_censored_at_their_last_scan_are_so_in_the_model_too(layout, j
         assert bool(said(ms.fit(spec | {"data": keys}, data), "gap")) == wrong
 
 
+def test_a_scan_that_finds_two_states_at_once_is_no_end_of_scans():
+    rng = np.random.default_rng(4)
+    *ill, death = rng.exponential(1 / 0.3, (3, 6000)).cumsum(axis=0)
+    os = np.minimum(death, rng.uniform(2, 20, 6000))
+    last = np.minimum(os, rng.exponential(8, 6000)) // 2 * 2
+    data, columns = {"os": os, "died": death == os}, {"d": {"time": "os", "event": "died"}}
+    for state, time in zip("bc", ill, strict=True):
+        found, clear = time <= last, np.minimum(time // 2 * 2, last)
+        data |= {state: clear + 2 * found, f"{state}_found": found, f"{state}_clear": clear}
+        columns[state] = {"time": state, "event": f"{state}_found", "after": f"{state}_clear"}
+    spec = {
+        "data": {"layout": "wide", "columns": columns},
+        "states": list("abcd"),
+        "transitions": {move: {"hazard": 0.3} for move in ("a -> b", "b -> c", "c -> d")},
+        "endpoints": {"B": list("bcd"), "C": list("cd")},
+    }
+    assert not said(ms.fit(spec, pd.DataFrame(data)), "gap")
+
+
 @pytest.mark.parametrize("seen", ["down", "up", "nearest", "once"])
 def test_coarse_censoring_is_no_gap_but_a_wrong_rate_is(seen):
     rng = np.random.default_rng(3)

@@ -45,7 +45,7 @@ class RecordEnds:
         self._cohort, self._visits, self._rng = cohort, visits, rng
         self._weights = cohort.weights[cohort.first_row]
         self._begun, self._ended = visits.time[visits.first], visits.time[visits.last]
-        self._alive = visits.possible[visits.last][:, ~cohort.graph.absorbing].any(axis=1)
+        self._alive: Booleans = visits.possible[visits.last] @ ~cohort.graph.absorbing
         self._stays_end = self._begun.copy()
         np.maximum.at(self._stays_end, cohort.rows.subject, cohort.rows.stop)
         followed = (time[cohort.first_row] for time, _ in cohort.follow_up.values())
@@ -78,7 +78,10 @@ class RecordEnds:
 
         The uniform `draws` are shared between states, whose scans mostly stop together.
         """
-        after, by = entry_intervals(self._cohort, (state,))
+        graph = self._cohort.graph
+        # A scan that finds a state beyond this one has not stopped either.
+        beyond_it = np.flatnonzero(~graph.reaches[:, state] & ~graph.absorbing).tolist()
+        after, by = entry_intervals(self._cohort, (state, *beyond_it))
         after, seen = np.maximum(after, self._begun), np.isfinite(by)
         gap = np.quantile((by - after)[seen], 0.9) * (1 + INSTANT) if seen.any() else np.inf
         early = ~seen & (self._ended - after > gap)
