@@ -106,7 +106,7 @@ def fit_jointly(
     if not np.isfinite(point.loglik):
         raise FitError(
             f"{place}no path of the model explains the visits of "
-            f"{counted(np.isinf(point.by_subject).sum(), 'subject')}. Check the transitions, any "
+            f"{counted(np.unique(gaps.of_run[np.isinf(point.by_run)]).size, 'subject')}. Check the transitions, any "
             "typed hazards, and which states are `exact`."
         )
     needs_sandwich = any(data.needs_sandwich for data in inputs)

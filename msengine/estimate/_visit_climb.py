@@ -11,7 +11,7 @@ _MOST_ROUNDS, _MOST_STEPS, _MOST_SCORING_STEPS = 12, 150, 8
 _LONGEST_STEP = 2.0
 _MOST_REFUSED = 60  # more mean that a hazard is running off to infinity
 # Gains in the log-likelihood, and curvatures, for subjects of weight 1.
-_NEAR, _AT_THE_TOP, _NO_GAIN = 1e-2, 1e-5, 1e-8
+_UNCHECKED, _NEAR, _AT_THE_TOP, _NO_GAIN = 0.5, 1e-2, 1e-5, 1e-8
 _RIDGE, _LEAST_CURVATURE, _FLAT = 0.1, 1e-6, 2e-3
 _NOISE = 2e-6  # in the differenced information, as a share of its greatest curvature
 
@@ -40,13 +40,13 @@ def climb(model: VisitLikelihood, point: Point, unit: float) -> Peak:
         if gradient @ step < unit:
             break
     inverse = np.linalg.inv(curvature)
-    point, inverse = _quasi_newton(model, point, inverse, _NEAR * unit)
+    point, inverse = _quasi_newton(model, point, inverse, _NEAR, unit)
     for _ in range(_MOST_ROUNDS):
         if model.refine(point):
             point = model.at(point.theta)
-        before, (point, inverse) = point, _quasi_newton(model, point, inverse, _NO_GAIN * unit)
+        before, (point, inverse) = point, _quasi_newton(model, point, inverse, _NO_GAIN, unit)
         if point.loglik - before.loglik > 10 * _NEAR * unit and model.refine(point):
-            point, inverse = _quasi_newton(model, model.at(point.theta), inverse, _NO_GAIN * unit)
+            point, inverse = _quasi_newton(model, model.at(point.theta), inverse, _NO_GAIN, unit)
         values, axes = np.linalg.eigh(np.nan_to_num(model.information(point), posinf=0, neginf=0))
         level = max(_FLAT * unit, _NOISE * values[-1])
         # The absolute value turns the step uphill where the likelihood is not concave.
@@ -64,12 +64,20 @@ def climb(model: VisitLikelihood, point: Point, unit: float) -> Peak:
 
 
 def _quasi_newton(
-    model: VisitLikelihood, point: Point, inverse: Floats, tolerance: float
+    model: VisitLikelihood, point: Point, inverse: Floats, tolerance: float, unit: float
 ) -> tuple[Point, Floats]:
     gradient = model.gradient(point)
+    checked = point.loglik
     for _ in range(_MOST_STEPS):
+        # A long climb would otherwise go after the mesh's error, with hazards too abrupt for it.
+        if point.loglik > checked + _UNCHECKED * unit:
+            if model.refine(point, _UNCHECKED / 10):
+                gradient = model.gradient(point := model.at(point.theta))
+            checked = point.loglik
         step = inverse @ gradient
-        if gradient @ step < tolerance or not (higher := _uphill(model, point, step, gradient)):
+        if gradient @ step < tolerance * unit or not (
+            higher := _uphill(model, point, step, gradient)
+        ):
             break
         moved, fall = higher.theta - point.theta, gradient - (gradient := model.gradient(higher))
         point = higher
