@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import tracemalloc
 import warnings
 from pathlib import Path
 from typing import Any
@@ -55,16 +56,32 @@ def spec(estimator: str, formula: str | None) -> dict[str, Any]:
     }
 
 
-def timed(table: pd.DataFrame, estimator: str, formula: str | None) -> float:
-    began = time.process_time()
-    details = ms.fit(spec(estimator, formula), table)["1 -> 2"].details
-    seconds = time.process_time() - began
+def timed(table: pd.DataFrame, estimator: str, formula: str | None, repeats: int = 1) -> float:
+    seconds = np.inf
+    for _ in range(repeats):
+        began = time.process_time()
+        details = ms.fit(spec(estimator, formula), table)["1 -> 2"].details
+        seconds = min(seconds, time.process_time() - began)
     print(
         f"{table['id'].nunique():>6,} subjects, {len(table):>6,} visits, {estimator:<11} "
         f"{int(details['parameters']):>2} parameters: {seconds:5.2f} s, "
         f"log-likelihood {float(details['loglik']):.3f}"
     )
     return seconds
+
+
+def growth(tables: list[pd.DataFrame], estimator: str) -> None:
+    """Memory is what Python and numpy allocate, in a second fit, as tracing takes time."""
+    for table in tables:
+        seconds = timed(table, estimator, None)
+        tracemalloc.start()
+        ms.fit(spec(estimator, None), table)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        print(
+            f"    {peak / 1e6:.0f} MB; per visit, {1e6 * seconds / len(table):.0f} microseconds "
+            f"and {peak / 1e3 / len(table):.1f} kB"
+        )
 
 
 def against_msm(table: pd.DataFrame, seconds: float) -> None:
@@ -84,13 +101,14 @@ def main() -> None:
     warnings.simplefilter("ignore", ms.MsengineWarning)
     small, large = simulate(500), simulate(10_000)
     ms.fit(spec("exponential", FORMULA), small)  # compiles
-    seconds = timed(small, "exponential", FORMULA)
+    seconds = timed(small, "exponential", FORMULA, repeats=3)
     if "--no-msm" not in sys.argv and shutil.which("Rscript"):
         against_msm(small, seconds)
     timed(small, "weibull", FORMULA)
-    timed(large, "exponential", None)
     timed(large, "exponential", FORMULA)
-    timed(large, "weibull", None)
+    tables = [large[large["id"] < 2_500], large, simulate(20_000)]
+    growth(tables, "exponential")
+    growth(tables, "weibull")
 
 
 if __name__ == "__main__":

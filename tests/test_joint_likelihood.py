@@ -8,6 +8,7 @@ import pytest
 from scipy.linalg import expm
 
 import msengine as ms
+from msengine.estimate._visit_likelihood import VisitLikelihood
 from msengine.model._fitted import results_of
 from support import MOVES, STATES, each
 
@@ -167,6 +168,32 @@ def test_constant_rates_against_the_matrix_exponential(keys):
         wanted = wanted @ by_site @ by_site.T @ wanted
     order = [*((name, "rate") for name in fit.transitions), (MOVES[0], "z")]
     assert fit.covariance().loc[order, order].to_numpy() == pytest.approx(wanted, 2e-3, 1e-6)
+
+
+def test_the_information_of_a_coarser_mesh_gives_the_same_errors(monkeypatch):
+    def errors():
+        return np.sqrt(np.diag(ms.fit(scan_spec("weibull"), scans(0.5)).covariance()))
+
+    wanted, probes, probe = errors(), [], VisitLikelihood._bends_as
+
+    def recorded(*arguments):
+        probes.append(probe(*arguments))
+        return probes[-1]
+
+    monkeypatch.setattr("msengine.estimate._visit_likelihood._MANY_STEPS", 0)
+    monkeypatch.setattr(VisitLikelihood, "_bends_as", recorded)
+    assert errors() == pytest.approx(wanted, rel=1e-3)
+    assert probes == [True]
+
+
+def test_a_spline_that_would_fall_is_held_at_its_bound():
+    table = scans()[(scans()["progressed"] == 0) | ~scans()["found"].between(3.5, 11)]
+    spline = {"estimator": "spline", "options": {"knots": [3, 7]}}
+    fit = ms.fit(scan_spec([spline, "exponential", "exponential"]), table)
+    assert not DOUBTS & {note.rule for note in fit.notes}
+    assert any("held back" in note.text for note in fit.notes)
+    wanted = by_quadrature(fitted_hazards(fit), table).sum()
+    assert fit[MOVES[0]].details["loglik"] == pytest.approx(wanted, abs=1e-3)
 
 
 def test_sampling_weights_have_no_unit():

@@ -75,10 +75,8 @@ def test_piecewise_rates_against_msm():
         details, name = fit[row["transition"]].details, row["transition"]
         assert details["loglik"] == pytest.approx(-wanted["minus2loglik"] / 2, abs=5e-4)
         levels = details["levels"].to_numpy()
-        if name == "2 -> 4":  # msm stops short of the maximum here, by 0.0007 standard errors
-            assert 2 * details["loglik"] > -wanted["minus2loglik"]
-            assert abs(levels[0] - row["estimate"]) < 1e-3 * row["se"]
-            row["estimate"] = levels[0]
+        if name == "2 -> 4":  # msm's value once it is restarted there with reltol=1e-16
+            row["estimate"] = 0.01051532
         agrees(levels[0], details["levels_standard_error"][0], row["estimate"], row["se"])
         slope = np.array([-1, 1]) / levels
         error = np.sqrt(slope @ fit.covariance().loc[name, name].to_numpy() @ slope)
@@ -95,6 +93,15 @@ def test_a_boundary_is_named():
     assert 0 < fit["1 -> 2"].details["loglik"] + wanted["minus2loglik"] / 2 < 0.02
     errors = fit.coefficients().set_index("transition")["standard_error"]
     assert errors.index[errors.isna()].tolist() == ["2 -> 4"]
+
+
+@pytest.mark.filterwarnings("ignore::msengine.MsengineWarning")
+def test_splines_on_every_move_rise_above_weibull():
+    weibull, spline = (ms.fit(cav(name), shared("data/cav.csv")) for name in ("weibull", "spline"))
+    assert spline["1 -> 2"].details["loglik"] > weibull["1 -> 2"].details["loglik"] + 10
+    assert not {"not_converged", "inaccurate"} & {note.rule for note in spline.notes}
+    (held,) = [note for note in spline.notes if "do not identify" in note.text]
+    assert "2 -> 1" in str(held)
 
 
 @pytest.mark.parametrize("estimator", ["exponential", "weibull"])

@@ -104,10 +104,10 @@ def fit_jointly(
     model = VisitLikelihood(gaps, parts, not all(h.is_piecewise_constant() for h in hazards))
     point = model.at(start)
     if not np.isfinite(point.loglik):
+        subjects = np.unique(gaps.of_run[np.isinf(point.by_run)]).size
         raise FitError(
-            f"{place}no path of the model explains the visits of "
-            f"{counted(np.unique(gaps.of_run[np.isinf(point.by_run)]).size, 'subject')}. Check the transitions, any "
-            "typed hazards, and which states are `exact`."
+            f"{place}no path of the model explains the visits of {counted(subjects, 'subject')}. "
+            "Check the transitions, any typed hazards, and which states are `exact`."
         )
     needs_sandwich = any(data.needs_sandwich for data in inputs)
     if start.size:

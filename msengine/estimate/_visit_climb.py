@@ -12,6 +12,7 @@ _LONGEST_STEP = 2.0
 _MOST_REFUSED = 60  # more mean that a hazard is running off to infinity
 # Gains in the log-likelihood, and curvatures, for subjects of weight 1.
 _UNCHECKED, _NEAR, _AT_THE_TOP, _NO_GAIN = 0.5, 1e-2, 1e-5, 1e-8
+_LEAP = 50.0  # a gain too great to be the error of the mesh
 _RIDGE, _LEAST_CURVATURE, _FLAT = 0.1, 1e-6, 2e-3
 _NOISE = 2e-6  # in the differenced information, as a share of its greatest curvature
 
@@ -35,11 +36,12 @@ def climb(model: VisitLikelihood, point: Point, unit: float) -> Peak:
         scores = model.scores(point)
         curvature = (scores.T * model.weights) @ scores + _RIDGE * unit * np.eye(point.theta.size)
         gradient = model.weights @ scores
-        step = np.linalg.solve(curvature, gradient)
-        point = _uphill(model, point, step, gradient) or point
-        if gradient @ step < unit:
+        inverse = np.linalg.inv(curvature)
+        before, point = point, _uphill(model, point, inverse, gradient) or point
+        if point.loglik - before.loglik < _LEAP * unit:
+            point = _checked(model, before, point)
+        if gradient @ inverse @ gradient < unit:
             break
-    inverse = np.linalg.inv(curvature)
     point, inverse = _quasi_newton(model, point, inverse, _NEAR, unit)
     for _ in range(_MOST_ROUNDS):
         if model.refine(point):
@@ -53,7 +55,7 @@ def climb(model: VisitLikelihood, point: Point, unit: float) -> Peak:
         inverse = (axes / np.maximum(np.abs(values), _LEAST_CURVATURE * unit)) @ axes.T
         gradient = model.gradient(point)
         converged = bool(gradient @ inverse @ gradient < _AT_THE_TOP * unit)
-        if converged or not (higher := _uphill(model, point, inverse @ gradient, gradient)):
+        if converged or not (higher := _uphill(model, point, inverse, gradient)):
             converged = converged or bool(np.linalg.norm(gradient) < level)
             break
         point = higher
@@ -67,16 +69,13 @@ def _quasi_newton(
     model: VisitLikelihood, point: Point, inverse: Floats, tolerance: float, unit: float
 ) -> tuple[Point, Floats]:
     gradient = model.gradient(point)
-    checked = point.loglik
+    checked = point
     for _ in range(_MOST_STEPS):
-        # A long climb would otherwise go after the mesh's error, with hazards too abrupt for it.
-        if point.loglik > checked + _UNCHECKED * unit:
-            if model.refine(point, _UNCHECKED / 10):
-                gradient = model.gradient(point := model.at(point.theta))
-            checked = point.loglik
-        step = inverse @ gradient
-        if gradient @ step < tolerance * unit or not (
-            higher := _uphill(model, point, step, gradient)
+        if point.loglik > checked.loglik + _UNCHECKED * unit:
+            checked = point = _checked(model, checked, point)
+            gradient = model.gradient(point)
+        if gradient @ inverse @ gradient < tolerance * unit or not (
+            higher := _uphill(model, point, inverse, gradient)
         ):
             break
         moved, fall = higher.theta - point.theta, gradient - (gradient := model.gradient(higher))
@@ -87,11 +86,25 @@ def _quasi_newton(
     return point, inverse
 
 
-def _uphill(model: VisitLikelihood, point: Point, step: Floats, gradient: Floats) -> Point | None:
-    step = step * _LONGEST_STEP / max(np.abs(step).max(), _LONGEST_STEP)
-    while gradient @ step > 1e-13 * (1 + abs(point.loglik)) and model.refused < _MOST_REFUSED:
+def _checked(model: VisitLikelihood, before: Point, point: Point) -> Point:
+    """The higher of the two on a mesh that suits, lest the climb go after the mesh's own error."""
+    if not model.refine(point, _UNCHECKED / 10):
+        return point
+    return max(model.at(before.theta), model.at(point.theta), key=lambda found: found.loglik)
+
+
+def _uphill(
+    model: VisitLikelihood, point: Point, inverse: Floats, gradient: Floats
+) -> Point | None:
+    """The step is cut axis by axis, so that a flat direction does not hold back the others."""
+    axes = np.linalg.eigh(inverse)[1]
+    wanted, longest = axes.T @ inverse @ gradient, _LONGEST_STEP
+    while model.refused < _MOST_REFUSED:
+        step = axes @ wanted.clip(-longest, longest)
+        if not gradient @ step > 1e-13 * (1 + abs(point.loglik)):
+            break
         trial = model.at(point.theta + step)
         if trial.loglik > point.loglik + 0.1 * gradient @ step:
             return trial if np.isfinite(model.gradient(trial)).all() else None
-        step = step / 3
+        longest = min(longest, np.abs(wanted).max()) / 3
     return None

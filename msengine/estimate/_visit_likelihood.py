@@ -119,8 +119,10 @@ class VisitLikelihood:
 
     def information(self, point: Point) -> Floats:
         """Minus the Hessian. Many subjects need short steps for their sum, but seldom for this."""
-        if self._mesh.subject.size > max(_MANY_STEPS, 1.5 * self._first_steps):
-            rough = VisitLikelihood(self._gaps, self._parts, True, np.maximum(self._levels - 1, 1))
+        if self._mesh.subject.size > _MANY_STEPS and self._levels.max() > 1:
+            rough = VisitLikelihood(
+                self._gaps, self._parts, self._smooth, np.maximum(self._levels - 1, 1)
+            )
             found = rough.observed_information(rough.at(point.theta))
             if self._bends_as(point, found):
                 return found

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,14 +10,21 @@ from scipy.optimize import brentq
 
 from msengine.hazards import Hazard, Uncertainty
 from msengine.numerics import natural_spline_basis, standardise
-from msengine.plugin import Estimate, Family, Floats, TransitionData
+from msengine.plugin import Estimate, Family, Floats, Note, TransitionData
 from msengine_classical._likelihood import LikelihoodFit, Quantities
 from msengine_classical._links import Link, cumulative_of
 from msengine_classical._parametric_draws import TransformationUncertainty, transformation_hazard
 from msengine_classical._transformation import LEAST_SLOPE
 
 _ALONG = 0.01  # a share of a quantity's gradient that ties it to a flat direction
-_LOW_SLOPE = 0.05  # below it, a spline's least slope is bent to stay above 0
+_FOLD = 0.05  # so near its bound, a spline's least slope is bent to stay above it
+_FIRST_SLOPE = 0.1  # nearer to 0, the hazard gathers without limit just after time 0
+HELD_BACK = "the spline was held back from a negative hazard; fewer knots may suit better."
+_HELD_AT_ZERO = (
+    "the visits do not identify the hazard's early shape, which runs towards 1 / time. The spline's "
+    f"first slope is held at {_FIRST_SLOPE}, so intervals may be too narrow. Use `exponential` or "
+    "`piecewise` here."
+)
 
 
 @dataclass(frozen=True)
@@ -179,16 +186,25 @@ class SplineFamily(_Transformation):
         triangle = np.asarray(np.linalg.qr(centred, mode="r"))
         self._mixing = np.linalg.inv(triangle)
         self._slope_of = natural_spline_basis(grid, log_knots, derivative=True)
+        self._floor = np.r_[_FIRST_SLOPE, np.full(grid.size - 1, LEAST_SLOPE)]
         level, slope = self.straight_start(data)
         self.begin_at(np.r_[level, slope * triangle[:, 0]])
 
     def spline(self, theta: Floats) -> Floats:
         spline = self._mixing @ theta[1 : self.log_knots.size]
-        least = self._slope_of[np.argmin(self._slope_of @ spline.real)] @ spline
-        if least.real < _LOW_SLOPE:
-            room = _LOW_SLOPE - LEAST_SLOPE
-            spline[0] += LEAST_SLOPE + room * np.exp((least - _LOW_SLOPE) / room) - least
+        at = np.argmin(self._slope_of @ spline.real - self._floor)
+        if (room := self._slope_of[at] @ spline - self._floor[at]).real < _FOLD:
+            # Folded at the bound: were it to level off there, a step too far could never return.
+            beyond = -_FOLD - room
+            above = beyond**2 / (4 * _FOLD) if beyond.real < 2 * _FOLD else beyond - _FOLD
+            spline[0] += above - room
         return spline
+
+    def estimates(self, theta: Floats, root: Floats, flat: Floats) -> list[Estimate]:
+        (estimate,) = super().estimates(theta, root, flat)
+        held = self._slope_of @ self.spline(theta) < self._floor + LEAST_SLOPE / 10
+        texts = [_HELD_AT_ZERO] * bool(held[0]) + [HELD_BACK] * bool(held[1:].any())
+        return [replace(estimate, notes=[Note(text, warning=True) for text in texts])]
 
     def baseline(self) -> Quantities:
         first = np.eye(self.log_knots.size)[0]

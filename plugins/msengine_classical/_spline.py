@@ -6,14 +6,13 @@ import numpy as np
 from pydantic import Field, PositiveFloat
 
 from msengine.plugin import Estimate, Estimator, FitError, Floats, Note, TransitionData
-from msengine_classical._families import SplineFamily
+from msengine_classical._families import HELD_BACK, SplineFamily
 from msengine_classical._likelihood import CAPABILITIES, LikelihoodOptions, Quantities
 from msengine_classical._links import Link
 from msengine_classical._parametric_draws import TransformationUncertainty, transformation_hazard
 from msengine_classical._search import Search
 
 _EFFECTS = {"hazard": "log hazard ratio", "odds": "log odds ratio", "normal": "probit difference"}
-_HELD_BACK = "the spline was held back from a negative hazard; fewer knots may suit better."
 
 
 class SplineOptions(LikelihoodOptions):
@@ -53,7 +52,7 @@ class Spline(Estimator):
             uncertainty = TransformationUncertainty(
                 *fit.with_root(model.plain), model.centre, options.scale, log_knots
             )
-        notes = [Note(_HELD_BACK, warning=True)] if peak.is_held_back else []
+        notes = [Note(HELD_BACK, warning=True)] if peak.is_held_back else []
         effects = fit.coefficients(model.slopes, _EFFECTS[options.scale])
         return Estimate(hazard, details, effects, notes, uncertainty)
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from msengine.hazards import Hazard
-from msengine.numerics import natural_spline_basis
+from msengine.numerics import compiled, natural_spline_basis
 from msengine.plugin import FitError, Floats, TransitionData
 from msengine_classical._likelihood import Likelihood
 from msengine_classical._links import Link, cumulative_of, log_slope_of, predictor_of
@@ -75,10 +75,31 @@ class TransformationHazard(Hazard):
         return ((x[:, : self.slopes.size] - self.centre) @ self.slopes)[:, None]
 
     def _spline(self, log_time: Floats) -> Floats:
-        return natural_spline_basis(log_time, self.log_knots) @ self.gamma[1:]
+        flat = (
+            np.array(a, dtype=float).ravel() for a in (log_time, self.log_knots, self.gamma[1:])
+        )
+        return _spline_at(*flat).reshape(np.shape(log_time))
 
     def _eta(self, t: Floats, x: Floats) -> Floats:
         return self.gamma[0] + self._spline(np.log(np.where(t > 0, t, 1.0))) + self._score(x)
+
+
+@compiled
+def _spline_at(x: Floats, knots: Floats, coefficients: Floats) -> Floats:
+    """``natural_spline_basis(x, knots) @ coefficients``, without forming the basis."""
+    if coefficients.size != knots.size - 1:
+        raise ValueError("gamma must have one value per knot")
+    low, high, found = knots[0], knots[-1], np.empty(x.size)
+    for at in range(x.size):
+        found[at] = coefficients[0] * x[at]
+    for j in range(1, coefficients.size):
+        share, weight = (high - knots[j]) / (high - low), coefficients[j] / (high - low) ** 2
+        for at in range(x.size):
+            inside, beyond = min(max(x[at], low), high), 3 * max(x[at] - high, 0.0)
+            after, since = max(inside - knots[j], 0.0), inside - low
+            cubes = after * after * (after + beyond) - share * since * since * (since + beyond)
+            found[at] += weight * cubes
+    return found
 
 
 class TransformationModel(Likelihood):
