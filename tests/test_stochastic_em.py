@@ -39,7 +39,7 @@ def scanned(size, seed, shape=1.0, effect=0.0):
 def imputed(spec, data, hazards, reset):
     typed = spec | {"transitions": {name: {"hazard": 1} for name in spec["transitions"]}}
     cohort = results_of(ms.fit(typed, data)).first.cohort
-    imputer = Imputer(cohort, reset, np.random.default_rng(1))
+    imputer = Imputer(cohort, reset, [False] * len(reset), np.random.default_rng(1))
     imputer.rough()
     return imputer.draw(hazards, [Design()] * len(hazards), sweeps=12).rows
 

@@ -36,27 +36,21 @@ def fit_cohort(
             problem = "`entry_time()` is not known for states seen at visits. Use `clock: reset`."
             raise source_of(plan.spec).error((*job.at, "formula"), problem)
     if found := fit_jointly(plan, group, cohort, designs, inputs):
-        model = fit_model(plan, group, cohort, designs, inputs, seed, found.jobs)
+        model = fit_model(plan, group, cohort, designs, inputs, seed, found.jobs, found.events)
     else:
         rng, is_replicate = np.random.default_rng(seed), any(data.is_replicate for data in inputs)
-        imputer = Imputer(
-            _one_path_each(cohort),
-            [j.spec.clock == "reset" for j in plan.jobs for _ in j.transitions],
-            rng,
-        )
+        jobs = [job for job in plan.jobs for _ in job.transitions]
+        reset = [job.spec.clock == "reset" for job in jobs]
+        imputer = Imputer(_one_path_each(cohort), reset, [bool(j.estimator) for j in jobs], rng)
         history = imputer.rough()
         found = stochastic_em(plan, group, imputer, history, designs, rng, is_replicate)
         completed = [job.data for job in found.jobs]
-        model = fit_model(plan, group, history, designs, completed, seed, found.jobs)
+        model = fit_model(plan, group, history, designs, completed, seed, found.jobs, found.events)
     # The visits tie all the transitions together, so their draws are joint.
     together = ", ".join(plan.graph.transitions)
-    transitions = [
-        replace(fitted, events=round(events), fitted_with=together)
-        for fitted, events in zip(model.transitions, found.events.tolist(), strict=True)
-    ]
     return replace(
         model,
-        transitions=tuple(transitions),
+        transitions=tuple(replace(fitted, fitted_with=together) for fitted in model.transitions),
         cohort=cohort,
         follow_up=cohort.last_time,
         notes=tuple(replace(note, group=group) for note in found.notes),

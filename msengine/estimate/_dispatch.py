@@ -10,7 +10,7 @@ import xarray as xr
 from msengine._errors import FitError, MsengineError, PluginError
 from msengine._notes import Note
 from msengine._text import counted, listing
-from msengine._types import Floats
+from msengine._types import Floats, Integers
 from msengine.estimate._late_entry import check_entry
 from msengine.estimate._left_out import Reduced, fit_estimable
 from msengine.estimate._model import Model, TransitionFit
@@ -34,7 +34,12 @@ def fit_model(
     inputs: Sequence[TransitionData | None],
     seed: int,
     fitted_jobs: Sequence[Reduced] | None = None,
+    expected_events: Floats | None = None,
 ) -> Model:
+    """For states seen at visits, the jobs come fitted, with the moves expected given the visits."""
+    events = cohort.events() if cohort else None
+    if expected_events is not None:
+        events = np.round(expected_events).astype(np.int64)
     initial = plan.initial
     if initial is None:
         initial = cohort.initial() if cohort else np.eye(len(plan.graph.states))[0]
@@ -48,14 +53,15 @@ def fit_model(
         for at, estimate in zip(job.transitions, found.estimates, strict=True):
             name = plan.graph.transitions[at]
             notes = [*found.notes, *(Note(n) if isinstance(n, str) else n for n in estimate.notes)]
-            if cohort and found.data and job.estimator:
-                notes = [*_cautions(job, at, cohort, found.data, estimate.hazard, initial), *notes]
+            if cohort and found.data and job.estimator and events is not None:
+                cautions = _cautions(job, at, cohort, events, found.data, estimate.hazard, initial)
+                notes = [*cautions, *notes]
             transition = TransitionFit(
                 name,
                 job.spec.estimator,
                 job.spec.clock,
                 estimate.hazard,
-                int(cohort.events()[at]) if cohort else None,
+                None if events is None else int(events[at]),
                 estimate.details,
                 tuple(replace(note, group=group, transition=name) for note in notes),
                 tuple(estimate.coefficients),
@@ -150,14 +156,21 @@ def _strata_follow_up(design: Design, cohort: Cohort) -> Floats | None:
 
 
 def _cautions(
-    job: Job, at: int, cohort: Cohort, data: TransitionData, hazard: Hazard, initial: Floats
+    job: Job,
+    at: int,
+    cohort: Cohort,
+    moves: Integers,
+    data: TransitionData,
+    hazard: Hazard,
+    initial: Floats,
 ) -> Iterator[Note]:
     assert job.estimator is not None
     if data.is_replicate:
         return
-    events, at_zero = int(cohort.events()[at]), moves_at_zero(cohort, [at])
-    if data.events < FEW_EVENTS or events == 0:
-        yield _few_events(events, data.events == events, at_zero)
+    events, at_zero = int(moves[at]), moves_at_zero(cohort, [at])
+    in_job = moves[list(job.transitions)].sum()
+    if in_job < FEW_EVENTS or events == 0:
+        yield _few_events(events, in_job == events, at_zero)
     if data.start.any():
         from_zero = job.spec.clock == "reset" or initial[cohort.graph.edges[at][0]] > 0
         own = data.take(data.transition == job.transitions.index(at))

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from msengine._errors import FitError
-from msengine._types import Floats, Integers
+from msengine._types import Integers
+from msengine.estimate._smoothing import AtRisk, Pieces, pieces
 from msengine.formula._design import Design
 from msengine.hazards import Hazard, PiecewiseConstant
 from msengine.history._cohort import Cohort
@@ -15,20 +16,27 @@ from msengine.history._rules import Episodes
 from msengine.predict._conditioned import Rates, Seen, Steps, redraw
 
 _SUBJECTS_AT_ONCE = 2000
-_SMOOTH_KNOTS, _MOST_STEP_KNOTS = 100, 40
 # Every move stays possible, at this share of one event over all the follow-up.
 _LEAST_RATE = 1e-4
+# Jeffreys' prior on an estimated rate. Without it, a move that one imputation lacks never returns.
+_PRIOR_EVENTS = 0.5
 
 
 class Imputer:
     """A Markov chain over a cohort's paths. Each call of `draw` takes a few steps along it."""
 
-    def __init__(self, cohort: Cohort, reset: Sequence[bool], rng: np.random.Generator) -> None:
+    def __init__(
+        self,
+        cohort: Cohort,
+        reset: Sequence[bool],
+        estimated: Sequence[bool],
+        rng: np.random.Generator,
+    ) -> None:
         assert cohort.visits is not None
         self._cohort, self._visits, self._rng = cohort, (visits := cohort.visits), rng
         self._reset, self._hidden = np.array(reset), visits.hides_moves(cohort.graph)
         self._bounds = np.r_[np.flatnonzero(visits.first), visits.time.size]
-        rows = cohort.rows
+        self._estimated, self._rows = estimated, (rows := cohort.rows)
         self._entered = visits.time[visits.first].copy()
         self._entered[rows.subject[rows.first]] = rows.entered[rows.first]
         self._blocks = [
@@ -54,9 +62,16 @@ class Imputer:
         return self.draw([PiecewiseConstant(np.array([r])) for r in rates], [Design()] * rates.size)
 
     def draw(self, hazards: Sequence[Hazard], designs: Sequence[Design], sweeps: int = 3) -> Cohort:
-        knots = [self._knots(at, hazard) for at, hazard in enumerate(hazards)]
+        at_risk = [self._at_risk(at) for at in range(len(hazards))]
+        cut = [self._pieces(at, hazard, at_risk[at]) for at, hazard in enumerate(hazards)]
+        floors = [
+            _PRIOR_EVENTS / max(rows.exposure, self._exposure / self._cohort.size)
+            if estimated
+            else _LEAST_RATE / self._exposure
+            for rows, estimated in zip(at_risk, self._estimated, strict=True)
+        ]
         for at, (first, last) in enumerate(self._blocks):
-            rates, seen = self._block(first, last, hazards, designs, knots)
+            rates, seen = self._block(first, last, hazards, designs, cut, floors)
             for _ in range(sweeps):
                 self._paths[at] = redraw(rates, seen, self._paths[at], self._rng)
                 if (lost := np.diff(self._paths[at].bounds) == 0).any():
@@ -64,25 +79,29 @@ class Imputer:
                         f"no path of the model explains the visits of {lost.sum():,} subjects. "
                         "Check the transitions, and which states are `exact`."
                     )
-        return self._as_cohort()
+        self._rows = (history := self._as_cohort()).rows
+        return history
 
-    def _knots(self, transition: int, hazard: Hazard) -> Floats:
-        """Steps are smoothed, or moves could only ever be drawn at times that have one already."""
-        times = self._visits.time
-        low, high = 0.0 if self._reset[transition] else times.min(), times.max()
-        inner = hazard.breaks()
-        if (jumps := hazard.jump_times()).size:
-            pieces = int(np.clip(jumps.size**0.5, 1, _MOST_STEP_KNOTS))
-            # Visits say nothing of a hazard's shape within the gap between two.
-            exact = self._visits.exact[self._cohort.graph.edges[transition][1]]
-            kept = [low]
-            for time in np.quantile(jumps, np.arange(1, pieces) / pieces):
-                if time - kept[-1] > (0.0 if exact else self.usual_gap):
-                    kept.append(time)
-            inner = np.array(kept)
-        elif not hazard.is_piecewise_constant():
-            inner = np.r_[inner, low + (high - low) * np.linspace(0, 1, _SMOOTH_KNOTS)[:-1] ** 2]
-        return np.unique(np.r_[low, inner[(inner > low) & (inner < high)], high])
+    def _at_risk(self, transition: int) -> AtRisk:
+        rows = self._rows.take(self._rows.origin == self._cohort.graph.edges[transition][0])
+        zero = np.nan_to_num(rows.entered) if self._reset[transition] else 0.0
+        weights = self._cohort.weights[rows.row]
+        return AtRisk(
+            rows.start - zero, rows.stop - zero, weights * weights.size / (weights.sum() or 1)
+        )
+
+    def _pieces(self, transition: int, hazard: Hazard, rows: AtRisk) -> Pieces:
+        visits, (origin, target) = self._visits, self._cohort.graph.edges[transition]
+        span = (0.0 if self._reset[transition] else visits.time.min(), visits.time.max())
+        if visits.exact[target]:
+            return pieces(hazard, span, rows, None, 0.0)
+        if self._reset[transition] and self._cohort.graph.reaches[:, origin].any():
+            # On that clock the visits have no known times.
+            return pieces(hazard, span, rows, None, self.usual_gap)
+        looks = np.roll(visits.possible[:, origin], 1) & ~visits.first & ~visits.entry
+        looks &= ~(visits.possible[:, origin] & visits.possible[:, target])
+        since = np.nan_to_num(self._entered)[visits.subject] if self._reset[transition] else 0.0
+        return pieces(hazard, span, rows, (visits.time - since)[looks], self.usual_gap)
 
     def _block(
         self,
@@ -90,7 +109,8 @@ class Imputer:
         last: int,
         hazards: Sequence[Hazard],
         designs: Sequence[Design],
-        knots: list[Floats],
+        cut: Sequence[Pieces],
+        floors: Sequence[float],
     ) -> tuple[Rates, Seen]:
         span, cohort = slice(self._bounds[first], self._bounds[last]), self._cohort
         visits = self._visits.take(np.arange(span.start, span.stop))
@@ -101,20 +121,16 @@ class Imputer:
         )
         if not any(design.columns for design in designs):
             rows, profile = rows[:1], 0 * profile
-        sizes = np.array([own.size for own in knots])
+        sizes = np.array([own.knots.size for own in cut])
         padded, gathered = (
             np.full((sizes.size, sizes.max()), np.inf),
             np.zeros((rows.size, sizes.size, sizes.max())),
         )
-        for k, (hazard, design, own) in enumerate(zip(hazards, designs, knots, strict=True)):
+        for k, (hazard, design, own) in enumerate(zip(hazards, designs, cut, strict=True)):
             x = design.matrix(cohort.covariates, rows, np.zeros(rows.size))
-            with np.errstate(over="ignore"):
-                values = np.minimum(hazard.cumulative(own[None], x), 1e12)
-            padded[k, : own.size] = own
-            floor = _LEAST_RATE / self._exposure * (own - own[0])
-            gathered[:, k, : own.size] = (
-                np.maximum.accumulate(values - values[:, :1], axis=1) + floor
-            )
+            padded[k, : sizes[k]] = own.knots
+            floor = floors[k] * (own.knots - own.knots[0])
+            gathered[:, k, : sizes[k]] = own.cumulative(hazard, x) + floor
         edges = np.array(cohort.graph.edges, dtype=np.int64)
         seen = Seen(
             self._bounds[first : last + 1] - span.start,

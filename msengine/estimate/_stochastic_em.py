@@ -63,12 +63,16 @@ def stochastic_em(
     left_out: list[list[Note]] = [[] for _ in designs]
     with progress_bar(None if is_replicate else f"Imputing {group or ''}", _MOST_ROUNDS) as show:
         while len(rounds) < wanted:
+            # One imputation may be unlucky, as with too few events in a segment or a level.
+            may_retry = failures < 5 + len(rounds) // 2
             try:
                 found = _fit_round(plan, group, history, designs, offers, rng)
+                unlucky = may_retry and any(job.notes for job in found)
             except FitError:
-                # One imputation may be unlucky, as with too few events in a segment.
-                if (failures := failures + 1) > 5 + len(rounds) // 2:
+                if not (unlucky := may_retry):
                     raise
+            if unlucky:
+                failures += 1
                 history = (
                     imputer.draw(*_to_impute_from(rounds[-1], rng)) if rounds else imputer.rough()
                 )
