@@ -12,7 +12,7 @@ from msengine.estimate._imputation import Imputer
 from msengine.formula._design import Design
 from msengine.hazards import PiecewiseConstant, PiecewiseWeibull
 from msengine.model._fitted import results_of
-from msengine.plugin import Capabilities, Estimate, Estimator, registered
+from msengine.plugin import Capabilities, Coefficients, Estimate, Estimator, registered
 from support import MOVES, endpoints_spec, outcomes
 
 AFTER = {"pfs": {"time": "pfs", "event": "pfs_event", "after": "clear"}}
@@ -196,3 +196,59 @@ def test_whole_weights_are_copies_with_a_path_each():
     expanded = ms.fit(endpoints_spec(transitions, AFTER), pd.concat([data] * 8))
     for column in ("estimate", "standard_error"):
         assert_allclose(weighted.coefficients()[column], expanded.coefficients()[column])
+
+
+def test_one_visit_each_still_shows_the_hazards_shape():
+    rng = np.random.default_rng(1)
+    onset, visit = (rng.exponential(size=800) / 0.005) ** 0.4, rng.uniform(0.2, 14, 800)
+    data = pd.DataFrame({"clear": visit * (visit < onset), "found": visit})
+    spec = {"data": {"layout": "survival", "time": "found", "after": "clear"}, "states": ["a", "b"]}
+    fit = ms.fit(
+        spec | {"transitions": {"a -> b": "nelson_aalen"}},
+        data.assign(found=data.found.where(visit >= onset)),
+    )
+    band = fit.interval("survival", times := np.array([2, 4, 12])).squeeze()
+    assert (np.abs(band.estimate - np.exp(-0.005 * times**2.5)) < 3 * band.standard_error).all()
+    assert (band.standard_error < 0.04).all()
+
+
+def test_a_rare_move_keeps_its_events_and_its_term():
+    data, effects = (
+        scanned(250, 7),
+        [{"formula": "x", "estimator": n} for n in ("exponential", "cox")],
+    )
+    data["clear"] = data.clear.mask(data.pfs == data.os, data.clear // 3 * 3)
+    known, found = (ms.fit(endpoints_spec([each] * 3, AFTER), data) for each in effects)
+    assert found[MOVES[1]].events == pytest.approx(known[MOVES[1]].events, rel=0.3)
+    wanted, table = known.coefficients(), found.coefficients()
+    assert (np.abs(table.estimate - wanted.estimate) < 0.7 * wanted.standard_error).all()
+    covariance = found.covariance()
+    assert list(covariance.index) == [(move, "x") for move in MOVES]
+    assert_allclose(np.diag(covariance) ** 0.5, table.standard_error)
+    assert np.isnan(covariance.iloc[0, 1])
+
+
+def test_copies_in_a_cluster_add_no_precision():
+    data = scanned(60, 8).assign(family=range(60))
+    transitions = [{"estimator": "cox", "formula": "x"}, {"hazard": 0.08}, {"hazard": 1 / 3}]
+    alone = ms.fit(endpoints_spec(transitions, AFTER), data).coefficients()
+    spec = endpoints_spec(transitions, AFTER | {"cluster": "family"}, intervals=False)
+    fit = ms.fit(spec, pd.concat([data] * 4))
+    assert fit.coefficients().standard_error.isna().all()
+    errors = fit.bootstrap(30).coefficients().standard_error
+    assert_allclose(errors, alone.standard_error, rtol=0.35)
+
+
+def test_rows_that_only_one_imputation_has_are_not_reported():
+    class Cutting(Estimator):
+        name, capabilities = "cutting", Capabilities(delayed_entry=True)
+
+        def fit(self, data, options, rng):
+            table = Coefficients(["all", f"up to {rng.random()}"], np.array([data.crude_rate, 1]))
+            return Estimate(PiecewiseConstant([data.crude_rate]), coefficients=[table])
+
+    with registered(Cutting):
+        spec = endpoints_spec(["cutting", {"hazard": 0.08}, {"hazard": 1 / 3}], AFTER)
+        fit = ms.fit(spec, scanned(60, 9))
+    (row,) = fit.coefficients().itertuples()
+    assert (row.term, row.estimate) == ("all", pytest.approx(fit[MOVES[0]].hazard.rates[0]))

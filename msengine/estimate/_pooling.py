@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from msengine._notes import Note
 from msengine._types import Floats
 from msengine.hazards import (
     AdditiveSteps,
@@ -99,7 +100,7 @@ class OverImputations(Uncertainty):
 
 
 def pool(
-    estimates: Sequence[Estimate], data: TransitionData, job: int, offers_draws: bool
+    estimates: Sequence[Estimate], data: TransitionData, job: int, owner: str, offers_draws: bool
 ) -> Estimate:
     """Where the number of change points varies, the estimate is of those with the commonest."""
     counts = [len(_plain_baseline(each.hazard).breaks()) for each in estimates]
@@ -110,15 +111,28 @@ def pool(
     notes = [note for note in alike[-1].notes if 2 * said[note] >= len(estimates)]
     parts = [each.uncertainty for each in estimates]
     fixed = [None if each.uncertainty else each.hazard for each in estimates]
-    tables = _coefficients(estimates)
+    tables, details = _coefficients(estimates), _details(alike, estimates)
+    if not any(table.terms for table in tables) and any(t.terms for t in alike[-1].coefficients):
+        notes.append(Note("the rows of its table differ between imputations; see the details."))
+    if "covariance" in details:
+        rows = details["covariance"].dims[0]
+        details["parameter_of"] = rows, [owner] * details.sizes[rows]
     pooled = Estimate(
         _hazard([each.hazard for each in alike]),
-        _details(alike, estimates),
+        details,
         tables,
         notes,
         OverImputations(parts, fixed, job) if offers_draws else None,
     )
     return _with_mean_levels(pooled, estimates, data)
+
+
+def without_errors(estimate: Estimate) -> Estimate:
+    """Rubin's rules miss how a cluster's unseen moves go together, so refits must give the errors."""
+    details = _dataset(estimate)
+    errors = [n for n in details if str(n).endswith(_ERROR) or n in ("covariance", "parameter_of")]
+    tables = [replace(table, standard_error=None) for table in estimate.coefficients]
+    return replace(estimate, details=details.drop_vars(errors), coefficients=tables)
 
 
 def _plain_baseline(hazard: Hazard) -> Hazard:
@@ -217,14 +231,20 @@ def _rubin(values: Floats, errors: Floats) -> Floats:
 
 
 def _coefficients(estimates: Sequence[Estimate]) -> list[Coefficients]:
-    def names(estimate: Estimate) -> tuple[tuple[str, ...], ...]:
-        return tuple(tuple(table.terms) for table in estimate.coefficients)
-
-    commonest, pooled = Counter(map(names, estimates)).most_common(1)[0][0], []
-    for tables in zip(*(e.coefficients for e in estimates if names(e) == commonest), strict=True):
-        values, given = np.array([t.estimate for t in tables]), [t.standard_error for t in tables]
-        errors = None if any(e is None for e in given) else _rubin(values, np.array(given))
-        pooled.append(replace(tables[0], estimate=values.mean(axis=0), standard_error=errors))
+    """The rows that most imputations have. One named after a chance cut of time is not among them."""
+    rows = dict[tuple[str, str], list[tuple[float, float]]]()
+    for table in (table for each in estimates for table in each.coefficients):
+        given = table.standard_error
+        errors = np.full(len(table.terms), np.nan) if given is None else given
+        for term, value, error in zip(table.terms, table.estimate, errors, strict=True):
+            rows.setdefault((table.scale, term), []).append((value, error))
+    common = {key: np.array(own).T for key, own in rows.items() if 2 * len(own) > len(estimates)}
+    pooled = []
+    for scale in dict.fromkeys(scale for scale, _ in common):
+        own = {term: found for (of, term), found in common.items() if of == scale}
+        values = np.array([values.mean() for values, _ in own.values()])
+        errors = np.array([_rubin(*found) for found in own.values()])
+        pooled.append(Coefficients(list(own), values, errors, scale))
     return pooled
 
 

@@ -123,7 +123,7 @@ def needs_joint_refits(results: Results) -> bool:
     transitions, groups, and the covariates that a curve is averaged over."""
     cohorts = [model.cohort for model in results.models.values() if model.cohort]
     if results.first.at_visits:  # no transition can be refitted alone
-        tied = any(c.cluster_in_table is not None or not c.has_whole_weights for c in cohorts)
+        tied = any(cohort.is_complex_sample for cohort in cohorts)
         return tied or any(map(_lacking, results.models.values()))
     fits = {
         fitted.fitted_with or fitted.name

@@ -17,7 +17,7 @@ from msengine.estimate._dispatch import run_estimable
 from msengine.estimate._imputation import Imputer
 from msengine.estimate._left_out import Reduced
 from msengine.estimate._plan import Plan
-from msengine.estimate._pooling import pool
+from msengine.estimate._pooling import pool, without_errors
 from msengine.estimate._study import estimator_input
 from msengine.formula._design import Design
 from msengine.hazards import Hazard
@@ -97,14 +97,17 @@ def stochastic_em(
     jobs = []
     for at, job in enumerate(found):
         assert job.data is not None
+        owner = ", ".join(job.data.transitions)
         pooled = [
-            pool([rounds[r][at].estimates[k] for r in kept], data, at, offers[at])
+            pool([rounds[r][at].estimates[k] for r in kept], data, at, owner, offers[at])
             for k, data in enumerate(job.data.split())
         ]
         pooled = [
             _with_caution(each, imputer.usual_gap, job.data.start.min(initial=np.inf))
             for each in pooled
         ]
+        if history.is_complex_sample:
+            pooled = [without_errors(each) for each in pooled]
         jobs.append(replace(job, estimates=pooled, notes=left_out[at]))
     notes = [] if is_replicate else _notes(len(rounds), kept.size, _drift(trace))
     return VisitFit(jobs, np.mean([counts[r] for r in kept], axis=0), notes)

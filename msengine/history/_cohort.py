@@ -66,6 +66,11 @@ class Cohort:
         weights = self.weights[np.r_[self.first_row, self._followed.row]]
         return bool((weights == np.round(weights)).all())
 
+    @property
+    def is_complex_sample(self) -> bool:
+        """Whether it has clusters or sampling weights."""
+        return self.cluster_in_table is not None or not self.has_whole_weights
+
     def copies(self) -> Floats | None:
         """How many independent subjects each stands for, where weights say so."""
         own = self.weights[self.first_row]

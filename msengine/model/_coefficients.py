@@ -8,6 +8,8 @@ from scipy.special import ndtr
 
 from msengine._types import Floats
 from msengine.estimate._model import Model
+from msengine.estimate._refits import is_worth_refitting, with_uncertainty
+from msengine.estimate._results import Results
 from msengine.numerics._intervals import normal_quantile, percentile_interval
 
 _COLUMNS = ["transition", "term", "estimate", "standard_error", "lower", "upper", "p_value"]
@@ -54,6 +56,20 @@ def coefficient_table(
         ):
             frame[name] = np.exp(frame[source].where(logged))
     return frame[_COLUMNS if None in models else ["group", *_COLUMNS]]
+
+
+def replicates_for_errors(results: Results) -> Sequence[Mapping[str | None, Model]]:
+    """The bootstrap's, which an imputed fit to a complex sample needs for its standard errors."""
+    lacking = any(
+        table.standard_error is None and table.terms
+        for model in results.models.values()
+        if model.at_visits and model.cohort and model.cohort.is_complex_sample
+        for fitted in model.transitions
+        for table in fitted.coefficients
+    )
+    if lacking and is_worth_refitting(results, "the table of coefficients"):
+        results = with_uncertainty(results)
+    return results.bootstrap.replicates
 
 
 def _fill_from_replicates(

@@ -16,8 +16,9 @@ Label = tuple[str | None, str, str]
 def covariance_table(results: Results) -> pd.DataFrame:
     blocks = [block for group in results.models for block in _blocks(results, group)]
     labels = [label for own, _ in blocks for label in own]
-    # Separate fits are independent, unless clusters or sampling weights tie them.
-    matrix, at = np.full((len(labels),) * 2, np.nan if needs_joint_refits(results) else 0.0), 0
+    # Separate fits are independent, unless clusters, sampling weights or imputations tie them.
+    tied = needs_joint_refits(results) or _is_imputed(results)
+    matrix, at = np.full((len(labels),) * 2, np.nan if tied else 0.0), 0
     for own, block in blocks:
         matrix[at : at + len(own), at : at + len(own)] = block
         at += len(own)
@@ -29,7 +30,11 @@ def covariance_table(results: Results) -> pd.DataFrame:
 def _blocks(results: Results, group: str | None) -> Iterator[tuple[list[Label], Floats]]:
     transitions, together = results.models[group].transitions, dict[str, list[int]]()
     for at, fitted in enumerate(transitions):
-        together.setdefault(fitted.fitted_with or fitted.name, []).append(at)
+        key = fitted.fitted_with or fitted.name
+        if _is_imputed(results):
+            owners = fitted.details.get("parameter_of")
+            key = fitted.name if owners is None else str(owners[0].item())
+        together.setdefault(key, []).append(at)
     for key, members in together.items():
         given = [transitions[at].details.get("covariance") for at in members]
         square = next((m for m in given if m is not None and m.ndim == 2), None)
@@ -49,6 +54,10 @@ def _blocks(results: Results, group: str | None) -> Iterator[tuple[list[Label], 
                 [_refitted(results, group, at, _terms(transitions[at])) for at in members]
             )
             yield own, pd.DataFrame(draws).cov().to_numpy()
+
+
+def _is_imputed(results: Results) -> bool:
+    return results.first.at_visits and results.first.loglik is None
 
 
 def _terms(fitted: TransitionFit) -> list[str]:

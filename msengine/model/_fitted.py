@@ -24,7 +24,7 @@ from msengine.history._kaplan_meier import kaplan_meier
 from msengine.history._last_seen import RecordedHistory, is_delayed, warn_as_recorded
 from msengine.history._turnbull import turnbull
 from msengine.model._checks import distance_table, markov_table
-from msengine.model._coefficients import coefficient_table
+from msengine.model._coefficients import coefficient_table, replicates_for_errors
 from msengine.model._covariance import covariance_table
 from msengine.model._curve_methods import CurveMethods
 from msengine.model._display import as_html, as_text
@@ -150,7 +150,7 @@ class Fit(CurveMethods):
         >>> fit.coefficients()["ratio"].round(3).tolist()
         [0.952]
         """
-        return coefficient_table(self._results.models, self._results.bootstrap.replicates, level)
+        return coefficient_table(self._results.models, replicates_for_errors(self._results), level)
 
     def covariance(self) -> pd.DataFrame:
         """The covariance of the estimated parameters.

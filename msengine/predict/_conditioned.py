@@ -68,8 +68,18 @@ def redraw(rates: Rates, seen: Seen, old: Steps, rng: np.random.Generator) -> St
 
 
 @compiled
+def _count_below(ascending: Floats, value: float) -> int:
+    """NumPy's searches, sorts and array arithmetic would each add seconds to the first fit."""
+    low, high = 0, ascending.size
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if ascending[middle] < value else (low, middle)
+    return low
+
+
+@compiled
 def _piece(rates: Rates, k: int, clock: float) -> int:
-    return min(max(int(np.searchsorted(rates.knots[k], clock)) - 1, 0), rates.sizes[k] - 2)
+    return min(max(_count_below(rates.knots[k], clock) - 1, 0), rates.sizes[k] - 2)
 
 
 @compiled
@@ -132,7 +142,9 @@ def _offers(
         if seen.hides_moves[at]:
             rate = _density(rates, profile, low, high)
             count = rng.poisson(rate * (high - low)) + (rates.exact.size if fresh else 0)
-            for time in np.sort(low + (high - low) * rng.random(count)):
+            time = low
+            for left in range(count, 0, -1):  # uniform times, in order
+                time = high - (high - time) * rng.random() ** (1 / left)
                 while step < last and old.time[step + 1] < time:
                     step += 1
                     if old.time[step] > low:
@@ -230,9 +242,22 @@ def _filter(
                         slot = at if timed[target] else 0
                         forward[at, target, slot] += mass * moving[k]
         total = forward[at].sum()
-        if total > 0:
-            forward[at] = forward[at] / total
+        for state in range(timed.size if total > 0 else 0):
+            for entry in range(forward.shape[2]):
+                forward[at, state, entry] /= total
     return forward
+
+
+@compiled
+def _take_one(weights: Floats, share: float) -> tuple[int, int]:
+    """The cell in which the running sum reaches this share. All the weights become 0."""
+    left, cell = share * weights.sum(), (0, 0)
+    for state in range(weights.shape[0]):
+        for entry in range(weights.shape[1]):
+            if left > 0 and weights[state, entry] > 0:
+                left, cell = left - weights[state, entry], (state, entry)
+            weights[state, entry] = 0.0
+    return cell
 
 
 @compiled
@@ -253,11 +278,8 @@ def _sample_back(
     if not weights.sum() > 0:
         return path[:0]
     for at in range(when.size - 1, -1, -1):
-        running = np.cumsum(weights.ravel())
-        now, entered = divmod(
-            np.searchsorted(running, (1 - rng.random()) * running[-1]), weights.shape[1]
-        )
-        path[at], weights[:] = now, 0.0
+        now, entered = _take_one(weights, 1 - rng.random())
+        path[at] = now
         for state in range(timed.size if at else 0):
             for entry in range(at if timed[state] else 1):
                 mass = forward[at - 1, state, entry]
