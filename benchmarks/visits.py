@@ -34,7 +34,7 @@ def simulate(size: int, visits: int = 8) -> pd.DataFrame:
     rng, rows = np.random.default_rng(1), []
     for subject in range(size):
         x = (rng.integers(2), rng.normal(), rng.normal())
-        rates, now, state = RATES * np.exp(np.dot(x, [0.3, 0.2, -0.2])), 0.0, 0
+        rates, now, state = RATES * np.exp(np.array(x) @ [0.3, 0.2, -0.2]), 0.0, 0
         for _ in range(visits):
             rows.append((subject, now, state + 1, *x))
             stop = now + rng.uniform(0.5, 1.5)

@@ -12,6 +12,7 @@ _LONGEST_STEP = 2.0
 _MOST_REFUSED = 60  # more mean that a hazard is running off to infinity
 # Gains in the log-likelihood, and curvatures, for subjects of weight 1.
 _UNCHECKED, _NEAR, _AT_THE_TOP, _NO_GAIN = 0.5, 1e-2, 1e-5, 1e-8
+_ERROR_PER_RUN = 1e-5
 _LEAP = 50.0  # a gain too great to be the error of the mesh
 _RIDGE, _LEAST_CURVATURE, _FLAT = 0.1, 1e-6, 2e-3
 _NOISE = 2e-6  # in the differenced information, as a share of its greatest curvature
@@ -88,7 +89,8 @@ def _quasi_newton(
 
 def _checked(model: VisitLikelihood, before: Point, point: Point) -> Point:
     """The higher of the two on a mesh that suits, lest the climb go after the mesh's own error."""
-    if not model.refine(point, _UNCHECKED / 10):
+    # Small errors add up over many visits without misleading the climb.
+    if not model.refine(point, max(_UNCHECKED / 10, _ERROR_PER_RUN * point.by_run.size)):
         return point
     return max(model.at(before.theta), model.at(point.theta), key=lambda found: found.loglik)
 
