@@ -252,3 +252,10 @@ def test_rows_that_only_one_imputation_has_are_not_reported():
         fit = ms.fit(spec, scanned(60, 9))
     (row,) = fit.coefficients().itertuples()
     assert (row.term, row.estimate) == ("all", pytest.approx(fit[MOVES[0]].hazard.rates[0]))
+
+
+def test_the_scan_before_a_censoring_scan_is_a_warning():
+    data, spec = scanned(200, 10), endpoints_spec("exponential", AFTER)
+    assert not [note for note in ms.fit(spec, data).notes if note.rule == "after_before_censoring"]
+    with pytest.warns(ms.MsengineWarning, match="itself a clear scan"):
+        ms.fit(spec, data.assign(clear=data.clear.where(data.pfs_event == 1, 0.8 * data.clear)))

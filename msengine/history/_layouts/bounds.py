@@ -206,4 +206,19 @@ def _last_seen_clear(
     records.count("empty_after", row[empty & (happened | died)], text + advice, bool(unfilled))
     text = f"'{column}' is before entry, and is taken as the time of entry"
     records.count("after_before_entry", row[(after < given.entry) & (own > given.entry)], text)
+    _count_unseen_ends(records, given, time, state, ~happened & ~died)
     return np.where(empty, np.where(happened | died, 0.0, own), np.maximum(after, 0))
+
+
+def _count_unseen_ends(
+    records: Records, given: StateTimes, time: Floats, state: int, censored: Booleans
+) -> None:
+    """A censoring before the end of follow-up is usually a scan, which `after` should then be."""
+    (column, after), own = given.after[state], time[:, state]
+    earlier, dated = censored & (after < own), censored & (own < time.max(axis=1))
+    suspect = bool(dated.sum() >= _FEWEST_TO_JUDGE and earlier[dated].mean() > 0.5)
+    text = f"'{column}' is before the censoring time, so the state is unknown from '{column}' on"
+    advice = (
+        ". If the censoring was itself a clear scan, this raises the hazard: leave it empty there"
+    )
+    records.count("after_before_censoring", given.row[earlier], text + advice * suspect, suspect)
