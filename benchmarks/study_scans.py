@@ -1,4 +1,4 @@
-"""Progression seen at scans: error and coverage, beside fits to the scan dates and to midpoints.
+"""Progression seen at scans: error and coverage, beside fits that take some date as exact.
 
 python benchmarks/study_scans.py --runs 40
 """
@@ -12,7 +12,7 @@ import pandas as pd
 import msengine as ms
 
 SUBJECTS, DEATH, AFTER_PROGRESSION = 500, 0.02, 0.1
-TIMES, COVERED_AT = np.linspace(0.25, 18, 72), [1.0, 3.0, 6.0, 12.0]
+TIMES, COVERED_AT = np.linspace(0.25, 18, 72), [1.0, 3.0, 4.0, 6.0, 12.0]
 MOVES = ["stable -> progressed", "stable -> dead", "progressed -> dead"]
 GRID = np.linspace(0, 200, 40_001)
 # The cumulative hazard of progression, and its number of change points.
@@ -32,7 +32,8 @@ def cohort(gathered, rng):
     clear = np.where(held & (scans < onset[:, None]), scans, 0).max(axis=1)
     pfs = np.where(np.isfinite(found), found, np.where(died, os, clear))
     event = np.isfinite(found) | died
-    return pd.DataFrame({"pfs": pfs, "event": event, "clear": clear, "os": os, "died": died})
+    seen = pd.DataFrame({"pfs": pfs, "event": event, "clear": clear, "os": os, "died": died})
+    return seen, seen.assign(pfs=np.minimum(onset, os), event=(onset < os) | died)
 
 
 def fitted(estimator, data, **keys):
@@ -48,13 +49,14 @@ def one_run(estimator, rng):
     def truth(times):
         return np.exp(-np.interp(times, GRID, TRUTHS[estimator]) - DEATH * np.array(times))
 
-    data = cohort(TRUTHS[estimator], rng)
+    data, unseen = cohort(TRUTHS[estimator], rng)
     midpoints = data.assign(
         pfs=data.pfs.mask(data.event & (data.pfs < data.os), (data.pfs + data.clear) / 2)
     )
     fits = {
         "scans": fitted(estimator, data, after="clear"),
-        "exact date": fitted(estimator, data),
+        "true date": fitted(estimator, unseen),
+        "scan date": fitted(estimator, data),
         "midpoint": fitted(estimator, midpoints),
     }
     for name, fit in fits.items():
@@ -85,9 +87,8 @@ def main():
             for run in range(given.runs)
             for row in one_run(estimator, np.random.default_rng(run))
         ]
-        print(
-            pd.DataFrame(rows).groupby(["estimator", "fit"], sort=False).mean().round(3), flush=True
-        )
+        table = pd.DataFrame(rows).groupby(["estimator", "fit"], sort=False).agg(["mean", "sem"])
+        print(table.round(3).to_string(), flush=True)
 
 
 if __name__ == "__main__":
