@@ -186,8 +186,9 @@ def _report(
         "parameter_of": ("parameter", keys),
     }
     initial = cohort.initial() if plan.initial is None else plan.initial
-    # The moves are counted as on exact data, whatever the weights.
-    moves, jobs = peak.point.moves / cohort.weights[cohort.first_row].mean(), []
+    # Whole weights are copies. Sampling weights say nothing of how many moves were seen.
+    scale = 1.0 if cohort.has_whole_weights else cohort.weights[cohort.first_row].mean()
+    moves, jobs = peak.point.moves / scale, []
     for member, design, data in zip(members, designs, inputs, strict=True):
         own = member.own
         estimates = list(member.family.estimates(theta[own], peak.root[own], peak.flat[own]))
