@@ -17,12 +17,12 @@ from msengine.model._record_ends import RecordEnds
 from msengine.predict._query import Start
 from msengine.predict._sampler import Paths, sample_paths
 
-_PATHS, _MOST_LOOKS, _MOST_INTERVALS = 40_000, 2_000_000, 1_500
+_MOST_LOOKS, _MOST_INTERVALS = 2_000_000, 1_500
 
 Records = tuple[Integers, Floats, Integers]
 
 
-def sample_as_seen(model: Model, panel: bool, rounded: bool) -> Cohort:
+def sample_as_seen(model: Model, panel: bool, rounded: bool, most: int) -> Cohort:
     """Many copies of the subjects, each with a path from its first visit on, as it would be recorded.
 
     Only `panel` data list every visit. With `rounded`, moves are recorded at the ends of steps.
@@ -31,7 +31,7 @@ def sample_as_seen(model: Model, panel: bool, rounded: bool) -> Cohort:
     assert cohort is not None
     assert cohort.visits is not None
     visits, weights = cohort.visits, cohort.weights[cohort.first_row]
-    size = min(_PATHS, max(_MOST_LOOKS * cohort.size // visits.time.size, 1))
+    size = min(most, max(_MOST_LOOKS * cohort.size // visits.time.size, 1))
     # Evenly spaced draws keep the mix of subjects exact.
     who = np.searchsorted(np.cumsum(weights), (np.arange(size) + 0.5) / size * weights.sum())
     paths, begun = _paths(model, cohort, visits, who, rng), visits.time[visits.first][who]

@@ -25,6 +25,8 @@ from msengine.model._request import read_request
 from msengine.numerics._intervals import logit_interval
 from msengine.spec._model import ModelSpec
 
+_PATHS = 40_000
+
 
 @dataclass(frozen=True)
 class AsSeen:
@@ -51,11 +53,11 @@ def is_panel(spec: ModelSpec) -> bool:
     return spec.data is not None and spec.data.layout == "panel"
 
 
-def _as_seen(model: Model, spec: ModelSpec) -> AsSeen:
+def _as_seen(model: Model, spec: ModelSpec, paths: int = _PATHS) -> AsSeen:
     assert model.cohort is not None
     observed = last_seen(model.cohort) if is_panel(spec) else model.cohort
     rounded = bool(spec.data and (spec.data.model_extra or {}).get("rounded"))
-    return AsSeen(observed, sample_as_seen(model, is_panel(spec), rounded))
+    return AsSeen(observed, sample_as_seen(model, is_panel(spec), rounded, paths))
 
 
 def as_seen(results: Results, group: str | None) -> AsSeen:
@@ -105,8 +107,13 @@ def check_as_seen(model: Model, spec: ModelSpec) -> Iterator[Note]:
     if model.changing:
         yield Note(held_at_entry(model.changing), True, CHANGING)
         return
+    assert model.cohort is not None
+    # The test allows for the sample's own error, which at this size is a fifth of the data's.
+    paths = int(
+        np.clip(25 * model.cohort.weights[model.cohort.first_row].sum(), _PATHS / 8, _PATHS)
+    )
     try:
-        seen = _as_seen(model, spec)
+        seen = _as_seen(model, spec, paths)
     except DataError:  # a term is not finite for some subject; asking for the mean says which
         return
     causes = (
