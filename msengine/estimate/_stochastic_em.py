@@ -61,6 +61,7 @@ def stochastic_em(
     # Only an estimator that offers draws is worth its full fit, with tests, in every round.
     offers = [not is_replicate] * len(designs)
     left_out: list[list[Note]] = [[] for _ in designs]
+    watched = np.quantile(history.rows.stop, [0.15, 0.4, 0.7])
     with progress_bar(None if is_replicate else f"Imputing {group or ''}", _MOST_ROUNDS) as show:
         while len(rounds) < wanted:
             # One imputation may be unlucky, as with too few events in a segment or a level.
@@ -85,10 +86,10 @@ def stochastic_em(
                     offers[at] = False
             designs = [job.design for job in found]
             rounds.append([replace(job, data=None) for job in found])
-            trace.append(_summary(history))
+            trace.append(_summary(history, watched))
             counts.append(history.events())
             history = imputer.draw(*_to_impute_from(found, rng))
-            if len(rounds) == wanted < _MOST_ROUNDS and not is_replicate and _drift(trace) > _DRIFT:
+            if len(rounds) == wanted < _MOST_ROUNDS and _drift(trace) > _DRIFT:
                 wanted += _MORE_ROUNDS
             show(len(rounds) * _MOST_ROUNDS // wanted)
     kept = np.unique(
@@ -156,11 +157,15 @@ def _with_caution(estimate: Estimate, gap: float, begin: float) -> Estimate:
     return replace(estimate, notes=[*estimate.notes, Note(text, True, "between_visits")])
 
 
-def _summary(history: Cohort) -> Floats:
-    """What an imputation decides: the moves of each kind, and the time spent in each state."""
-    rows = history.rows
-    spent = np.bincount(rows.origin, rows.stop - rows.start, len(history.graph.states))
-    return np.r_[history.events(), spent / spent.sum() * history.size]
+def _summary(history: Cohort, times: Floats) -> Floats:
+    """What an imputation decides: the moves of each kind, and who is where, in all and at `times`."""
+    rows, states = history.rows, len(history.graph.states)
+    spent = np.bincount(rows.origin, rows.stop - rows.start, states)
+    present = [
+        np.bincount(rows.origin[(rows.start < time) & (time <= rows.stop)], minlength=states)
+        for time in times
+    ]
+    return np.concatenate([history.events(), spent / spent.sum() * history.size, *present])
 
 
 def _drift(trace: Sequence[Floats]) -> float:
