@@ -32,8 +32,8 @@ def _blocks(results: Results, group: str | None) -> Iterator[tuple[list[Label], 
     for at, fitted in enumerate(transitions):
         key = fitted.fitted_with or fitted.name
         if _is_imputed(results):
-            owners = fitted.details.get("parameter_of")
-            key = fitted.name if owners is None else str(owners[0].item())
+            owner = fitted.details.get("parameter_of")
+            key = fitted.name if owner is None else str(owner[0].item())
         together.setdefault(key, []).append(at)
     for key, members in together.items():
         given = [transitions[at].details.get("covariance") for at in members]
