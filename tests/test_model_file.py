@@ -113,7 +113,7 @@ def test_a_failed_save_keeps_the_earlier_file(outside, tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"format_version": 2', '"format_version": 3', "newer msengine.*Upgrade"),
+        ('"format_version": 3', '"format_version": 4', "newer msengine.*Upgrade"),
         (
             '"piecewise_constant"',
             '"antigravity.fly"',

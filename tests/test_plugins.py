@@ -7,7 +7,16 @@ from scipy.integrate import quad
 
 import msengine as ms
 from msengine.hazards import Hazard, PiecewiseConstant
-from msengine.plugin import Capabilities, Estimate, Estimator, registered
+from msengine.plugin import (
+    Capabilities,
+    Coefficients,
+    Estimate,
+    Estimator,
+    format_interval,
+    format_p,
+    registered,
+)
+from msengine.report._summary import transition_table
 from support import (
     MOVES,
     NOBODY,
@@ -124,3 +133,25 @@ def test_a_broken_estimator_is_named(fit):
     broken = type("Broken", (Bare,), {"fit": lambda *_: fit()})
     with registered(broken), pytest.raises(ms.PluginError, match="alive -> dead"):
         ms.fit(survival_spec("bare"), pd.DataFrame({"time": [1, 9], "event": 1})).survival([3])
+
+
+def test_an_estimators_own_limits_and_line_reach_the_summary_and_the_file(tmp_path):
+    class Choosy(Estimator):
+        name = "choosy"
+
+        def fit(self, data, options, rng):
+            own = {"lower": np.array([-3.0]), "upper": np.array([2.0]), "p_value": np.array([0.4])}
+            table = Coefficients(["x"], np.array([1.0]), np.array([0.1]), **own)
+            return Estimate(PiecewiseConstant([data.crude_rate]), {"found": 2.0}, [table])
+
+        def describe(self, details):
+            return f"found {format_interval(details.found, 1, 3)}, {format_p(0.4)}"
+
+    spec = {"data": {"layout": "survival", "time": "t", "event": "e"}, "states": ["a", "b"]}
+    data = pd.DataFrame({"t": range(1, 9), "e": 1})
+    with registered(Choosy):
+        ms.fit(spec | {"transitions": {"a -> b": "choosy"}}, data).save(tmp_path / "model")
+        fit = ms.load(tmp_path / "model")
+        assert transition_table(fit).rows[0][-1] == "found 2 (1 to 3), p = 0.4"
+    assert fit.coefficients()[["lower", "upper", "p_value"]].iloc[0].tolist() == [-3, 2, 0.4]
+    assert fit.coefficients(0.6729).lower.item() == pytest.approx(-1, abs=1e-3)

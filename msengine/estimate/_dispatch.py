@@ -142,7 +142,8 @@ def _check_contract(estimates: object, data: TransitionData) -> None:
         if not data.is_replicate and not isinstance(estimate.details, xr.Dataset):
             xr.Dataset(estimate.details)
         for table in estimate.coefficients:
-            for values in (table.estimate, table.standard_error):
+            limits = table.lower, table.upper, table.p_value
+            for values in (table.estimate, table.standard_error, *limits):
                 if values is not None and np.shape(values) != (len(table.terms),):
                     raise TypeError("coefficients need one value per term")
 

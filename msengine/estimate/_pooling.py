@@ -131,7 +131,10 @@ def without_errors(estimate: Estimate) -> Estimate:
     """Rubin's rules miss how a cluster's unseen moves go together, so refits must give the errors."""
     details = _dataset(estimate)
     errors = [n for n in details if str(n).endswith(_ERROR) or n in ("covariance", "parameter_of")]
-    tables = [replace(table, standard_error=None) for table in estimate.coefficients]
+    tables = [
+        Coefficients(table.terms, table.estimate, None, table.scale)
+        for table in estimate.coefficients
+    ]
     return replace(estimate, details=details.drop_vars(errors), coefficients=tables)
 
 

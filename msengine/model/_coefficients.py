@@ -11,6 +11,7 @@ from msengine.estimate._model import Model
 from msengine.estimate._refits import is_worth_refitting, with_uncertainty
 from msengine.estimate._results import Results
 from msengine.numerics._intervals import normal_quantile, percentile_interval
+from msengine.plugin._estimator import Coefficients
 
 _COLUMNS = ["transition", "term", "estimate", "standard_error", "lower", "upper", "p_value"]
 _COLUMNS += ["scale", "ratio", "ratio_lower", "ratio_upper"]
@@ -21,29 +22,16 @@ def coefficient_table(
     replicates: Sequence[Mapping[str | None, Model]],
     level: float,
 ) -> pd.DataFrame:
-    z = normal_quantile(level)
     rows = [
-        (
-            group,
-            fitted.name,
-            term,
-            table.estimate[at],
-            _error(table.standard_error, at),
-            table.scale,
-        )
+        (group, fitted.name, *row, table.scale)
         for group, model in models.items()
         for fitted in model.transitions
         for table in fitted.coefficients
-        for at, term in enumerate(table.terms)
+        for row in zip(table.terms, *_inference(table, level), strict=True)
     ]
-    frame = pd.DataFrame(rows, columns=["group", *_COLUMNS[:4], "scale"])
-    frame = frame.astype({"estimate": float, "standard_error": float})
-    estimate, error = frame["estimate"], frame["standard_error"]
-    frame["lower"], frame["upper"] = estimate - z * error, estimate + z * error
-    # A baseline parameter, such as a log rate, has no null value of 0 to test.
-    effect = np.array([scale.endswith(("ratio", "difference")) for scale in frame["scale"]], bool)
-    frame["p_value"] = (2 * ndtr(-np.abs(estimate / error))).where(effect)
-    if replicates and error.isna().any():
+    frame = pd.DataFrame(rows, columns=["group", *_COLUMNS[:8]])
+    frame = frame.astype(dict.fromkeys(_COLUMNS[2:7], float))
+    if replicates and frame["lower"].isna().any():
         _fill_from_replicates(frame, replicates, level)
     logged = np.array(
         [scale.startswith("log ") and scale.endswith("ratio") for scale in frame["scale"]], bool
@@ -76,7 +64,10 @@ def _fill_from_replicates(
     frame: pd.DataFrame, replicates: Sequence[Mapping[str | None, Model]], level: float
 ) -> None:
     """Percentile intervals for estimates, such as a lasso's, that have no standard error."""
-    keys, lacking = ["transition", "term", "scale"], frame["standard_error"].isna()
+    keys, lacking = (
+        ["transition", "term", "scale"],
+        frame["lower"].isna() & frame["standard_error"].isna(),
+    )
     keys += [] if None in replicates[0] else ["group"]
     wanted = frame.loc[lacking, keys]
     tables = (coefficient_table(models, (), level).drop_duplicates(keys) for models in replicates)
@@ -85,5 +76,19 @@ def _fill_from_replicates(
     frame.loc[lacking, "lower"], frame.loc[lacking, "upper"] = percentile_interval(draws, level)
 
 
-def _error(errors: Floats | None, at: int) -> float:
-    return np.nan if errors is None else float(errors[at])
+def _inference(table: Coefficients, level: float) -> tuple[Floats, ...]:
+    """Estimates, errors, limits and p-values: the estimator's own, or else Wald's."""
+    estimate, z = np.asarray(table.estimate, dtype=float), normal_quantile(level)
+    unknown = np.full(estimate.size, np.nan)
+    error = unknown if table.standard_error is None else np.asarray(table.standard_error, float)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        lower, upper = (
+            estimate + side * z * error
+            if own is None
+            else estimate + (own - estimate) * z / normal_quantile(0.95)
+            for own, side in ((table.lower, -1), (table.upper, 1))
+        )
+        # A baseline parameter, such as a log rate, has no null value of 0 to test.
+        is_effect = table.scale.endswith(("ratio", "difference"))
+        wald = 2 * ndtr(-np.abs(estimate / error)) if is_effect else unknown
+    return estimate, error, lower, upper, wald if table.p_value is None else table.p_value

@@ -22,6 +22,7 @@ from msengine.plugin._hooks import hookimpl
 from msengine.plugin._registry import registered
 from msengine.plugin._risk_tables import RiskTables
 from msengine.plugin._trial_test import TrialTest
+from msengine.plugin._wording import format_interval, format_p
 from msengine.spec._data import Outcome, Status
 from msengine.spec._graph import Graph
 from msengine.spec._section import Column, Columns, Name, Names
@@ -58,6 +59,8 @@ __all__ = [
     "TrialTest",
     "conformance_checks",
     "draw_effects",
+    "format_interval",
+    "format_p",
     "hookimpl",
     "registered",
 ]

@@ -79,6 +79,9 @@ class Coefficients:
     scale
         One that ends in "ratio" or "difference" is an effect, and is tested against 0; one such as
         "log time ratio" is also given exponentiated.
+    lower, upper, p_value : (terms,)
+        95% limits and p-values in place of Wald's, as where the data chose the model. For another
+        level, the limits' distances from the estimate are scaled as normal quantiles are.
 
     Examples
     --------
@@ -90,6 +93,9 @@ class Coefficients:
     estimate: Floats
     standard_error: Floats | None = None
     scale: str = LOG_HAZARD_RATIO
+    lower: Floats | None = None
+    upper: Floats | None = None
+    p_value: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -253,6 +259,22 @@ class Estimator(ABC):
             An instance of `Options`.
         """
         return None
+
+    def describe(self, details: xr.Dataset) -> str:
+        """Say in a line what was found, with its interval and p-value, for the summaries.
+
+        Parameters
+        ----------
+        details
+            Those of the `Estimate`. Imputation takes out tests and intervals, and a file from an
+            earlier release may lack some.
+
+        Returns
+        -------
+        str
+            Empty for no line.
+        """
+        return ""
 
     def plot(self, details: xr.Dataset, ax: "Axes") -> bool:
         """Draw a figure of one transition's details for the report.

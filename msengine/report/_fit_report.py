@@ -9,6 +9,7 @@ from msengine._text import counted, listing
 from msengine.model._checks import endpoint_distances, seen_endpoint_distances
 from msengine.model._fitted import Fit, results_of
 from msengine.model._visit_checks import as_seen, is_panel
+from msengine.plugin._wording import number
 from msengine.report import _fit_figures as figures
 from msengine.report import _summary as summary
 from msengine.report._bands import has_bands
@@ -131,7 +132,7 @@ def _endpoints(fit: Fit, curves: Figure | None, has_data: bool) -> Iterator[Part
                     row["name"],
                     row["model_is"],
                     f"{row['distance']:.3f}",
-                    summary.number(row["time"]),
+                    number(row["time"]),
                 ],
             )
             for group, row in gaps

@@ -12,6 +12,8 @@ from msengine.history._cohort import Cohort
 from msengine.history._event_free import EventFree
 from msengine.model._fitted import Fit, results_of
 from msengine.model._visit_checks import as_seen
+from msengine.plugin._registry import registry
+from msengine.plugin._wording import format_interval, number
 from msengine.report._bands import has_bands, with_bands
 from msengine.report._csv import long_table
 from msengine.report._grid import round_steps, table_times
@@ -37,18 +39,6 @@ def grouped(
     if all(group is None for group, _ in rows):
         return TextTable(title, header, [cells for _, cells in rows], numeric)
     return TextTable(title, ["Group", *header], [[str(g), *cells] for g, cells in rows], numeric)
-
-
-def number(value: float, digits: int = 3) -> str:
-    """About this many significant digits, without an exponent for ordinary sizes."""
-    if np.isnan(value):
-        return ""
-    return f"{value:,.0f}" if 10**digits <= abs(value) < 1e9 else f"{value:.{digits}g}"
-
-
-def interval(estimate: float, lower: float, upper: float) -> str:
-    bounds = "" if np.isnan(lower) and np.isnan(upper) else f" ({number(lower)} to {number(upper)})"
-    return number(estimate) + bounds
 
 
 def data_table(cohorts: Mapping[str | None, Cohort]) -> TextTable:
@@ -115,29 +105,40 @@ def as_seen_table(fit: Fit, endpoints: list[str]) -> TextTable:
 
 def _findings(transition: TransitionFit, has_own_aic: bool) -> str:
     details, parts = transition.details, ["clock reset"] * (transition.clock == "reset")
-    if "change_points" in details:
-        points = [number(point) for point in details["change_points"].to_numpy().ravel()]
-        parts.append(f"changes at {listing(points, 5)}" if points else "no change point")
-    shown = {"shape": "shape", "lag": "lag", "p_value": "p"} | (
-        {"aic": "AIC"} if has_own_aic else {}
-    )
+    shown = {"aic": "AIC"} if has_own_aic else {}
+    if line := _in_its_own_words(transition):
+        parts.append(line)
+    else:
+        shown = {"shape": "shape", "lag": "lag", "p_value": "p"} | shown
+        if "change_points" in details:
+            points = [number(point) for point in details["change_points"].to_numpy().ravel()]
+            parts.append(f"changes at {' and '.join(points)}" if points else "no change point")
     for name, words in shown.items():
         if name in details and details[name].ndim == 0 and np.isfinite(details[name]):
             parts.append(f"{words} {number(float(details[name]), 5 if name == 'aic' else 3)}")
     return "; ".join(parts)
 
 
+def _in_its_own_words(transition: TransitionFit) -> str:
+    """The estimator's plugin may be gone since the model was saved."""
+    offer = registry().offers["estimator"].get(transition.estimator or "")
+    return str(offer.item.describe(transition.details)) if offer and transition.events else ""
+
+
 def coefficient_table(fit: Fit) -> TextTable:
     table = fit.coefficients()
-    table = table[table["estimate"] != 0]
+    table = table[(table["estimate"] != 0) | (table["lower"] < table["upper"])]
     rows = []
     for row in table.head(MOST_COEFFICIENTS_SHOWN).to_dict("records"):
         if np.isnan(row["ratio"]):
-            scale, shown = row["scale"], interval(row["estimate"], row["lower"], row["upper"])
+            scale, shown = (
+                row["scale"],
+                format_interval(row["estimate"], row["lower"], row["upper"]),
+            )
         else:
             scale, shown = (
                 row["scale"][4:],
-                interval(row["ratio"], row["ratio_lower"], row["ratio_upper"]),
+                format_interval(row["ratio"], row["ratio_lower"], row["ratio_upper"]),
             )
         p_value = "<0.001" if row["p_value"] < 0.001 else number(row["p_value"], 2)
         rows.append((row.get("group"), [row["transition"], row["term"], scale, shown, p_value]))
@@ -221,7 +222,7 @@ def summary_table(fit: Fit) -> TextTable:
     records, rows = summaries(fit).to_dict("records"), []
     for pair in zip(records[: len(records) // 2], records[len(records) // 2 :], strict=True):
         median, mean = (
-            interval(row["estimate"], row.get("lower", np.nan), row.get("upper", np.nan))
+            format_interval(row["estimate"], row.get("lower", np.nan), row.get("upper", np.nan))
             for row in pair
         )
         group = pair[0].get("group")

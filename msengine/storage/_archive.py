@@ -18,7 +18,7 @@ from msengine.hazards._contract import KINDS, Hazard
 from msengine.plugin._registry import registry
 
 FORMAT = "msengine model"
-VERSION = 2
+VERSION = 3
 
 _DOCUMENT, _NUMBERS = "model.json", "arrays.bin"
 _DTYPES = {"f": "<f8", "i": "<i8", "u": "<i8", "b": "|b1"}

@@ -224,6 +224,7 @@ def _store_transition(fitted: TransitionFit) -> Stored:
         "notes": [_store_note(note) for note in fitted.notes],
         "coefficients": [
             [list(table.terms), table.estimate, table.standard_error, table.scale]
+            + [table.lower, table.upper, table.p_value]
             for table in fitted.coefficients
         ],
     }

@@ -6,6 +6,7 @@ Stored = dict[str, Any]
 
 
 def migrated(stored: Stored) -> Stored:
+    """Version 2 lacks only what has a default: the estimators' own limits of coefficients."""
     return _from_version_1(stored) if stored["format_version"] == 1 else stored
 
 
