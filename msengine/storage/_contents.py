@@ -223,9 +223,8 @@ def _store_transition(fitted: TransitionFit) -> Stored:
         "details": [variables(details.data_vars), variables(details.coords), details.attrs],
         "notes": [_store_note(note) for note in fitted.notes],
         "coefficients": [
-            [list(table.terms), table.estimate, table.standard_error, table.scale]
-            + [table.lower, table.upper, table.p_value]
-            for table in fitted.coefficients
+            [list(c.terms), c.estimate, c.standard_error, c.scale, c.lower, c.upper, c.p_value]
+            for c in fitted.coefficients
         ],
     }
 
