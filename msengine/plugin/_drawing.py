@@ -24,7 +24,8 @@ def draw_effects(ax: "Axes", edges: Floats, details: xr.Dataset) -> None:
         Where the steps begin and end.
     details
         Has `coefficient` (term, step); `spread` (term), the standard deviation per which each is
-        drawn; and `effect` (term), a word for the legend.
+        drawn; and `effect` (term), a word for the legend. With `lower` and `upper`, shaped like
+        `coefficient`, each effect gets a band.
 
     Examples
     --------
@@ -43,6 +44,12 @@ def draw_effects(ax: "Axes", edges: Floats, details: xr.Dataset) -> None:
     drawn = np.sort(np.argsort(-np.abs(effects).max(axis=1), kind="stable")[:_MOST_TERMS_DRAWN])
     ax.axhline(0, color="#888888", linewidth=0.8)
     lines = [ax.step(edges, np.r_[effects[at], effects[at, -1]], where="post")[0] for at in drawn]
+    if "lower" in details and "upper" in details:
+        limits = np.array([details["lower"], details["upper"]])
+        limits = np.dstack([limits, limits[:, :, -1]]) * details["spread"].to_numpy()[:, None]
+        for at, line in zip(drawn, lines, strict=True):
+            colour = line.get_color()
+            ax.fill_between(edges, *limits[:, at], step="post", color=colour, alpha=0.15, lw=0)
     names = [
         f" {details['term'].item(at)}: {details['effect'].item(at)}".replace("$", r"\$")
         for at in drawn
