@@ -1,15 +1,17 @@
-"""Tables 8 to 11 of the time-lag dissertation; the test's size; bias at large n; other scenarios."""
+"""Tables 8 to 11 of the time-lag dissertation; bias at large n; coverage; the tests' levels."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from scipy.optimize import brentq
 
 from _study import arguments, censor, print_header, print_row, repeat
+from msengine.plugin import TransitionData
 from msengine_time_lag import estimate_lag
+from msengine_time_lag._estimator import TimeLag
 
 METHODS = ["divergence", "partial_likelihood", "dinse", "posterior"]
-RESAMPLES = 199
 # (log hazard ratio, n): the paper's MSE of divergence and its power, at 20% and 40% censoring.
 TABLES_8_AND_11 = {
     (1.0, 100): ((0.055, 0.062), (0.784, 0.786)),
@@ -23,12 +25,6 @@ TABLES_9_AND_11 = {
     (1.25, 200): ((0.538, 0.559), (0.957, 0.920)),
     (1.25, 500): ((0.192, 0.202), (0.996, 0.972)),
 }
-TABLE_10 = {
-    (3, 1.25, 0.1, 1.3, 200): (0.943, 0.890),
-    (3, 1.25, 0.1, 1.3, 500): (0.945, 0.891),
-    (2, 1.0, 0.25, 1.0, 100): (0.923, 0.904),
-    (2, 1.0, 0.25, 1.0, 500): (0.947, 0.938),
-}
 # Lag, shape, scale, log hazard ratio: none of them was looked at in making `posterior`.
 OTHERS = [
     (3, 1, 0.06, -0.5),
@@ -37,6 +33,31 @@ OTHERS = [
     (12, 1.3, 0.02, -0.8),
     (0.5, 2, 0.5, 0.7),
     (8, 1, 0.1, 1.0),
+]
+# The model, n, the share censored and a twist. The first eight are those of Table 10.
+COVERAGE = [
+    *(
+        (model, size, censored, "cut-off")
+        for model, sizes in (((3, 1.25, 0.1, 1.3), (200, 500)), ((2, 1.0, 0.25, 1.0), (100, 500)))
+        for size in sizes
+        for censored in (0.2, 0.4)
+    ),
+    ((4, 1, 0.06, -0.5), 800, 0.3, ""),
+    ((4, 1, 0.06, -0.35), 300, 0.3, ""),
+    ((1, 1.5, 0.5, -0.7), 4000, 0.2, ""),
+]
+# These played no part in choosing the intervals' rules.
+HELD_BACK = [
+    *((model, 500, 0.3, "") for model in OTHERS),
+    *(((5, 1, 0.07, -0.7), 800, 0.3, twist) for twist in ("confounder", "late entry", "rounded")),
+]
+LEVELS = [
+    *(((0, 1, 0.1, effect), size, 0.3, "") for effect in (0, -0.7) for size in (60, 300)),
+    *(
+        ((0, 1, 0.1, effect), 300, 0.3, twist)
+        for effect in (0, -0.7)
+        for twist in ("confounder", "late entry", "rounded")
+    ),
 ]
 
 
@@ -78,17 +99,58 @@ def replicate(case, options, rng):
         seed=int(rng.integers(2**31)),
         **{"permutations": 0, "resamples": 0} | options,
     )
-    low, high = found["lag_interval"].to_numpy()
     errors = (found["lags"] - model[0]).to_series().to_dict()
-    return errors | {
-        "rejects": float(found["p_value"]) <= 0.05,
-        "covers": low - 1e-9 <= model[0] <= high + 1e-9,
+    return errors | {"rejects": float(found["p_value"]) <= 0.05}
+
+
+def inference(case, method, rng):
+    """One fit's intervals and tests. `twist` adds a confounder, delayed entry or rounding."""
+    (lag, shape, scale, effect), size, limit, cut_off, twist = case
+    treated = np.arange(size) % 2
+    x = {"x": rng.normal(treated - 0.5)} if twist == "confounder" else {}
+    level = rng.exponential(size=size) / (scale * np.exp(0.7 * x.get("x", 0)))
+    after = lag**shape + (level - lag**shape) / np.exp(effect * treated)
+    drawn = np.where(level > lag**shape, after, level) ** (1 / shape)
+    ends = np.full(size, limit) if cut_off else rng.uniform(0, limit, size)
+    if twist == "rounded":
+        drawn, ends = np.ceil(drawn), np.ceil(ends)
+    stop = np.minimum(drawn, ends)
+    start = rng.uniform(-1, 1, size).clip(0) * np.median(stop) * (twist == "late entry")
+    seen = start < stop
+    rows = TransitionData.from_arrays(
+        stop[seen], (drawn <= ends)[seen], start=start[seen], x={n: v[seen] for n, v in x.items()}
+    )
+    rows = replace(rows, stratum=treated[seen], strata=("control", "treated"))
+    options = TimeLag.Options(group="arm", method=method, permutations=0)
+    found = TimeLag().fit(rows, options, rng).details
+    (low, high), ratios = found["lag_interval"][1], found["hazard_ratio_interval"][1]
+    return {
+        "lag": low <= lag <= high,
         "width": high - low,
+        "ratio": ratios[0] <= np.exp(effect) <= ratios[1],
+        "no effect": found["hazard_ratio_p_value"] <= 0.05,
+        "no lag": found["no_lag_p_value"] <= 0.05,
     }
 
 
+def print_inference(cases, runs, rng, method="divergence"):
+    print_header(
+        *("Lag", "Shape", "Scale", "Log ratio", "n", "Censored", "With"),
+        *("Covers lag", "Width", "Covers ratio", "Rejects no effect", "Rejects no lag"),
+    )
+    for model, size, censored, twist in cases:
+        cut_off = twist == "cut-off"
+        limit = scenario(model, size, censored, cut_off=cut_off)[2]
+        found = repeat(partial(inference, (model, size, limit, cut_off, twist), method), runs, rng)
+        cells = [f"{v:.2f}" if n == "width" else f"{v:.1%}" for n, v in found.mean().items()]
+        print_row([*model, size, f"{censored:.0%}", twist, *cells])
+    print(f"\n{runs:,} runs: near 5% or 95%, a standard error of {(0.0475 / runs) ** 0.5:.1%}.")
+
+
 def main():
-    options = arguments(__doc__, 300, ["tables", "size", "bias", "others", "coverage"])
+    options = arguments(
+        __doc__, 300, ["tables", "size", "bias", "others", "coverage", "held_back", "levels"]
+    )
     rng = np.random.default_rng(options.seed)
 
     def run(case, runs=options.runs, **settings):
@@ -140,26 +202,9 @@ def main():
         print_header("Lag", "Shape", "Scale", "Log ratio", *names)
         for model in OTHERS:
             print_row([*model, *squared(run(scenario(model, 500, 0.3, rounded=False)))])
-    if "coverage" in options.only:
-        print_header(
-            "Lag", "n", "Censored", "Table 10", "`divergence` (width)", "`posterior` (width)"
-        )
-        for (*model, size), published in TABLE_10.items():
-            for censored, coverage in zip((0.2, 0.4), published, strict=True):
-                case = scenario(model, size, censored, cut_off=True)
-                means = [
-                    run(case, options.runs // 2, resamples=RESAMPLES, method=m).mean()
-                    for m in ("divergence", "posterior")
-                ]
-                print_row(
-                    [
-                        model[0],
-                        size,
-                        f"{censored:.0%}",
-                        f"{coverage:.0%}",
-                        *(f"{m['covers']:.0%} ({m['width']:.2f})" for m in means),
-                    ]
-                )
+    for part, cases in (("coverage", COVERAGE), ("held_back", HELD_BACK), ("levels", LEVELS)):
+        if part in options.only:
+            print_inference(cases, options.runs, rng)
 
 
 if __name__ == "__main__":

@@ -9,3 +9,4 @@ data:
 states: [alive, dead]
 transitions:
   alive -> dead: {estimator: time_lag, options: {group: trt}}
+times: [100, 200, 300, 400]

@@ -11,6 +11,16 @@ _LEAST_AT_RISK_TO_START = 10
 
 
 @dataclass(frozen=True)
+class Adjustment:
+    """Each arm's total `risk` (2, times) and its covariates' `means` (2, times, terms) by that
+    risk, with the `information` on their effects from within the arms."""
+
+    risk: Floats
+    means: Floats
+    information: Floats
+
+
+@dataclass(frozen=True)
 class Counts:
     """The counting arrays without their labels, which would cost more than a resample does.
 
@@ -20,23 +30,36 @@ class Counts:
     times: Floats
     at_risk: Floats
     events: Floats
+    adjustment: Adjustment | None = None
+
+    @property
+    def risk(self) -> Floats:
+        return self.at_risk if self.adjustment is None else self.adjustment.risk
 
     @classmethod
     def of(cls, counts: xr.Dataset) -> "Counts":
-        return cls(*(counts[name].to_numpy() for name in ("time", "at_risk", "events")))
+        times, at_risk, events = (counts[n].to_numpy() for n in ("time", "at_risk", "events"))
+        return cls(times, at_risk, events)
 
     def take(self, which: Booleans | slice) -> "Counts":
-        return Counts(self.times[which], self.at_risk[:, which], self.events[:, which])
+        own = self.adjustment
+        own = own and Adjustment(own.risk[:, which], own.means[:, which], own.information)
+        return Counts(self.times[which], self.at_risk[:, which], self.events[:, which], own)
 
     def kaplan_meier(self) -> Floats:
         return np.cumprod(1 - self.events / np.maximum(self.at_risk, 1), axis=1)
+
+    def greenwood(self) -> Floats:
+        """The standard errors of the curves."""
+        terms = self.events / np.maximum(self.at_risk * (self.at_risk - self.events), 1)
+        return self.kaplan_meier() * np.sqrt(np.cumsum(terms, axis=1))
 
 
 class Arms:
     """`treated` has an entry per subject."""
 
-    def __init__(self, data: TransitionData, treated_rows: Booleans) -> None:
-        self._sets, self._delayed = data.risk_sets, data.delayed_entry
+    def __init__(self, data: TransitionData, treated_rows: Booleans, delayed: bool) -> None:
+        self._sets, self._delayed = data.risk_sets, delayed
         _, first_row, self._subject = np.unique(
             data.subject, return_index=True, return_inverse=True
         )

@@ -71,8 +71,7 @@ def _distance_sums(z: Floats, exponent: float) -> tuple[Floats, Floats]:
 def dinse(counts: Counts) -> tuple[float, float]:
     """The last time at which the curves do not differ at one-sided 5%, and the largest z."""
     survival = counts.kaplan_meier()
-    terms = counts.events / np.maximum(counts.at_risk * (counts.at_risk - counts.events), 1)
-    error = np.sqrt((survival**2 * np.cumsum(terms, axis=1)).sum(axis=0))
+    error = np.hypot(*counts.greenwood())
     known = (survival > 0).all(axis=0) & (error > 0)
     if not known.any():
         return NO_ESTIMATE

@@ -1,5 +1,7 @@
 """The estimator: one baseline hazard, and a hazard ratio that starts after a lag."""
 
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -10,7 +12,6 @@ from numpy.typing import ArrayLike
 from pydantic import Field
 
 import msengine
-from msengine.hazards import Step, Stratified
 from msengine.plugin import (
     Capabilities,
     Coefficients,
@@ -18,25 +19,30 @@ from msengine.plugin import (
     Estimate,
     Estimator,
     FitError,
+    Floats,
     Name,
     Note,
     Options,
     TransitionData,
 )
 from msengine_time_lag._counts import Arms, Counts
+from msengine_time_lag._covariates import Covariates
 from msengine_time_lag._divergence import dinse, divergence
 from msengine_time_lag._figure import plot_lag
+from msengine_time_lag._hazard import GivenLag, LagDraws, lagged_hazard
 from msengine_time_lag._inference import Method, bca_interval, permutation_p_value
-from msengine_time_lag._likelihood import LARGEST_LOG_RATIO, Surface, log_ratio
+from msengine_time_lag._likelihood import Surface
+from msengine_time_lag._posterior import LEVEL, Posterior
+from msengine_time_lag._score_tests import no_lag_p_value, ratio_p_value
+from msengine_time_lag._summary import summary_line
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _LEAST_EVENTS_PER_ARM = 5
-_USUAL_RESAMPLES, _MOST_ROWS_RESAMPLED = 1000, 50_000
+_USUAL_PERMUTATIONS, _MOST_ROWS_PERMUTED = 1000, 50_000
 _MOST_POINTS_DRAWN = 2000
-# By the ratio's Wald test, in simulated trials of 300; the other methods stay near or below 5%.
-_NULLS_REJECTED = {"partial_likelihood": 0.3, "posterior": 0.1}
+_BY_LIKELIHOOD = "partial_likelihood", "posterior"
 
 Resamples = Annotated[int, Field(ge=0, le=1_000_000)] | None
 
@@ -47,13 +53,14 @@ class TimeLagOptions(Options):
     control: Name | None = None
     """The control arm; by default the first in sorted order."""
     method: Literal["divergence", "partial_likelihood", "posterior", "dinse"] = "divergence"
-    """Which estimate of the lag the hazard, the test and the interval use."""
+    """Which estimate is `lag`. The hazard takes that of `posterior` in place of `divergence` or
+    `dinse`, which run late."""
     exponent: float = Field(1.0, gt=0, le=2)
     """Of the energy distance. Any other than 1 takes quadratic time."""
     permutations: Resamples = None
-    """For the p-value. By default 1,000, or none above 50,000 rows."""
+    """For `p_value`, the permutation test of the `method`. By default 1,000, or none above 50,000 rows."""
     resamples: Resamples = None
-    """For the 95% interval, with the same default."""
+    """For `bootstrap_interval`, the dissertation's BCa interval. By default none."""
 
 
 class TimeLag(Estimator):
@@ -61,7 +68,7 @@ class TimeLag(Estimator):
 
     name = "time_lag"
     Options = TimeLagOptions
-    capabilities = Capabilities(delayed_entry=True)
+    capabilities = Capabilities(covariates=True, delayed_entry=True, events_at_zero=True)
 
     def strata(self, options: TimeLagOptions) -> list[str]:
         return [options.group]
@@ -69,39 +76,79 @@ class TimeLag(Estimator):
     def fit(
         self, data: TransitionData, options: TimeLagOptions, rng: np.random.Generator
     ) -> Estimate:
-        arms, order = _two_arms(data, options)
-        counts = Counts.of(data.counts(by_stratum=True).isel(stratum=list(order)))
-        compared, method = arms.comparable(counts), _methods(options)[options.method]
-        lag, statistic = method(compared)
-        if np.isnan(lag):
+        rows = data.with_time_zero()
+        time_zero = 0.0 if data.at_zero is None else float(rows.stop.min())
+        arms, order = _two_arms(rows, options, data.delayed_entry)
+        covariates = Covariates(rows, options.group, rows.stratum == order[1])
+        plain = Counts.of(rows.counts(by_stratum=True).isel(stratum=list(order)))
+        counts = covariates.adjust(plain, covariates.effects)
+        surface = Surface(arms.comparable(counts))
+        found = _estimates(surface, options, data.is_replicate)
+        lag, statistic = found[options.method]
+        hazard_lag = lag if options.method in _BY_LIKELIHOOD else found["posterior"][0]
+        if np.isnan([lag, hazard_lag]).any():
             raise FitError("the arms' curves overlap on too few event times to find a lag.")
-        after = counts.times > lag
-        beta, error = log_ratio(counts.take(after))
-        ratio = np.where(after, np.exp(beta), 1.0)
-        baseline = counts.events.sum(axis=0) / (counts.at_risk[0] + ratio * counts.at_risk[1])
-        steps = (
-            Step(counts.times, baseline, empirical=False),
-            Step(counts.times, baseline * ratio, empirical=False),
+
+        fit, later = GivenLag(counts, covariates, hazard_lag), counts.times > time_zero
+        steps, ratio = fit.counts.take(later), fit.ratio[later]
+        events, terms = steps.events.sum(axis=0), covariates.terms
+        hazard = lagged_hazard(
+            steps.times,
+            events,
+            steps.risk,
+            ratio,
+            order[0],
+            fit.effects,
+            covariates.centre,
+            covariates.used,
         )
 
-        names, notes = [data.strata[at] for at in order], []
-        details: dict[str, Any] = {"lag": lag, "statistic": statistic, "hazard_ratio": np.exp(beta)}
-        if abs(beta) == LARGEST_LOG_RATIO or not np.isfinite(error):
-            notes.append(
-                Note(
-                    "after the lag an arm has no events, so the hazard ratio is not estimable.",
-                    True,
-                )
-            )
-        else:
-            notes.append(_chosen_lag(options))
-        if not data.is_replicate:
-            details |= _every_lag(compared, options, lag) | _curves(compared, names)
-            details |= _uncertainty(data, arms, method, (lag, statistic), options, rng, notes)
-        table = Coefficients(
-            [f"{options.group}[T.{names[1]}] after the lag"], np.array([beta]), np.array([error])
+        def shown(times: ArrayLike) -> Floats:
+            return np.where(np.asarray(times) <= time_zero, 0.0, times)
+
+        names = [data.strata[at] for at in order]
+        details: dict[str, Any] = {
+            "method": options.method,
+            "lag": shown(lag),
+            "statistic": statistic,
+            "hazard_lag": shown(hazard_lag),
+            "hazard_ratio": np.exp(fit.beta),
+        }
+        row = Coefficients([f"{options.group}[T.{names[1]}] after the lag"], np.array([fit.beta]))
+        effects = [Coefficients(terms, fit.effects, fit.effects_error)] if terms else []
+        if data.is_replicate:
+            return Estimate(hazard, details, [row, *effects])
+
+        details |= _resampled(rows, arms, plain, options, rng)
+        posterior = Posterior(surface)
+        p_value, no_lag = ratio_p_value(surface, rng), no_lag_p_value(surface, rng)
+        limits = posterior.log_ratio_interval(fit.beta, p_value)
+        row = replace(
+            row,
+            standard_error=np.array([posterior.log_ratio_error()]),
+            lower=limits[:1],
+            upper=limits[1:],
+            p_value=np.array([p_value]),
         )
-        return Estimate(Stratified([steps[at] for at in order]), details, [table], notes)
+        details |= _curves(surface.counts, names) | {
+            "estimator": list(found),
+            "lags": ("estimator", shown([own[0] for own in found.values()])),
+            "bound": ["lower", "upper"],
+            "lag_interval": ("bound", shown(posterior.lag_interval(no_lag))),
+            "hazard_lag_standard_error": posterior.lag_error(),
+            "no_lag_p_value": no_lag,
+            "hazard_ratio_interval": ("bound", np.exp(limits)),
+            "hazard_ratio_p_value": p_value,
+        }
+        details["time"] = shown(details["time"])
+        draws = LagDraws.of(counts.take(later), covariates, surface, posterior, ratio, order[0])
+        notes = list(_notes(data, options, covariates, fit.is_estimable, p_value))
+        return Estimate(
+            hazard, details, [row, *effects], notes, None if data.is_clustered else draws
+        )
+
+    def describe(self, details: xr.Dataset) -> str:
+        return summary_line(details)
 
     def plot(self, details: xr.Dataset, ax: "Axes") -> bool:
         if drawable := "survival" in details:
@@ -127,18 +174,24 @@ def estimate_lag(
     entry
         Per subject, when observation began, for delayed entry.
     seed
-        For the permutations and the resamples.
+        For the tests and the resamples.
     **options
         The estimator's `control`, `method`, `exponent`, `permutations` and `resamples`.
 
     Returns
     -------
     xarray.Dataset
-        - `lag` and its `statistic`, by `method`, and the `hazard_ratio` after it;
+        - `lag` and its `statistic`, by `method`;
+        - `hazard_lag`, the consistent estimate, with `hazard_lag_standard_error`;
+        - `lag_interval` (bound), the 95% interval, from the likelihood whatever the `method`;
+        - `no_lag_p_value`, of an effect that is there from the start;
+        - `hazard_ratio` after `hazard_lag`, with `hazard_ratio_interval` (bound) and
+          `hazard_ratio_p_value`, which allow for the choice of the lag;
         - `p_value`, of no difference between the arms, or NaN without permutations;
-        - `lag_interval` (bound), the 95% BCa interval, or NaN without resamples;
+        - `bootstrap_interval` (bound), the 95% BCa interval of `lag`, with `resamples`;
         - `lags` (estimator), by every method;
-        - `survival` (arm, time), the Kaplan-Meier curves, the control arm's first.
+        - `survival` (arm, time), the Kaplan-Meier curves, the control arm's first, with
+          `survival_standard_error`.
 
     References
     ----------
@@ -157,8 +210,7 @@ def estimate_lag(
     >>> rng = np.random.default_rng(1)
     >>> time, treated = rng.exponential(size=2000), np.arange(2000) % 2 == 1
     >>> time = np.where(treated & (time > 0.5), 0.5 + 4 * (time - 0.5), time)  # a lag of 0.5
-    >>> quick = {"method": "posterior", "permutations": 0, "resamples": 0}
-    >>> found = estimate_lag(time, np.ones(2000), treated, **quick)
+    >>> found = estimate_lag(time, np.ones(2000), treated, method="posterior", permutations=0)
     >>> round(float(found["lag"]), 1)
     0.5
     """
@@ -176,19 +228,9 @@ def estimate_lag(
     ].details
 
 
-def _chosen_lag(options: TimeLagOptions) -> Note:
-    text = "the hazard ratio's interval and p-value take the lag as known, but the data chose it"
-    remedy = "To test the arms, use `p_value` in the details, from `permutations`."
-    if options.method not in _NULLS_REJECTED:
-        return Note(f"{text}. {remedy}")
-    return Note(
-        f"{text}: with `{options.method}` they reject about {_NULLS_REJECTED[options.method]:.0%} "
-        f"of true nulls at the 5% level, and the ratio is too far from 1. {remedy}",
-        warning=True,
-    )
-
-
-def _two_arms(data: TransitionData, options: TimeLagOptions) -> tuple[Arms, tuple[int, int]]:
+def _two_arms(
+    data: TransitionData, options: TimeLagOptions, delayed: bool
+) -> tuple[Arms, tuple[int, int]]:
     """The arms, and the positions of control and treated among the levels."""
     levels = ", ".join(data.strata[:8])
     if len(data.strata) != 2:
@@ -205,7 +247,7 @@ def _two_arms(data: TransitionData, options: TimeLagOptions) -> tuple[Arms, tupl
                 "Use another estimator here."
             )
     order = (1, 0) if options.control == data.strata[1] else (0, 1)
-    arms = Arms(data, data.stratum == order[1])
+    arms = Arms(data, data.stratum == order[1], delayed)
     if not arms.is_consistent:
         raise FitError(f"some subjects change '{options.group}'. Give each one arm.")
     return arms, order
@@ -220,17 +262,20 @@ def _methods(options: TimeLagOptions) -> dict[str, Method]:
     }
 
 
-def _every_lag(counts: Counts, options: TimeLagOptions, lag: float) -> dict[str, Any]:
-    surface = Surface(counts)
-    lags = {
-        "divergence": lag
-        if options.method == "divergence"
-        else divergence(counts, options.exponent)[0],
-        "partial_likelihood": surface.partial_likelihood()[0],
-        "posterior": surface.posterior()[0],
-        "dinse": dinse(counts)[0],
+def _estimates(
+    surface: Surface, options: TimeLagOptions, only_needed: bool
+) -> dict[str, tuple[float, float]]:
+    """The lag and the statistic, by method."""
+    methods: dict[str, Callable[[], tuple[float, float]]] = {
+        "divergence": partial(divergence, surface.counts, options.exponent),
+        "partial_likelihood": surface.partial_likelihood,
+        "posterior": surface.posterior,
+        "dinse": partial(dinse, surface.counts),
     }
-    return {"estimator": list(lags), "lags": ("estimator", list(lags.values()))}
+    return {
+        name: methods[name]()
+        for name in ((options.method, "posterior") if only_needed else methods)
+    }
 
 
 def _curves(counts: Counts, names: list[str]) -> dict[str, Any]:
@@ -239,46 +284,76 @@ def _curves(counts: Counts, names: list[str]) -> dict[str, Any]:
         "arm": names,
         "time": counts.times[kept],
         "survival": (("arm", "time"), counts.kaplan_meier()[:, kept]),
+        "survival_standard_error": (("arm", "time"), counts.greenwood()[:, kept]),
     }
 
 
-def _uncertainty(
+def _resampled(
     data: TransitionData,
     arms: Arms,
-    method: Method,
-    found: tuple[float, float],
+    counts: Counts,
     options: TimeLagOptions,
     rng: np.random.Generator,
-    notes: list[Note],
 ) -> dict[str, Any]:
-    usual = _USUAL_RESAMPLES if data.stop.size <= _MOST_ROWS_RESAMPLED else 0
-    if not usual and None in (options.permutations, options.resamples):
-        notes.append(
-            Note("at this size, the test and the interval need `permutations` and `resamples`.")
+    """The dissertation's test and interval, which know no covariates."""
+    permutations, method = options.permutations, _methods(options)[options.method]
+    if permutations is None:
+        permutations = _USUAL_PERMUTATIONS if data.stop.size <= _MOST_ROWS_PERMUTED else 0
+    details: dict[str, Any] = {"p_value": np.nan}
+    if permutations or options.resamples:
+        lag, statistic = method(arms.comparable(counts))
+        if permutations:
+            details["p_value"] = permutation_p_value(arms, method, statistic, permutations, rng)
+        if options.resamples:
+            interval = bca_interval(arms, method, lag, options.resamples, rng)
+            details["bootstrap_interval"] = "bound", interval
+    return details
+
+
+def _notes(
+    data: TransitionData,
+    options: TimeLagOptions,
+    covariates: Covariates,
+    is_estimable: bool,
+    p_value: float,
+) -> Iterator[Note]:
+    by_curves = options.method not in _BY_LIKELIHOOD
+    if not is_estimable:
+        yield Note(
+            "after the lag an arm has no events, so the hazard ratio is not estimable.", True
         )
     if data.is_clustered:
-        notes.append(
-            Note("the test and the interval take the subjects of a cluster as independent.", True)
+        yield Note(
+            "the tests and intervals of the lag and the ratios take the subjects of a cluster as "
+            "independent, and are too sure if whole clusters share an arm. Those of curves "
+            "resample the clusters, and `cox` gives a ratio from time 0 that allows for them.",
+            True,
         )
-    permutations, resamples = (
-        usual if count is None else count for count in (options.permutations, options.resamples)
-    )
-    p_value = (
-        permutation_p_value(arms, method, found[1], permutations, rng) if permutations else np.nan
-    )
-    interval = (
-        bca_interval(arms, method, found[0], resamples, rng) if resamples else np.full(2, np.nan)
-    )
-    if resamples and options.method in ("divergence", "dinse"):
-        text = (
-            f"the `{options.method}` estimate is biased however large the sample, so its interval "
-            "can miss the true lag far more often than 5%. For an interval, use `method: posterior`."
+    if p_value > LEVEL:
+        yield Note("the arms may not differ at all, and then the lag means nothing.")
+    if by_curves:
+        yield Note(
+            f"`{options.method}` runs late however large the sample, so the lag's interval, the "
+            "hazard ratio, curves and trials rest on the likelihood's lag (`hazard_lag`)."
         )
-        notes.append(Note(text, warning=True))
-    if p_value > 0.05:
-        notes.append(
-            Note(
-                f"the arms may not differ at all (p = {p_value:.2f}), and then the lag means nothing."
-            )
+    if by_curves and options.resamples:
+        yield Note(
+            f"`bootstrap_interval` is as late as `{options.method}`, and can miss the true lag far "
+            "more often than 5%. Report `lag_interval`."
         )
-    return {"p_value": p_value, "bound": ["lower", "upper"], "lag_interval": ("bound", interval)}
+    if not covariates.used.all():
+        yield Note(
+            f"'{options.group}' is the `group`, which has no effect before the lag, so its term "
+            "is left out. Take it out of the `formula`.",
+            True,
+        )
+    if covariates.terms:
+        which = f"the `{options.method}` lag, " * by_curves
+        yield Note(
+            f"{which}the figure and the permutation `p_value` are not adjusted for covariates."
+        )
+    if data.at_zero is not None:
+        yield Note(
+            f"the events at time 0 ({data.at_zero.events:,}) count towards the lag and the tests. "
+            "In curves and trials each arm keeps its own share of them."
+        )
