@@ -8,7 +8,10 @@ data:
   stop: stop
   event: {column: status, values: [1]}
   terminal: {column: status, values: [2, 3]}
-  max_events: 5
+  max_events: 4
 transitions:
-  recurrences: {estimator: event_specific_cox, formula: treatment + size + number}
+  recurrences:
+    estimator: event_specific_cox
+    formula: treatment + size + number
+    options: {ties: efron}  # times are whole months
   terminal: {estimator: cox, options: {baseline: shared}}

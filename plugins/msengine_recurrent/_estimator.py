@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 import numpy as np
 import xarray as xr
 from pydantic import Field, NonNegativeFloat, model_validator
+from scipy.special import ndtr, ndtri
 
 from msengine.numerics import Penalised, PenaltyPath, require_full_rank, standardise
 from msengine.plugin import (
@@ -23,27 +24,48 @@ from msengine.plugin import (
     TransitionData,
     draw_effects,
 )
-from msengine_recurrent._losses import LinYingLoss, StratifiedLoss
+from msengine_recurrent._findings import describe_effects
+from msengine_recurrent._losses import LinYingLoss, Loss, StratifiedLoss
+from msengine_recurrent._shrinkage import Walk, cluster_scores
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Loss = StratifiedLoss | LinYingLoss
-
 _EVENTS_PER_EFFECT = 15
+_MOST_EFFECTS = 1500  # `Walk` inverts a matrix of terms times event numbers
+_TOO_MANY = (
+    "{:,} effects (terms times event numbers) are more than the {:,} that can be shrunk, tested "
+    "and given intervals that allow for selection. `penalised` stands in for `shrunk`. Lower "
+    "`max_events`, or use fewer terms."
+)
+_BY_EVENT = ("term", "event")
+_DETAIL = {
+    "standard_error": "coefficient_standard_error",
+    "lower": "lower",
+    "upper": "upper",
+    "p_value": "coefficient_p_value",
+}
 
 
 class EventSpecificOptions(Options):
-    method: Literal["penalised", "two_step", "constant", "unconstrained"] = "penalised"
-    """`two_step` penalises again, less where the first fit changed more. The last two are the limits."""
+    method: Literal["shrunk", "penalised", "two_step", "constant", "unconstrained"] = "shrunk"
+    """`shrunk` tests each term, and smooths those that vary. The others are the paper's: `two_step`
+    penalises again, and the last two are the limits. With `penalty` or `folds`, the default is
+    `penalised`."""
     penalty: Literal["cv"] | NonNegativeFloat = "cv"
     """The paper's lambda / n, on standardised covariates; 0 is unconstrained."""
     folds: int = Field(5, ge=2, le=100)
     """For the cross-validation over subjects."""
 
+    @model_validator(mode="before")
+    @classmethod
+    def _penalise_if_tuned(cls, given: Any) -> Any:
+        tuned = isinstance(given, dict) and given.keys() & {"penalty", "folds"}
+        return {"method": "penalised"} | given if tuned else given
+
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.penalty != "cv" and self.method in ("constant", "unconstrained"):
+        if self.penalty != "cv" and self.method not in ("penalised", "two_step"):
             raise ValueError(f"`method: {self.method}` takes no `penalty`. Remove one of them.")
         return self
 
@@ -81,31 +103,56 @@ class _EventSpecific(Estimator):
         constant = (np.ptp(z, axis=0) == 0) & (strength not in (0, np.inf))
         require_full_rank(z[:, ~constant], list(compress(data.terms, ~constant)))
         loss = self._loss(replace(data, x=z), options, instant)
-        weights = np.ones((len(data.terms), len(data.transitions)))
-        weights[:, 0] = 0.0
-        fold = data.folds(min(options.folds, data.subjects), rng)
-        path = PenaltyPath(weights)
-        found, details = _fit(path, loss, strength, fold)
-        if options.method == "two_step" and (changes := np.abs(found.changes) * weights).any():
-            path = PenaltyPath(weights / (changes + changes[changes > 0].min()))
-            found, details = _fit(path, loss, strength, fold)
-
         per_unit = spread[:, None] * getattr(loss, "unit", 1.0)
-        slopes, errors = found.beta / per_unit, None
-        if strength in (0, np.inf) and not data.needs_sandwich:
+        effects = len(data.terms) * len(data.transitions)
+        shrinks, notes = options.method == "shrunk", list[Note]()
+        walk = None
+        if effects > _MOST_EFFECTS:
+            notes.append(Note(_TOO_MANY.format(effects, _MOST_EFFECTS), warning=shrinks))
+        elif effects and (shrinks or not data.is_replicate):
+            walk = Walk(loss)
+
+        if walk and shrinks:
+            found, free = walk.fit()
+            details: dict[str, Any] = {}
+            if not data.is_replicate:
+                published, details = _published(loss, options, strength, rng)
+                details["penalised_coefficient"] = (_BY_EVENT, published.beta / per_unit)
+        else:
+            found, details = _published(loss, options, strength, rng)
+            free = len(found.beta) + int(np.count_nonzero(found.changes[:, 1:]))
+            notes += _thin_evidence(data, found)
+
+        slopes, inference = found.beta / per_unit, {}
+        if strength in (0, np.inf):
             errors = _standard_errors(loss, found.beta, constant=strength != 0) / per_unit
+            reach = ndtri(0.975) * errors
+            inference = {"standard_error": errors, "lower": slopes - reach, "upper": slopes + reach}
+            with np.errstate(divide="ignore", invalid="ignore"):
+                inference["p_value"] = 2 * ndtr(-np.abs(slopes / errors))
+        elif walk and not data.is_replicate:
+            limits = walk.limits(found.beta)
+            inference = {
+                "standard_error": limits.error / per_unit,
+                "lower": limits.lower / per_unit,
+                "upper": limits.upper / per_unit,
+                "p_value": limits.p_value,
+            }
         details |= {
             "term": list(data.terms),
             "event": np.arange(len(data.transitions)) + 1,
-            "coefficient": (("term", "event"), slopes),
+            "coefficient": (_BY_EVENT, slopes),
             "effect": ("term", np.where(np.ptp(slopes, axis=1) > 0, "event-specific", "constant")),
             "spread": ("term", spread),
             "optimality": found.violation,
             "converged": found.converged,
         }
+        details |= {_DETAIL[key]: (_BY_EVENT, values) for key, values in inference.items()}
+        if walk:
+            details["constancy_p_value"] = ("term", walk.p_values)
         if isinstance(loss, StratifiedLoss):
-            details |= _information_criteria(loss, found)
-        notes = path.cautions(
+            details |= _information_criteria(loss, found, free)
+        notes += PenaltyPath.cautions(
             found,
             found,
             data.terms,
@@ -116,7 +163,6 @@ class _EventSpecific(Estimator):
             Note(f"'{term}' is the same for all at risk, so its effect is 0. Remove it.", True)
             for term in compress(data.terms, constant)
         ]
-        notes += _thin_evidence(data, found)
         return [
             Estimate(
                 hazard,
@@ -125,8 +171,8 @@ class _EventSpecific(Estimator):
                     Coefficients(
                         data.terms,
                         slopes[:, at],
-                        None if errors is None else errors[:, at],
-                        self.scale,
+                        scale=self.scale,
+                        **{key: values[:, at] for key, values in inference.items()},
                     )
                 ],
                 notes if at == 0 else list[Note](),
@@ -134,9 +180,14 @@ class _EventSpecific(Estimator):
             for at, hazard in enumerate(loss.hazards(found.beta, centre, spread))
         ]
 
+    def describe(self, details: xr.Dataset) -> str:
+        return describe_effects(details, self.scale)
+
     def plot(self, details: xr.Dataset, ax: "Axes") -> bool:
         if "event" not in details.dims or not details.sizes["term"]:
             return False
+        if "coefficient_p_value" not in details:  # imputed: its limits are mere averages
+            details = details.drop_vars(["lower", "upper"], errors="ignore")
         draw_effects(ax, np.arange(details.sizes["event"] + 1) + 0.5, details)
         ax.set(xlabel="Event number", xticks=details["event"].to_numpy())
         return True
@@ -179,6 +230,21 @@ def _require_order(transitions: tuple[str, ...]) -> None:
             )
 
 
+def _published(
+    loss: Loss, options: EventSpecificOptions, strength: float | str, rng: np.random.Generator
+) -> tuple[Penalised, dict[str, Any]]:
+    """The paper's fit under a total-variation penalty, with the details of its search."""
+    data = loss.data
+    weights = np.ones((len(data.terms), len(data.transitions)))
+    weights[:, 0] = 0.0
+    fold = data.folds(min(options.folds, data.subjects), rng)
+    found, details = _fit(PenaltyPath(weights), loss, strength, fold)
+    if options.method == "two_step" and (changes := np.abs(found.changes) * weights).any():
+        path = PenaltyPath(weights / (changes + changes[changes > 0].min()))
+        found, details = _fit(path, loss, strength, fold)
+    return found, details
+
+
 def _fit(
     path: PenaltyPath, loss: Loss, strength: float | str, fold: Integers
 ) -> tuple[Penalised, dict[str, Any]]:
@@ -205,7 +271,7 @@ def _thin_evidence(data: TransitionData, found: Penalised) -> list[Note]:
         return []
     text = (
         f"effects change at event number {thin[0] + 1}, on the evidence of only {left[thin[0]]} "
-        "events. Compare with `method: constant`, or lower `max_events`."
+        "events. Compare with `method: shrunk`, or lower `max_events`."
     )
     return [Note(text, warning=True)]
 
@@ -213,6 +279,11 @@ def _thin_evidence(data: TransitionData, found: Penalised) -> list[Note]:
 def _standard_errors(loss: Loss, beta: Floats, constant: bool) -> Floats:
     """Of either limit. NaN for an event number that says nothing of a term."""
     bread, meat = loss.hessian(beta, np.arange(len(beta))), loss.score_variance(beta)
+    if loss.data.needs_sandwich and beta.size:
+        scores = cluster_scores(loss, beta)
+        # Summed within a cluster first, since its event numbers are not independent.
+        scores = scores.sum(axis=2, keepdims=True) if constant else scores
+        meat = np.einsum("cik,cjk->kij", scores, scores)
     if constant:
         bread, meat = bread.sum(axis=0, keepdims=True), meat.sum(axis=0, keepdims=True)
     errors = np.full(bread.shape[:2], np.nan)
@@ -224,8 +295,8 @@ def _standard_errors(loss: Loss, beta: Floats, constant: bool) -> Floats:
     return np.broadcast_to(errors.T, beta.shape)
 
 
-def _information_criteria(loss: StratifiedLoss, found: Penalised) -> dict[str, Any]:
-    loglik, free = -found.loss * loss.size, len(found.beta) + np.count_nonzero(found.changes[:, 1:])
+def _information_criteria(loss: StratifiedLoss, found: Penalised, free: float) -> dict[str, Any]:
+    loglik = -found.loss * loss.size
     return {
         "loglik": loglik,
         "free_parameters": free,

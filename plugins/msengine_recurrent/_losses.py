@@ -8,6 +8,9 @@ from msengine.hazards import AdditiveSteps, Hazard, Proportional, Step
 from msengine.numerics import PartialLikelihood, RiskSets
 from msengine.plugin import Booleans, Floats, Integers, TransitionData
 
+# Added to each event number's count, so that one without events is not taken as free of noise.
+_BORROWED_EVENTS = 3.0
+
 
 class StratifiedLoss:
     """Minus the stratified log partial likelihood per subject, equation 2.4.
@@ -43,6 +46,14 @@ class StratifiedLoss:
     def score_variance(self, beta: Floats) -> Floats:
         return self.hessian(beta, np.arange(len(beta))) / self.size
 
+    def score_residuals(self, beta: Floats) -> Floats:
+        """Each row's share of minus the gradient of its own event number."""
+        return self._likelihood(beta).score_residuals(self.data.x) / self.size
+
+    def as_likelihood(self) -> tuple["StratifiedLoss", float]:
+        """A loss, and the multiple of it whose Hessian is about the variance of its gradient."""
+        return self, self.size / _weight_of_an_event(self.data)
+
     def hazards(self, beta: Floats, centre: Floats, spread: Floats) -> list[Hazard]:
         increments, sets = self._likelihood(beta).baseline_increments(), self._sets
         stratum = np.where(sets.times > self._instant, sets.strata, -1)
@@ -61,16 +72,21 @@ class StratifiedLoss:
 
 
 class LinYingLoss:
-    """The least-squares criterion b'Hb - 2h'b of equation 2.6, in a given `unit` of time."""
+    """The least-squares criterion b'Hb - 2h'b of equation 2.6, in a given `unit` of time.
 
-    def __init__(self, data: TransitionData, unit: float) -> None:
+    `shares` multiply the event numbers' parts of it.
+    """
+
+    def __init__(self, data: TransitionData, unit: float, shares: Floats | None = None) -> None:
         self.data, self.size, self.unit = data, data.total_weight, unit
         self._parts = [_Moments(part) for part in data.split()]
         self._gram = np.array([part.gram for part in self._parts]) / (self.size * unit)
         self._pull = np.array([part.weights @ part.residuals for part in self._parts]).T / self.size
+        self._shares = np.ones(len(self._parts)) if shares is None else shares
+        self._gram, self._pull = self._gram * self._shares[:, None, None], self._pull * self._shares
 
     def take(self, rows: Booleans) -> "LinYingLoss":
-        return LinYingLoss(self.data.take(rows), self.unit)
+        return LinYingLoss(self.data.take(rows), self.unit, self._shares)
 
     def evaluate(self, beta: Floats, derivative: bool = True) -> tuple[float, Floats]:
         product = np.einsum("sij,js->is", self._gram, beta)
@@ -85,11 +101,37 @@ class LinYingLoss:
             * (2 / self.size) ** 2
         )
 
+    def score_residuals(self, beta: Floats) -> Floats:
+        residuals = np.zeros(self.data.x.shape)
+        for at, part in enumerate(self._parts):
+            own = part.score_residuals(beta[:, at] / self.unit)
+            residuals[self.data.transition == at] = own * self._shares[at]
+        return 2 * residuals / self.size
+
+    def as_likelihood(self) -> tuple["LinYingLoss", float]:
+        """An event number counts for less the higher its rate, as the variance grows with that."""
+        noise = np.array([part.weights @ (part.residuals**2).sum(axis=1) for part in self._parts])
+        exposure = np.trace(self._gram, axis1=1, axis2=2) * self.size
+        if not (noise.sum() > 0 and exposure.sum() > 0):
+            return self, self.size / 2
+        borrowed = _BORROWED_EVENTS / self.data.events
+        weighted = LinYingLoss(self.data, self.unit, exposure / (noise + borrowed * noise.sum()))
+        return weighted, self.size / 2 / _weight_of_an_event(self.data)
+
     def hazards(self, beta: Floats, centre: Floats, spread: Floats) -> list[Hazard]:
         return [
             part.hazard(slopes / self.unit, centre, spread)
             for part, slopes in zip(self._parts, beta.T, strict=True)
         ]
+
+
+Loss = StratifiedLoss | LinYingLoss
+
+
+def _weight_of_an_event(data: TransitionData) -> float:
+    """How much sampling weights inflate the variance of a score. Whole weights are copies."""
+    weights = data.weights[data.event]
+    return float(weights @ weights / weights.sum()) if data.needs_sandwich else 1.0
 
 
 class _Moments:
@@ -118,6 +160,20 @@ class _Moments:
             data.x[data.event] - self.means[slot],
         )
         self.jumps = np.bincount(slot, self.weights / at_risk[slot], times.size)
+        self._data = data
+
+    def score_residuals(self, slopes: Floats) -> Floats:
+        """Per row, the integral of x less its mean over the observed less the expected events."""
+        data, baseline = self._data, self.jumps - self.widths * (self.means @ slopes)
+        first, last = (np.searchsorted(self.times, ends) for ends in (data.start, data.stop))
+
+        def integral(steps: Floats) -> Floats:
+            total, of_means = np.cumsum(steps), np.cumsum(steps[:, None] * self.means, axis=0)
+            return data.x * (total[last] - total[first])[:, None] - of_means[last] + of_means[first]
+
+        residuals = -integral(baseline) - (data.x @ slopes)[:, None] * integral(self.widths)
+        residuals[data.event] += self.residuals
+        return residuals * data.weights[:, None]
 
     def hazard(self, slopes: Floats, centre: Floats, spread: Floats) -> Hazard:
         """Lin and Ying's baseline plus x b times the time observed, read at the event times."""
