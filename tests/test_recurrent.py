@@ -6,6 +6,9 @@ from numpy.testing import assert_allclose
 from scipy.stats import poisson
 
 import msengine as ms
+from msengine.model._fitted import results_of
+from msengine.report import _summary as summary
+from msengine.report._recurrent import mean_counts, observed_mean
 from msengine_recurrent import event_count, mean_events
 from support import event_counts, example_data, rule_counts, shared
 
@@ -244,3 +247,122 @@ def test_gap_times_of_a_late_entrant_name_a_layout_that_can_give_them():
     spec = {"data": KEYS | {"max_events": 5}, "transitions": {"recurrences": spec}}
     with pytest.raises(ms.DataError, match="the `intervals` layout"):
         ms.fit(spec, late)
+
+
+def simulated(size, effects, seed, additive=False):
+    """Four events at most, with exponential waits. `effects` is (2, 4), of `a` and `b`."""
+    rng = np.random.default_rng(seed)
+    x = rng.integers(0, 2, (size, 2))
+    rates = 1 + x @ effects if additive else np.exp(x @ effects)
+    times = np.c_[np.zeros(size), (rng.exponential(size=rates.shape) / rates).cumsum(axis=1)]
+    who, number = np.nonzero(times[:, :-1] < 3)
+    stop = times[who, number + 1]
+    columns = {"id": who, "start": times[who, number], "stop": stop.clip(max=3), "number": number}
+    return pd.DataFrame(columns).assign(status=1 * (stop < 3), a=x[who, 0], b=x[who, 1])
+
+
+def fit_four(data, estimator, keys=None, **options):
+    own = {"estimator": estimator, "formula": "a + b", "options": options}
+    layout = KEYS | {"max_events": 4} | (keys or {})
+    return ms.fit({"data": layout, "transitions": {"recurrences": own}}, data)
+
+
+@pytest.mark.parametrize("estimator", ["event_specific_cox", "event_specific_aalen"])
+def test_the_default_tells_a_growing_effect_from_a_constant_one(estimator):
+    true = np.array([[0, 0.4, 0.8, 1.2], [0.3] * 4])
+    fit = fit_four(simulated(1500, true, 1, estimator.endswith("aalen")), estimator)
+    details = fit["0 -> 1"].details
+    assert details["effect"].values.tolist() == ["event-specific", "constant"]
+    assert details["constancy_p_value"][0] < 1e-6
+    assert (abs(details["coefficient"] - true) < 3 * details["coefficient_standard_error"]).all()
+    assert (details["upper"] - details["lower"]).max() < 0.7
+    assert_allclose(fit.coefficients()["lower"], details["lower"].T.values.ravel())
+    assert summary.transition_table(fit).rows[0][-1].startswith("varying by event number: a (p <")
+
+
+def test_a_level_without_events_at_one_event_number_does_not_run_off():
+    data = simulated(150, np.zeros((2, 4)), 2)
+    data.loc[(data["number"] == 3) & (data["a"] == 1), "status"] = 0
+    free = fit_four(data, "event_specific_cox", method="unconstrained")["0 -> 1"].details
+    fit = fit_four(data, "event_specific_cox")
+    assert free["coefficient"][0, 3] < -10
+    assert -5 < fit["0 -> 1"].details["coefficient"][0, 3] < -1
+    assert not any(note.warning for note in fit.notes)
+
+
+@pytest.mark.parametrize("estimator", ["event_specific_cox", "event_specific_aalen"])
+def test_copies_within_a_cluster_add_no_evidence(estimator):
+    data = simulated(200, np.array([[0, 0.2, 0.4, 0.6], [0.3] * 4]), 3).assign(site=lambda d: d.id)
+    copies = pd.concat([data.assign(id=data["id"] + 200 * k) for k in range(4)])
+    once, clustered, naive = (
+        fit_four(*given)["0 -> 1"].details
+        for given in (
+            (data, estimator),
+            (copies, estimator, {"cluster": "site"}),
+            (copies, estimator),
+        )
+    )
+    evidence = [-np.log(d["constancy_p_value"][0].item()) for d in (once, clustered, naive)]
+    assert evidence[1] < 1.25 * evidence[0] and evidence[2] > 3 * evidence[0]
+    assert (
+        clustered["coefficient_standard_error"] > 1.3 * naive["coefficient_standard_error"]
+    ).all()
+
+
+@pytest.mark.parametrize(("method", "specific"), [("constant", []), ("unconstrained", "all")])
+def test_the_limits_have_coxs_sandwich(method, specific):
+    data = simulated(100, np.zeros((2, 4)), 4).assign(site=lambda d: d.id % 20)
+    ours = fit_four(data, "event_specific_cox", {"cluster": "site"}, method=method)
+    cox = fit_four(data, "cox", {"cluster": "site"}, specific=specific)
+    found, expected = (fit.coefficients()["standard_error"] for fit in (ours, cox))
+    assert_allclose(found, expected * np.sqrt(20 / 19), rtol=1e-5)
+
+
+def test_the_additive_sandwich_is_the_infinitesimal_jackknife():
+    data = simulated(60, np.zeros((2, 4)), 5).assign(site=lambda d: d.id % 4)
+
+    def table(site, step):
+        weighted = data.assign(w=1 + step * (data["site"] == site))
+        keys = {"cluster": "site", "weights": "w"}
+        return fit_four(weighted, "event_specific_aalen", keys, method="constant").coefficients()
+
+    plain = table(0, 0.0)
+    slopes = np.array(
+        [(table(site, 1e-5)["estimate"] - plain["estimate"]) / 1e-5 for site in range(4)]
+    )
+    assert_allclose(plain["standard_error"], np.sqrt((slopes**2).sum(axis=0) * 4 / 3), rtol=1e-3)
+
+
+def test_a_penalty_asks_for_the_papers_fit_which_also_stands_beside_the_default():
+    paper, default = (
+        bladder("event_specific_cox", 3, "number", **options)["0 -> 1"].details
+        for options in ({"penalty": "cv"}, {})
+    )
+    assert "penalised_coefficient" not in paper
+    assert_allclose(default["penalised_coefficient"], paper["coefficient"])
+    assert (paper["lower"] <= paper["coefficient"]).all()
+
+
+@pytest.mark.parametrize("deaths", [True, False])
+def test_the_mean_number_of_events_without_censoring_is_the_plain_mean(deaths):
+    data = simulated(40, np.zeros((2, 4)), 6)
+    data.loc[(data["status"] == 0) & (data["id"] % 2 == 0), "stop"] -= 1e-3
+    data["died"] = (data["stop"] < 3) & (data["status"] == 0)
+    moves = dict.fromkeys(["recurrences", "terminal"][: 1 + deaths], "nelson_aalen")
+    keys = KEYS | {"max_events": 4} | ({"terminal": "died"} if deaths else {})
+    fit = ms.fit({"data": keys, "transitions": moves, "intervals": False}, data)
+    curve = mean_counts(fit)[None]["estimate"].sel(time=slice(0, 3 if deaths else 2.99))
+    times = curve["time"].values
+    plain = (data.query("status == 1")["stop"].to_numpy() <= times[:, None]).sum(axis=1) / 40
+    assert_allclose(curve, plain, atol=1e-9)
+    assert_allclose(observed_mean(results_of(fit).first.cohort, times), plain, atol=1e-9)
+
+
+@pytest.mark.parametrize("estimator", ["event_specific_cox", "cox"])
+def test_effects_on_recurrences_are_one_table(estimator):
+    fit = bladder(estimator, 3, "size + number")
+    table, tested = summary.event_number_table(fit), estimator != "cox"
+    assert table.header == ["Term", "Event 1", "Event 2", "Event 3", *["Constant: p"] * tested]
+    assert [row[0] for row in table.rows] == ["size", "number"]
+    assert table.rows[1][3].startswith(f"{fit.coefficients()['ratio'].iloc[-1]:.3g}\n(")
+    assert not summary.coefficient_table(fit).rows

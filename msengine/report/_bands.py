@@ -43,6 +43,13 @@ def has_bands_for(fit: Fit, values: int) -> bool:
     return _allowed(results, values * (results.spec.draws or DRAWS) * _SECONDS_PER_DRAWN_VALUE)
 
 
+def has_bands_taking(fit: Fit, seconds: float) -> bool:
+    """For a result that takes so long, and is solved again for each draw."""
+    results = results_of(fit)
+    draws = len(results.bootstrap.replicates) or results.spec.draws or DRAWS_SOLVED_ALONE
+    return has_bands(fit) and _allowed(results, seconds * draws)
+
+
 def _decide(results: Results) -> bool:
     if not results.spec.intervals or (seconds := seconds_to_refit(results)) == np.inf:
         return False

@@ -15,6 +15,8 @@ from msengine.report import _summary as summary
 from msengine.report._bands import has_bands
 from msengine.report._diagram import diagram
 from msengine.report._page import Image, Part, image, provenance, render, sentences
+from msengine.report._recurrent import mean_counts, recurrences
+from msengine.report._recurrent_figure import mean_count_figure
 
 _MOST_PANELS = 30
 _MOST_STATES_DRAWN = 30
@@ -31,6 +33,7 @@ def fit_report(fit: Fit, curves: Figure | None = None) -> str:
     shown = fit.transitions[:_MOST_PANELS]
     cut = f" The first {len(shown)} transitions are shown." * (len(shown) < len(fit.transitions))
     parts = [
+        *_recurrent(fit, has_data),
         *_endpoints(fit, curves, has_data),
         *(_prevalence(fit) if has_data and is_panel(fit.spec) else ()),
         Part(
@@ -146,6 +149,19 @@ def _endpoints(fit: Fit, curves: Figure | None, has_data: bool) -> Iterator[Part
             )
         )
     yield Part("Endpoints", text, [image(curves or figures.endpoints(fit))], tables)
+
+
+def _recurrent(fit: Fit, has_data: bool) -> Iterator[Part]:
+    if not recurrences(fit):
+        return
+    most = max(recurrences(fit).values())
+    text = f"The mean number of events counts up to {most} for each subject, and stops at death."
+    if has_data:
+        text += " The thick line is the model, and the thin one Aalen-Johansen's estimate."
+    if any("lower" in curve for curve in mean_counts(fit).values()):
+        text += " The band is the model's 95% interval."
+    tables = [summary.mean_count_table(fit), summary.event_number_table(fit)]
+    yield Part("Recurrent events", text, [image(mean_count_figure(fit))], tables)
 
 
 def _prevalence(fit: Fit) -> Iterator[Part]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,8 +18,10 @@ from msengine.plugin._wording import format_interval, number
 from msengine.report._bands import has_bands, with_bands
 from msengine.report._csv import long_table
 from msengine.report._grid import round_steps, table_times
+from msengine.report._recurrent import mean_counts, observed_mean, recurrences, shown_times
 
 MOST_COEFFICIENTS_SHOWN = 60
+_MOST_EVENT_NUMBERS = 8
 
 
 @dataclass(frozen=True)
@@ -68,7 +71,8 @@ def transition_table(fit: Fit) -> TextTable:
                 t.name,
                 t.estimator or "typed",
                 "" if t.events is None else f"{t.events:,}",
-                _findings(t, has_own_aic=model.loglik is None),
+                _fitted_with(t, model.transitions)
+                or _findings(t, has_own_aic=model.loglik is None),
             ],
         )
         for group, model in results_of(fit).models.items()
@@ -103,6 +107,15 @@ def as_seen_table(fit: Fit, endpoints: list[str]) -> TextTable:
     return grouped("Medians of the disease and as seen", header, rows, 3)
 
 
+def _fitted_with(transition: TransitionFit, every: Iterable[TransitionFit]) -> str:
+    """Transitions that were fitted together share one line of findings."""
+    if not _in_its_own_words(transition):
+        return ""
+    same = (t for t in every if t.events and t.details.identical(transition.details))
+    first = next(same, transition)
+    return "" if first is transition else f"fitted with {first.name}"
+
+
 def _findings(transition: TransitionFit, has_own_aic: bool) -> str:
     details, parts = transition.details, ["clock reset"] * (transition.clock == "reset")
     shown = {"aic": "AIC"} if has_own_aic else {}
@@ -126,24 +139,90 @@ def _in_its_own_words(transition: TransitionFit) -> str:
 
 
 def coefficient_table(fit: Fit) -> TextTable:
+    """All but those of `event_number_table`."""
     table = fit.coefficients()
+    table = table[~_is_by_event(fit, table)]
     table = table[(table["estimate"] != 0) | (table["lower"] < table["upper"])]
-    rows = []
-    for row in table.head(MOST_COEFFICIENTS_SHOWN).to_dict("records"):
-        if np.isnan(row["ratio"]):
-            scale, shown = (
-                row["scale"],
-                format_interval(row["estimate"], row["lower"], row["upper"]),
-            )
-        else:
-            scale, shown = (
-                row["scale"][4:],
-                format_interval(row["ratio"], row["ratio_lower"], row["ratio_upper"]),
-            )
-        p_value = "<0.001" if row["p_value"] < 0.001 else number(row["p_value"], 2)
-        rows.append((row.get("group"), [row["transition"], row["term"], scale, shown, p_value]))
+    rows = [
+        (row.get("group"), [row["transition"], row["term"], *_effect(row), _p(row["p_value"])])
+        for row in table.head(MOST_COEFFICIENTS_SHOWN).to_dict("records")
+    ]
     title = "Coefficients" + (f" (first {len(rows)} of {len(table):,})" * (len(rows) < len(table)))
     return grouped(title, ["Transition", "Term", "Scale", "Estimate (95% CI)", "p"], rows, 2)
+
+
+def _effect(row: Mapping[Any, Any]) -> tuple[str, str]:
+    """A coefficient's scale, and its value with the interval: as a ratio if it is the log of one."""
+    if np.isnan(row["ratio"]):
+        return row["scale"], format_interval(row["estimate"], row["lower"], row["upper"])
+    return row["scale"][4:], format_interval(row["ratio"], row["ratio_lower"], row["ratio_upper"])
+
+
+def _p(p_value: float) -> str:
+    return "<0.001" if p_value < 0.001 else number(p_value, 2)
+
+
+def _is_by_event(fit: Fit, table: pd.DataFrame) -> np.ndarray:
+    """The effects on recurrences, unless a transition has several of one name."""
+    effects = np.array([scale.endswith(("ratio", "difference")) for scale in table["scale"]], bool)
+    keys = [key for key in ("group", "transition", "term", "scale") if key in table]
+    named = table["transition"].isin(list(recurrences(fit))) & ~table.duplicated(keys, keep=False)
+    return effects & named.to_numpy(bool)
+
+
+def event_number_table(fit: Fit) -> TextTable:
+    """The effects on recurrent events, with the estimator's tests of constancy if it has any."""
+    table, numbers = fit.coefficients(), recurrences(fit)
+    cells: dict[tuple[str | None, str, str], dict[str, str]] = {}
+    for row in table[_is_by_event(fit, table)].to_dict("records"):
+        scale, shown = _effect(row)
+        cells.setdefault((row.get("group"), row["term"], scale), {})[row["transition"]] = shown
+    if not cells:
+        return TextTable("", [], [])
+    moves, scales = list(numbers)[:_MOST_EVENT_NUMBERS], {scale for *_, scale in cells}
+    listed = list(cells.items())[:MOST_COEFFICIENTS_SHOWN]
+    tests = [_p(_constancy(fit, group, term, list(own))) for (group, term, _), own in listed]
+    rows = [
+        (
+            group,
+            [term + f", {scale}" * (len(scales) > 1)]
+            + [own.get(move, "").replace(" (", "\n(") for move in moves]
+            + [test] * any(tests),
+        )
+        for ((group, term, scale), own), test in zip(listed, tests, strict=True)
+    ]
+    title = (
+        f"{min(scales).capitalize() if len(scales) == 1 else 'Effect'}s by event number (95% CI)"
+    )
+    if len(moves) < len(numbers) or len(rows) < len(cells):
+        title += f": {len(rows)} of {len(cells):,} terms, {len(moves)} of {len(numbers)} events"
+    header = ["Term", *(f"Event {numbers[move]}" for move in moves), *["Constant: p"] * any(tests)]
+    return grouped(title, header, rows, len(header) - 1)
+
+
+def _constancy(fit: Fit, group: str | None, term: str, moves: list[str]) -> float:
+    """The p-value of a constant effect, if one fit gave the term's effects on all these moves."""
+    first, *others = (
+        t.details for t in results_of(fit).models[group].transitions if t.name in moves
+    )
+    if "constancy_p_value" not in first or first.sizes.get("event") != 1 + len(others):
+        return np.nan
+    return float(first["constancy_p_value"].to_series().get(term, np.nan))
+
+
+def mean_count_table(fit: Fit) -> TextTable:
+    if not (numbers := recurrences(fit)):
+        return TextTable("", [], [])
+    rows, times = [], shown_times(fit)
+    for group, curve in mean_counts(fit).items():
+        values = [curve[k].sel(time=times) for k in ("estimate", "lower", "upper") if k in curve]
+        shown = [format_interval(*own).replace(" (", "\n(") for own in np.transpose(values)]
+        rows.append((group, ["Model" + " (95% CI)" * ("lower" in curve), *shown]))
+        if cohort := results_of(fit).models[group].cohort:
+            rows.append((group, ["The data alone", *map(number, observed_mean(cohort, times))]))
+    title = f"Mean number of events (up to {max(numbers.values())} each), by time"
+    title += f"; the model is for {whom}" if (whom := held_constant(fit)) else ""
+    return grouped(title, ["From", *(number(time, 4) for time in times)], rows, times.size)
 
 
 def comparison_table(table: pd.DataFrame) -> TextTable:
@@ -237,5 +316,6 @@ def summary_table(fit: Fit) -> TextTable:
 
 def fit_tables(fit: Fit) -> list[TextTable]:
     """What the terminal shows of a fit."""
-    tables = transition_table, likelihood_table, coefficient_table, endpoint_table, summary_table
+    tables = [transition_table, likelihood_table, event_number_table, coefficient_table]
+    tables += [mean_count_table, endpoint_table, summary_table]
     return [table(fit) for table in tables]
