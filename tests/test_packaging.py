@@ -1,10 +1,12 @@
 """The built wheel and the example plugin, installed outside the checkout."""
 
 import os
+import shutil
 import subprocess
 import sys
 import sysconfig
 import zipfile
+from contextlib import suppress
 
 import pandas as pd
 import pytest
@@ -13,6 +15,22 @@ import yaml
 from support import ROOT
 
 CURE = ROOT / "examples" / "msengine-cure"
+
+
+def share_compiled_code(site):
+    """Give each installed folder the checkout's cache, since compiling again takes over a minute.
+
+    numba may know a source by its date, so only a file with the checkout's very bytes gets that date.
+    """
+    for installed in list(site.glob("msengine*/**/*.py")):
+        name = installed.relative_to(site)
+        for source in (ROOT / name, ROOT / "plugins" / name):
+            if source.is_file() and source.read_bytes() == installed.read_bytes():
+                shutil.copystat(source, installed)
+                cache = source.parent / "__pycache__"
+                with suppress(OSError):  # linked already, or no links on this system
+                    cache.mkdir(exist_ok=True)
+                    (installed.parent / "__pycache__").symlink_to(cache, target_is_directory=True)
 
 
 @pytest.fixture(scope="module")
@@ -24,6 +42,7 @@ def run(tmp_path_factory):
         subprocess.run(build, cwd=project, check=True, capture_output=True)
     for wheel in folder.glob("*.whl"):
         zipfile.ZipFile(wheel).extractall(folder / "site")
+    share_compiled_code(folder / "site")
     (broken := folder / "site" / "broken-1.dist-info").mkdir()
     (broken / "METADATA").write_text("Metadata-Version: 2.1\nName: broken\nVersion: 1\n")
     (broken / "entry_points.txt").write_text("[msengine]\nbroken = no_such_module\n")

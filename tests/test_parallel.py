@@ -32,6 +32,10 @@ def test_threads_change_nothing():
 
 def test_dask_changes_nothing_even_when_a_worker_is_killed(tmp_path):
     distributed = pytest.importorskip("distributed")
+    # These come first so that the workers find the kernels compiled.
+    power = ms.simulate(SPEC).power
+    fit = ms.fit(endpoints_spec({"estimator": "weibull", "formula": "x"}), illness_death(100, 1))
+    interval = fit.bootstrap(9).interval("survival", [1])
     local = {
         "host": "127.0.0.1",
         "dashboard_address": None,
@@ -55,16 +59,9 @@ def test_dask_changes_nothing_even_when_a_worker_is_killed(tmp_path):
             CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False).exit_code
             == 0
         )
-        assert_allclose(pd.read_csv(tmp_path / "power.csv")["estimate"], ms.simulate(SPEC).power)
+        assert_allclose(pd.read_csv(tmp_path / "power.csv")["estimate"], power)
 
-        fit = ms.fit(
-            endpoints_spec({"estimator": "weibull", "formula": "x"}), illness_death(100, 1)
-        )
-        assert (
-            fit.bootstrap(9, executor=client)
-            .interval("survival", [1])
-            .identical(fit.bootstrap(9).interval("survival", [1]))
-        )
+        assert fit.bootstrap(9, executor=client).interval("survival", [1]).identical(interval)
 
         (victim, pid), killed_while_busy = next(iter(client.run(os.getpid).items())), []
 
