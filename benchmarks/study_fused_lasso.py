@@ -1,15 +1,17 @@
-"""Tables 2 and 3 of the fused-lasso paper for both methods, and hazards that have no steps."""
+"""Tables 2 and 3 of the fused-lasso paper for `paper` and the default, and hazards that have no steps."""
 
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
-import msengine as ms
-from _study import arguments, censor, one_transition, print_header, print_row, repeat
+from _study import arguments, print_header, print_row
 from msengine.hazards import Hazard, PiecewiseConstant, PiecewiseWeibull
+from msengine.plugin import TransitionData
+from msengine_fused_lasso._estimator import FusedLasso
 
 SIZES = (500, 1000, 2000)
-METHODS = ("paper", "refined")
+METHODS = ("paper", "posterior")
 NOBODY = np.empty((1, 0))
 STEPS = {"1": PiecewiseConstant([4, 1], [0.25]), "2": PiecewiseConstant([4, 1.5, 0.5], [0.2, 0.6])}
 TABLE_2 = {
@@ -36,7 +38,7 @@ class Gompertz(Hazard):
         return 0.4 * np.expm1(1.5 * t)
 
 
-# Those with a star played no part in choosing the refinement's constants.
+# Those with a star played no part in choosing the constants or the priors.
 OTHERS = {
     "constant 1.5": PiecewiseConstant([1.5]),
     "Weibull, shape 0.8": PiecewiseWeibull([1.5], shape=0.8),
@@ -56,55 +58,67 @@ OTHERS = {
 }
 
 
-def replicate(hazard, size, with_covariates, rng):
-    w1, w2 = rng.choice([-1.0, 1.0], size), rng.uniform(-1, 1, size)
-    risk = np.exp(0.25 * w1 + w2) if with_covariates else 1.0
+def simulated(hazard, size, risk, x, rng, mean_censoring=2):
     times = hazard.inverse((rng.exponential(size=size) / risk)[None], NOBODY)[0]
-    data = censor(times, rng.exponential(2, size), w1=w1, w2=w2)
-    middles = (np.arange(size) + 0.5) / size
-    truth, result = hazard.rate(middles[None], NOBODY)[0], {}
-    for method in METHODS:
-        formula = "w1 + w2" if with_covariates else None
-        spec = one_transition("fused_lasso", formula, method=method, window=[0, 1], draws=100)
-        details = ms.fit(spec, data)["alive -> dead"].details
-        found, levels = details["change_points"].to_numpy(), details["levels"].to_numpy()
-        result[f"{method} error"] = np.mean((levels[np.searchsorted(found, middles)] - truth) ** 2)
+    censoring = rng.exponential(mean_censoring, size)
+    return TransitionData.from_arrays(np.minimum(times, censoring), times <= censoring, x=x)
+
+
+def replicate(hazard, size, with_covariates, methods, rng):
+    x = {"w1": rng.choice([-1.0, 1.0], size), "w2": rng.uniform(-1, 1, size)}
+    risk, x = (np.exp(0.25 * x["w1"] + x["w2"]), x) if with_covariates else (1.0, {})
+    data = replace(simulated(hazard, size, risk, x, rng), is_replicate=True)  # no intervals
+    middles = (np.arange(size)[None] + 0.5) / size
+    truth, result = hazard.rate(middles, NOBODY), {}
+    for method in methods:
+        options = FusedLasso.Options(method=method, window=(0, 1), draws=100)
+        estimate = FusedLasso().fit(data, options, rng)
+        rates = estimate.hazard.rate(middles, np.zeros((1, len(x))))
+        _, found = estimate.details["change_points"]
+        result[f"{method} error"] = np.mean((rates - truth) ** 2)
         distances = np.abs(hazard.breaks()[:, None] - found).min(axis=1, initial=1.0)
         result[f"{method} distance"] = distances.max(initial=0.0)
         result[f"{method} right"] = found.size == hazard.breaks().size
     return result
 
 
-def main():
-    options = arguments(__doc__, runs=1000)
-    rng, ratios = np.random.default_rng(options.seed), []
-    print_header(
-        *("Scenario", "n", "Table 2", "`paper`", "`refined`", "`refined` / Table 2"),
-        *("Table 3", "`paper`", "`refined`", "Right count, `paper`", "Right count, `refined`"),
-    )
-    for name, errors in TABLE_2.items():
-        for size, error, distance in zip(SIZES, errors, TABLE_3[name], strict=True):
-            run = partial(replicate, STEPS[name[1]], size, name[0] == "B")
-            mean = repeat(run, options.runs, rng).mean()
-            ratios.append(mean["refined error"] / error)
-            cells = [name, size, error, *(f"{mean[f'{m} error']:.3f}" for m in METHODS)]
-            cells += [
-                f"{ratios[-1]:.2f}",
-                distance,
-                *(f"{mean[f'{m} distance']:.3f}" for m in METHODS),
-            ]
-            print_row(cells + [f"{mean[f'{m} right']:.0%}" for m in METHODS])
-    print(f"\nMean ratio {np.mean(ratios):.3f}; largest {max(ratios):.3f}.")
+def tables(runs, methods, rng):
+    ratios, errors = [], []
+    measures = [f"{m} {what}" for what in ("error", "distance", "right") for m in methods]
+    print_header("Scenario", "n", "Table 2", "Table 3", "Default / Table 2", *measures)
+    for name in TABLE_2:
+        for size, error, distance in zip(SIZES, TABLE_2[name], TABLE_3[name], strict=True):
+            case = STEPS[name[1]], size, name[0] == "B", methods
+            found = pd.DataFrame([replicate(*case, rng) for _ in range(runs)])
+            ratios.append(found["posterior error"].mean() / error)
+            errors.append(found["posterior error"].sem() / error)
+            means = (f"{found[measure].mean():.3f}" for measure in measures)
+            print_row([name, size, error, distance, f"{ratios[-1]:.2f} ({errors[-1]:.2f})", *means])
+    spread = np.linalg.norm(errors) / len(errors)
+    print(f"\nMean ratio {np.mean(ratios):.3f} ({spread:.3f}); largest {max(ratios):.3f}.")
 
-    print_header("Hazard", *(f"n = {size}" for size in SIZES))
+
+def others(runs, rng):
+    print_header("Default / `paper`", *(f"n = {size}" for size in SIZES))
     for name, hazard in OTHERS.items():
         cells = [name]
         for size in SIZES:
-            runs = repeat(partial(replicate, hazard, size, False), options.runs, rng)
-            ratio = runs["refined error"].mean() / runs["paper error"].mean()
-            spread = (runs["refined error"] - ratio * runs["paper error"]).sem()
-            cells.append(f"{ratio:.2f} ({spread / runs['paper error'].mean():.2f})")
+            found = pd.DataFrame(
+                [replicate(hazard, size, False, METHODS, rng) for _ in range(runs)]
+            )
+            ours, paper = found["posterior error"], found["paper error"]
+            ratio = ours.mean() / paper.mean()
+            cells.append(f"{ratio:.2f} ({(ours - ratio * paper).sem() / paper.mean():.2f})")
         print_row(cells)
+
+
+def main():
+    options = arguments(__doc__, runs=1000, parts=("tables", "paper", "others"))
+    rng = np.random.default_rng(options.seed)
+    if "tables" in options.only or "paper" in options.only:
+        tables(options.runs, METHODS if "paper" in options.only else METHODS[1:], rng)
+    if "others" in options.only:
+        others(options.runs, rng)
 
 
 if __name__ == "__main__":

@@ -27,6 +27,7 @@ _ERROR = "_standard_error"
 # These take the imputed times as observed, so no pooling makes them valid.
 _NOT_POOLED = ("p_value", "statistic", "_interval", "loglik", "aic", "bic", "parameters", "profile")
 _MOST_AVERAGED, _MOST_ROWS, _SECANT_STEPS = 12, 2000, 6
+_MOST_PIECES = 40
 
 
 @dataclass(eq=False)
@@ -103,7 +104,7 @@ def pool(
     estimates: Sequence[Estimate], data: TransitionData, job: int, owner: str, offers_draws: bool
 ) -> Estimate:
     """Where the number of change points varies, the estimate is of those with the commonest."""
-    counts = [len(_plain_baseline(each.hazard).breaks()) for each in estimates]
+    counts = [_change_points(each).size for each in estimates]
     commonest = Counter(counts).most_common(1)[0][0]
     alike = [each for each, count in zip(estimates, counts, strict=True) if count == commonest]
     # A remark on some imputations only is one on chance.
@@ -124,7 +125,11 @@ def pool(
         notes,
         OverImputations(parts, fixed, job) if offers_draws else None,
     )
-    return _with_mean_levels(pooled, estimates, data)
+    if not any(map(_is_mean_over_steps, estimates)):
+        return _with_mean_levels(pooled, estimates, data)
+    # The details get the levels of the pooled steps, and the hazard stays a mean over all steps.
+    steps = replace(pooled, hazard=_hazard([as_steps(each) for each in alike]))
+    return replace(_with_mean_levels(steps, estimates, data), hazard=_mean_hazard(estimates))
 
 
 def without_errors(estimate: Estimate) -> Estimate:
@@ -140,6 +145,60 @@ def without_errors(estimate: Estimate) -> Estimate:
 
 def _plain_baseline(hazard: Hazard) -> Hazard:
     return hazard.baseline if isinstance(hazard, Proportional) else hazard
+
+
+def _change_points(estimate: Estimate) -> Floats:
+    baseline = _plain_baseline(estimate.hazard)
+    if not isinstance(baseline, PiecewiseConstant) or "change_points" not in estimate.details:
+        return baseline.breaks()
+    return _values(estimate, "change_points")
+
+
+def _is_mean_over_steps(estimate: Estimate) -> bool:
+    """Whether the hazard has pieces that are not the change points which the details report."""
+    return not np.array_equal(_change_points(estimate), _plain_baseline(estimate.hazard).breaks())
+
+
+def as_steps(estimate: Estimate) -> Hazard:
+    """The hazard that the details' `change_points` and `levels` describe, if it is another."""
+    hazard = estimate.hazard
+    if not _is_mean_over_steps(estimate):
+        return hazard
+    points, levels = _change_points(estimate), np.zeros(1)
+    with np.errstate(over="ignore", invalid="ignore"):
+        if "levels" in estimate.details:
+            levels = _values(estimate, "levels")
+        if isinstance(hazard, Proportional):
+            levels = levels * np.exp(hazard.coefficients @ hazard.centre)
+    if levels.size != points.size + 1 or not (np.isfinite(levels) & (levels > 0)).all():
+        return _in_pieces(hazard, points)
+    return _with_baseline(hazard, PiecewiseConstant(levels, points))
+
+
+def _values(estimate: Estimate, name: str) -> Floats:
+    """Without making a Dataset, which is slow."""
+    item = estimate.details[name]
+    return np.ravel(item[1] if isinstance(item, tuple) else item)
+
+
+def _with_baseline(hazard: Hazard, baseline: Hazard) -> Hazard:
+    return replace(hazard, baseline=baseline) if isinstance(hazard, Proportional) else baseline
+
+
+def _in_pieces(hazard: Hazard, points: Floats) -> Hazard:
+    """With the same cumulative baseline at the `points`, and as far again past the last."""
+    edges = np.r_[0.0, points, 2 * points[-1] if points.size else 1.0]
+    gathered = _plain_baseline(hazard).cumulative(edges[None], np.empty((1, 0)))[0]
+    rates = np.diff(gathered).clip(0) / np.diff(edges)
+    return _with_baseline(hazard, PiecewiseConstant(rates, points))
+
+
+def _mean_hazard(estimates: Sequence[Estimate]) -> Hazard:
+    """On shared pieces, which are short where the imputations have many."""
+    breaks = np.concatenate([each.hazard.breaks() for each in estimates])
+    if breaks.size:
+        breaks = np.unique(np.quantile(breaks, np.linspace(0, 1, _MOST_PIECES - 1), method="lower"))
+    return _hazard([_in_pieces(each.hazard, breaks) for each in estimates])
 
 
 def _hazard(hazards: Sequence[Any], scales: Floats | None = None) -> Hazard:

@@ -3,6 +3,7 @@
 Where an estimate offers draws, each round imputes from one of those and not from the estimate. That
 is data augmentation (Tanner and Wong, 1987), under which Rubin's rules give the whole variance. Change
 points are the exception: a drawn jump that the visits cannot refute would be fitted back and stay.
+So would the blur of a mean over steps, so those rounds impute from the steps that were reported.
 """
 
 from collections.abc import Sequence
@@ -17,7 +18,7 @@ from msengine.estimate._dispatch import run_estimable
 from msengine.estimate._imputation import Imputer
 from msengine.estimate._left_out import Reduced
 from msengine.estimate._plan import Plan
-from msengine.estimate._pooling import pool, without_errors
+from msengine.estimate._pooling import as_steps, pool, without_errors
 from msengine.estimate._study import estimator_input
 from msengine.formula._design import Design
 from msengine.hazards import Hazard
@@ -136,7 +137,7 @@ def _to_impute_from(
     for job in found:
         seed = int(rng.integers(2**63))
         for estimate in job.estimates:
-            hazard = estimate.hazard
+            hazard = as_steps(estimate)
             if estimate.uncertainty and "change_points" not in estimate.details:
                 (hazard,) = estimate.uncertainty.draw(1, np.random.default_rng(seed))
             hazards.append(hazard)

@@ -1,11 +1,12 @@
 """The fused-lasso estimator of a piecewise constant hazard, step by step as in its paper."""
 
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
+import xarray as xr
 from pydantic import Field, NonNegativeFloat, field_validator
 
-from msengine.hazards import Hazard, PiecewiseConstant, Proportional
+from msengine.hazards import Hazard, PiecewiseConstant, Proportional, Uncertainty
 from msengine.numerics import Exposure
 from msengine.plugin import (
     Capabilities,
@@ -19,9 +20,13 @@ from msengine.plugin import (
     TransitionData,
 )
 from msengine_fused_lasso._covariates import Effects, estimate_effects
+from msengine_fused_lasso._display import draw_hazard, summary_line
+from msengine_fused_lasso._inference import constancy_p_value, locate, over_time
+from msengine_fused_lasso._posterior import posterior_of
 from msengine_fused_lasso._refinement import (
     LEAST_EVENTS_PER_SEGMENT,
     Steps,
+    Tally,
     make_tally,
     refine,
     tally_at,
@@ -33,14 +38,18 @@ from msengine_fused_lasso._signal import (
     jump_cells,
     pilot_fit,
 )
-from msengine_fused_lasso._uncertainty import StepUncertainty, step_uncertainty
+from msengine_fused_lasso._uncertainty import PosteriorUncertainty, step_uncertainty
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _TAIL = 0.025
 
 
 class FusedLassoOptions(Options):
-    method: Literal["refined", "paper"] = "refined"
-    """`paper` is the lasso as published; `refined` prunes its jumps and refits the levels."""
+    method: Literal["posterior", "refined", "paper"] = "posterior"
+    """`paper` is the lasso as published; `refined` prunes its jumps and refits the levels;
+    `posterior` reports those steps, but its hazard is the mean over all possible steps."""
     window: tuple[NonNegativeFloat, NonNegativeFloat] | None = None
     """The times between which the hazard is estimated; outside, it keeps its edge values."""
     quantile: float = Field(0.9, gt=0, lt=1)
@@ -87,7 +96,8 @@ class FusedLasso(Estimator):
         risk = np.exp((data.x - effects.centre) @ effects.coefficients)
         window, notes = _window(data, options), list(effects.notes)
         found: Steps | PiecewiseConstant
-        if data.events < 2 * LEAST_EVENTS_PER_SEGMENT or window[0] == window[1]:
+        searched = data.events >= 2 * LEAST_EVENTS_PER_SEGMENT and window[0] < window[1]
+        if not searched:
             whole = tally_at(data, risk, np.array([0.0, data.stop.max()]))
             found, penalty = Steps.constant(whole), np.nan
             notes.append(Note("too few event times to look for change points: a constant hazard."))
@@ -95,26 +105,47 @@ class FusedLasso(Estimator):
             found, penalty = _find_steps(data, risk, window, options, rng)
 
         baseline = found.hazard() if isinstance(found, Steps) else found
-        hazard: Hazard = baseline
-        if data.terms:
-            hazard = Proportional(baseline, effects.coefficients, effects.centre)
         with np.errstate(over="ignore", invalid="ignore"):
             to_zero = float(np.exp(-effects.centre @ effects.coefficients))
             details = _details(
                 baseline.change_points, baseline.rates * to_zero, penalty * to_zero, window
             )
-        details["loglik"] = data.loglik(hazard)
+        details["loglik"] = data.loglik(_with_effects(baseline, effects))
         details["parameters"] = 2 * baseline.rates.size - 1 + np.count_nonzero(effects.coefficients)
         table = Coefficients(data.terms, effects.coefficients, effects.standard_error)
         if data.terms and effects.covariance is not None:
             details["covariance"] = (("term", "other_term"), effects.covariance)
             details["term"] = details["other_term"] = list(data.terms)
-        uncertainty = _uncertainty(data, found, effects) if isinstance(found, Steps) else None
+        if data.terms:
+            with np.errstate(over="ignore"):
+                details["risk_at_centre"] = np.exp(effects.centre @ effects.coefficients)
+        uncertainty: Uncertainty | None = None
+        if isinstance(found, Steps):
+            means, intervals = locate(found)
+            details["change_points_posterior_mean"] = ("change_point", means)
+            if _likelihood_holds(data, effects):
+                details["change_points_interval"] = (("change_point", "bound"), intervals)
+            if searched and options.method == "posterior":
+                baseline, uncertainty, more = _average(
+                    data, risk, effects, found.tally, intervals, window, rng
+                )
+                details |= more
+            elif _likelihood_holds(data, effects):
+                spread = _covariance(effects), _mean_x(data, risk, effects, found.edges)
+                uncertainty = step_uncertainty(found, effects.coefficients, effects.centre, *spread)
+        hazard = _with_effects(baseline, effects)
         return Estimate(hazard, details | effects.details, [table], notes, uncertainty)
+
+    def describe(self, details: xr.Dataset) -> str:
+        return summary_line(details)
+
+    def plot(self, details: xr.Dataset, ax: "Axes") -> bool:
+        return draw_hazard(details, ax)
 
     def without_events(self, data: TransitionData, options: FusedLassoOptions) -> Estimate:
         window = options.window or (0.0, float(data.stop.max(initial=0.0)))
         details = _details(np.empty(0), np.zeros(1), np.nan, window)
+        details["change_points_posterior_mean"] = details["change_points"]
         return Estimate(PiecewiseConstant(np.zeros(1)), details | {"loglik": 0.0, "parameters": 0})
 
 
@@ -155,18 +186,51 @@ def _find_steps(
     return refine(tally, edges[jumps], np.r_[edges[jump_cells(pilot)], window]), penalty / width
 
 
-def _uncertainty(data: TransitionData, steps: Steps, effects: Effects) -> StepUncertainty | None:
-    """None where the likelihood does not describe the estimate's scatter."""
-    if data.is_replicate or data.needs_sandwich or effects.covariance is None:
-        return None
-    x = data.x - effects.centre
-    risk = data.weights * np.exp(x @ effects.coefficients)
-    sums = Exposure(data.start, data.stop, steps.edges).per_interval(
-        risk, np.c_[np.ones(len(x)), x]
+def _average(
+    data: TransitionData,
+    risk: Floats,
+    effects: Effects,
+    tally: Tally,
+    intervals: Floats,
+    window: tuple[float, float],
+    rng: np.random.Generator,
+) -> tuple[PiecewiseConstant, Uncertainty | None, dict[str, Any]]:
+    """The posterior mean of the baseline, its draws, and the details that come with them."""
+    posterior = posterior_of(data, risk, tally, intervals)
+    weights = posterior.weights()
+    baseline = posterior.in_few_pieces(posterior.mean(weights))
+    if not _likelihood_holds(data, effects):
+        return baseline, None, over_time(baseline, None, window, rng)
+    cells = posterior.events, posterior.exposure
+    covariance, mean_x = _covariance(effects), _mean_x(data, risk, effects, posterior.edges)
+    uncertainty = PosteriorUncertainty(
+        posterior.edges, *cells, weights, effects.coefficients, effects.centre, covariance, mean_x
     )
-    mean_x = sums[1:-1, 1:] / sums[1:-1, :1]
-    covariance = np.nan_to_num(effects.covariance)
-    return step_uncertainty(steps, effects.coefficients, effects.centre, covariance, mean_x)
+    test = {"p_value": constancy_p_value(*cells, mean_x, covariance, rng)}
+    return baseline, uncertainty, test | over_time(baseline, uncertainty, window, rng)
+
+
+def _with_effects(baseline: PiecewiseConstant, effects: Effects) -> Hazard:
+    if not effects.coefficients.size:
+        return baseline
+    return Proportional(baseline, effects.coefficients, effects.centre)
+
+
+def _likelihood_holds(data: TransitionData, effects: Effects) -> bool:
+    """Whether it describes the estimate's scatter, and that is wanted."""
+    return not (data.is_replicate or data.needs_sandwich or effects.covariance is None)
+
+
+def _covariance(effects: Effects) -> Floats:
+    assert effects.covariance is not None
+    return np.nan_to_num(effects.covariance)
+
+
+def _mean_x(data: TransitionData, risk: Floats, effects: Effects, edges: Floats) -> Floats:
+    """The covariates less their centre, averaged over the exposure between the edges."""
+    columns = np.c_[np.ones(risk.size), data.x - effects.centre]
+    sums = Exposure(data.start, data.stop, edges).per_interval(data.weights * risk, columns)[1:-1]
+    return sums[:, 1:] / np.where(sums[:, :1] > 0, sums[:, :1], np.inf)
 
 
 def _details(

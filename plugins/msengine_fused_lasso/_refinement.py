@@ -1,4 +1,4 @@
-"""The default method: prune the lasso's jumps, place them, and refit the levels.
+"""The change points: prune the lasso's jumps, place them, and refit the levels.
 
 The lasso finds where the hazard changes but shrinks every level towards its neighbours, and often
 makes one jump out of several. Here its jumps are candidates in a Poisson likelihood.
@@ -7,7 +7,7 @@ makes one jump out of several. Here its jumps are candidates in a Poisson likeli
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, gammaln
 
 from msengine.hazards import PiecewiseConstant
 from msengine.plugin import Floats, Integers, TransitionData
@@ -17,7 +17,7 @@ LEAST_EVENTS_PER_SEGMENT = 5
 _KEPT_JUMP_COST, _PILOT_JUMP_COST = 1.0, 5.0
 # Gains over the constant hazard, net of costs: below which it stays, and where it counts half.
 _LEAST_EVIDENCE, _EVEN_EVIDENCE = 1.0, 3.0
-_NOISE = 1e-9
+NOISE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -35,10 +35,18 @@ class Tally:
         share = np.minimum(events / self.events[-1], exposure / self.exposure[-1])
         with np.errstate(divide="ignore", invalid="ignore"):
             score = events * np.log(events / exposure) + np.log(share)
-        return np.where((events > LEAST_EVENTS_PER_SEGMENT - _NOISE) & (share > 0), score, -np.inf)
+        return np.where((events > LEAST_EVENTS_PER_SEGMENT - NOISE) & (share > 0), score, -np.inf)
+
+    def marginal(self, left: Integers | int, right: Integers | int) -> Floats:
+        """A segment's log-likelihood with its level integrated out."""
+        events = self.events[right] - self.events[left]
+        exposure = self.exposure[right] - self.exposure[left]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            score = gammaln(events) - events * np.log(exposure)
+        return np.where(np.isfinite(self.score(left, right)), score, -np.inf)
 
     def position(self, times: Floats) -> Integers:
-        return np.searchsorted(self.times, times * (1 + _NOISE), side="right") - 1
+        return np.searchsorted(self.times, times * (1 + NOISE), side="right") - 1
 
 
 @dataclass(frozen=True)
@@ -78,12 +86,12 @@ def make_tally(
     before them; a segment around the instant alone would have an unbounded likelihood.
     """
     low, high = span
-    inside = data.event & (data.stop > low * (1 + _NOISE)) & (data.stop <= high * (1 + _NOISE))
+    inside = data.event & (data.stop > low * (1 + NOISE)) & (data.stop <= high * (1 + NOISE))
     event_times, tied = np.unique(data.stop[inside], return_counts=True)
     anchors = np.unique(np.r_[low, event_times, high])
     edges = edges[(edges > low) & (edges < high)]
     after = np.searchsorted(anchors, edges)
-    clear = np.minimum(anchors[after] - edges, edges - anchors[after - 1]) > _NOISE * edges
+    clear = np.minimum(anchors[after] - edges, edges - anchors[after - 1]) > NOISE * edges
     before_tie = np.r_[tied > 1, False][np.searchsorted(event_times, edges)]
     times = np.sort(np.r_[anchors, edges[clear & ~before_tie]])
     return tally_at(data, risk, times)
@@ -122,7 +130,7 @@ def _prune(tally: Tally, candidates: Integers, costs: Floats) -> Integers:
     best, previous = np.zeros(candidates.size), np.zeros(candidates.size, dtype=np.int64)
     for end in range(1, candidates.size):
         totals = best[:end] + tally.score(candidates[:end], candidates[end])
-        previous[end] = _first_best(totals)
+        previous[end] = first_best(totals)
         best[end] = totals[previous[end]] - costs[end]
     chosen = [candidates.size - 1]
     while chosen[-1] > 0:
@@ -130,7 +138,7 @@ def _prune(tally: Tally, candidates: Integers, costs: Floats) -> Integers:
     return candidates[chosen[::-1]]
 
 
-def _first_best(values: Floats) -> int:
+def first_best(values: Floats) -> int:
     # Equal scores, as in a stretch with nobody at risk, must not be decided by rounding.
     return int(np.argmax(values >= values.max() - 1e-7))
 
@@ -144,7 +152,7 @@ def _place(tally: Tally, bounds: Integers) -> Integers:
             score = tally.score(bounds[k - 1], between) + tally.score(between, bounds[k + 1])
             widths = tally.times[between] - tally.times[between - 1]
             mass = np.cumsum(np.exp(score - score.max()) * widths)
-            bounds[k] = between[np.searchsorted(mass, mass[-1] * (0.5 - _NOISE))]
+            bounds[k] = between[np.searchsorted(mass, mass[-1] * (0.5 - NOISE))]
     return bounds
 
 

@@ -5,17 +5,67 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from scipy.special import gammaln
 
 from msengine.hazards import Hazard, PiecewiseConstant, Proportional, Uncertainty
 from msengine.plugin import Booleans, Floats, Integers
-from msengine_fused_lasso._refinement import Steps, Tally
+from msengine_fused_lasso._posterior import Posterior
+from msengine_fused_lasso._refinement import NOISE, Steps, Tally
 
 # A jump's likelihood is kept as this many equally likely places, and not by event times.
 _PLACES = 64
 _LEAST_EVENTS = 2
 # A mark is a time with the events and the exposure up to it, along an array's last axis.
 _TIME, _EVENTS, _EXPOSURE = range(3)
+
+
+@dataclass(eq=False)
+class PosteriorUncertainty(Uncertainty):
+    """The posterior of the baseline, and the normal distribution of the effects.
+
+    Attributes
+    ----------
+    edges, events, exposure
+        Those of the `Posterior`.
+    weights : (priors,)
+        The posterior probability of each prior.
+    coefficients, centre, covariance
+        As in `StepUncertainty`.
+    mean_x : (cells, terms)
+        The covariates less `centre`, averaged over each cell's exposure.
+    """
+
+    kind = "fused_lasso_posterior"
+
+    edges: Floats
+    events: Floats
+    exposure: Floats
+    weights: Floats
+    coefficients: Floats
+    centre: Floats
+    covariance: Floats
+    mean_x: Floats
+
+    def draw(self, count: int, rng: np.random.Generator) -> Iterator[Hazard]:
+        for rates, shift in zip(*self.rates(count, rng), strict=True):
+            new = np.diff(rates, prepend=np.nan) != 0
+            baseline = PiecewiseConstant(rates[new], self.edges[:-1][new][1:])
+            yield (
+                Proportional(baseline, self.coefficients + shift, self.centre)
+                if shift.size
+                else baseline
+            )
+
+    def rates(self, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """The baseline in each cell, and the shift of the effects that goes with it."""
+        logs = Posterior(self.edges, self.events, self.exposure).paths(self.weights, count, rng)
+        shifts = _effect_shifts(self.covariance, count, rng)
+        if shifts.size:
+            # Under other effects a segment has another exposure, for the same events.
+            segment = np.cumsum(np.diff(logs, prepend=np.nan) != 0) - 1
+            exposure = np.tile(self.exposure + NOISE * self.exposure.sum(), count)
+            moved = np.bincount(segment, exposure * (shifts @ self.mean_x.T).ravel())
+            logs -= (moved / np.bincount(segment, exposure))[segment].reshape(logs.shape)
+        return np.exp(logs), shifts
 
 
 @dataclass(eq=False)
@@ -57,7 +107,7 @@ class StepUncertainty(Uncertainty):
 
     def draw(self, count: int, rng: np.random.Generator) -> Iterator[Hazard]:
         bounds = self._moved_bounds(count, rng)
-        shifts = self._effect_shifts(count, rng)
+        shifts = _effect_shifts(self.covariance, count, rng)
         events, exposure = np.diff(bounds[..., _EVENTS]), np.diff(bounds[..., _EXPOSURE])
         # A third of an event more puts the gamma's median, not its mean, at the estimate.
         events = rng.gamma(events * (1 + 1 / (3 * self.bounds[-1, _EVENTS])))
@@ -83,14 +133,6 @@ class StepUncertainty(Uncertainty):
         stays = squeezed[:, :-1] | squeezed[:, 1:]
         bounds[:, 1:-1] = np.where(stays[..., None], self.bounds[1:-1], bounds[:, 1:-1])
         return bounds
-
-    def _effect_shifts(self, count: int, rng: np.random.Generator) -> Floats:
-        # By the correlations, so that the covariates' units do not decide the precision.
-        errors = np.sqrt(np.diag(self.covariance))
-        scale = np.where(errors > 0, errors, 1.0)
-        values, vectors = np.linalg.eigh(self.covariance / np.outer(scale, scale))
-        root = (vectors * np.sqrt(values.clip(0))) @ vectors.T
-        return rng.standard_normal((count, errors.size)) @ root * errors
 
     def _with_hidden_jumps(
         self, bounds: Floats, levels: Floats, rng: np.random.Generator
@@ -130,6 +172,15 @@ def step_uncertainty(
     )
 
 
+def _effect_shifts(covariance: Floats, count: int, rng: np.random.Generator) -> Floats:
+    # By the correlations, so that the covariates' units do not decide the precision.
+    errors = np.sqrt(np.diag(covariance))
+    scale = np.where(errors > 0, errors, 1.0)
+    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    root = (vectors * np.sqrt(values.clip(0))) @ vectors.T
+    return rng.standard_normal((count, errors.size)) @ root * errors
+
+
 def _jump_places(tally: Tally, left: int, right: int) -> Floats:
     """By the likelihood whose median the fit takes."""
     between = np.arange(left + 1, right)
@@ -139,16 +190,8 @@ def _jump_places(tally: Tally, left: int, right: int) -> Floats:
 
 def _hidden_places(tally: Tally, left: int, right: int) -> Floats:
     """By the likelihood with both levels integrated out, under a prior that is even in exposure."""
-
-    def marginal(start: Integers | int, end: Integers | int) -> Floats:
-        events = tally.events[end] - tally.events[start]
-        exposure = tally.exposure[end] - tally.exposure[start]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            score = gammaln(events) - events * np.log(exposure)
-        return np.where(np.isfinite(tally.score(start, end)), score, -np.inf)
-
     between = np.arange(left + 1, right)
-    score = marginal(left, between) + marginal(between, right)
+    score = tally.marginal(left, between) + tally.marginal(between, right)
     return _quantiles(tally, left, score, np.diff(tally.exposure[left:right]).clip(0))
 
 
