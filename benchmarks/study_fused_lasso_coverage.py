@@ -36,7 +36,7 @@ def covered(truth, effect, subjects, rng):
     spent = (times.T - edges[:-1]).clip(0, np.r_[np.diff(edges)[:-1], np.inf])
     risk = np.exp((fitted.uncertainty.coefficients + shifts) @ (1 - fitted.uncertainty.centre))
     low, high = np.quantile(rates @ spent.T * risk[:, None], [0.025, 0.975], 0, method="weibull")
-    result = dict(zip(SURVIVAL, (low <= levels) & (levels <= high), strict=True))
+    result = dict(zip(SURVIVAL.tolist(), (low <= levels) & (levels <= high), strict=True))
     rate = truth.rate(details["time"][None], NOBODY)[0] * np.exp(effect * x.mean())
     inside = (details["hazard_lower"][1] <= rate) & (rate <= details["hazard_upper"][1])
     result |= {"band": inside.mean(), "rejected": details["p_value"] <= 0.05}

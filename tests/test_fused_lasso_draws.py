@@ -82,7 +82,7 @@ def test_change_points_move_and_no_subjects_time_is_kept():
     data = from_hazard(TWO_STEPS, 2000, 3)
     found = fitted(data)
     draws = found.uncertainty.draw(200, np.random.default_rng(1))
-    first = found.hazard.change_points[0]
+    first = found.details["change_points"].item(0)
     nearest = [h.change_points[np.abs(h.change_points - first).argmin()] for h in draws]
     assert 0 < np.std(nearest) < 0.02
     kept = np.concatenate([np.ravel(field) for field in astuple(found.uncertainty)])

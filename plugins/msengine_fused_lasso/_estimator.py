@@ -197,14 +197,14 @@ def _average(
 ) -> tuple[PiecewiseConstant, Uncertainty | None, dict[str, Any]]:
     """The posterior mean of the baseline, its draws, and the details that come with them."""
     posterior = posterior_of(data, risk, tally, intervals)
-    weights = posterior.weights()
+    weights, cautious = posterior.weights()
     baseline = posterior.in_few_pieces(posterior.mean(weights))
     if not _likelihood_holds(data, effects):
         return baseline, None, over_time(baseline, None, window, rng)
     cells = posterior.events, posterior.exposure
     covariance, mean_x = _covariance(effects), _mean_x(data, risk, effects, posterior.edges)
     uncertainty = PosteriorUncertainty(
-        posterior.edges, *cells, weights, effects.coefficients, effects.centre, covariance, mean_x
+        posterior.edges, *cells, cautious, effects.coefficients, effects.centre, covariance, mean_x
     )
     test = {"p_value": constancy_p_value(*cells, mean_x, covariance, rng)}
     return baseline, uncertainty, test | over_time(baseline, uncertainty, window, rng)

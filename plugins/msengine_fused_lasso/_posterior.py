@@ -30,20 +30,22 @@ class Prior(NamedTuple):
 # Model files hold weights in this order. The numbers are tuned by simulation.
 PRIORS = (
     Prior(1.0, 0, 0, 1),
-    Prior(0.6, 0.3, 0.7, 0.7),
-    Prior(0.3, 1.5, 0.7, 0.5),
-    Prior(0.15, 0.5, 0.3, 0.4),
-    Prior(0.02, 3, 0.3, 0.5),
-    Prior(0.02, 8, 0, 0.25),
-    Prior(0.003, 25, 0, 0.3),
-    Prior(0.06, 20, 0, 0.06, 0.95),
-    Prior(0.06, 20, 0, 0.06, 0.05),
-    Prior(0.01, 30, 0, 0.15, 0.9),
-    Prior(0.01, 30, 0, 0.15, 0.1),
+    Prior(0.6, 0.3, 0.8, 0.7),
+    Prior(0.3, 1.3, 0.8, 0.5),
+    Prior(0.1, 0.5, 0.3, 0.4),
+    Prior(0.005, 3, 0.3, 0.5),
+    Prior(0.005, 8, 0, 0.25),
+    Prior(0.0005, 25, 0, 0.3),
+    Prior(0.02, 20, 0, 0.06, 0.95),
+    Prior(0.02, 20, 0, 0.06, 0.05),
+    Prior(0.002, 30, 0, 0.15, 0.9),
+    Prior(0.002, 30, 0, 0.15, 0.1),
 )
 _FEWEST_CELLS, _MOST_CELLS, _CELLS_AT_A_JUMP, _KNOTS = 100, 250, 30, 32
 _MOST_LEVELS, _MOST_PIECES = 4000, 32
 _NEGLIGIBLE = 0.002
+# Draws favour small jumps by this factor: intervals must allow for a change too weak to be found.
+_CAUTION = 16
 
 
 @dataclass(frozen=True)
@@ -87,12 +89,14 @@ class Posterior:
         least = max(round(prior.least / self.step), 1)
         return chances, least, float(np.exp(-self.step / prior.size)), prior.up
 
-    def weights(self) -> Floats:
-        """The posterior probability of each of the `PRIORS`."""
+    def weights(self) -> tuple[Floats, Floats]:
+        """The posterior probability of each of the `PRIORS`: for the estimate, and for draws."""
         evidence = [_filter(self._likelihood, *self._chain(at))[1] for at in range(len(PRIORS))]
-        weights = softmax(evidence + np.log([prior.weight for prior in PRIORS]))
+        logs = evidence + np.log([prior.weight for prior in PRIORS])
+        small = np.array([prior.jumps > 0 and prior.least < 0.5 for prior in PRIORS])
+        weights = softmax([logs, logs + small * np.log(_CAUTION)], axis=1)
         weights[weights < _NEGLIGIBLE] = 0
-        return weights / weights.sum()
+        return weights[0] / weights[0].sum(), weights[1] / weights[1].sum()
 
     def mean(self, weights: Floats) -> Floats:
         """The rate in each cell."""
