@@ -93,11 +93,13 @@ def test_sampling_weights_get_no_interval_or_test_from_the_likelihood():
 def test_imputations_go_on_from_the_steps_and_pool_the_means():
     samples, x = [rows(ONE_STEP, 400, seed, 0.3) for seed in range(3)], np.ones((1, 1))
     estimates, times = [estimate(data) for data in samples], np.array([[0.1, 0.2, 0.4, 1]])
-    steps = estimate(samples[0], method="refined").hazard
-    assert_allclose(as_steps(estimates[0]).rate(times, x), steps.rate(times, x))
+    steps = [estimate(data, method="refined") for data in samples]
+    assert_allclose(as_steps(estimates[0]).rate(times, x), steps[0].hazard.rate(times, x))
     pooled = pool(estimates, samples[0], 0, "a -> b", True)
     mean = np.mean([each.hazard.cumulative(times, x) for each in estimates], axis=0)
     assert_allclose(pooled.hazard.cumulative(times, x), mean, rtol=0.02)
     assert_allclose(pooled.details["change_points_posterior_mean"], [0.25], atol=0.03)
-    assert_allclose(pooled.details["levels"], [4, 1], rtol=0.25)
+    assert_allclose(
+        pooled.details["levels"], pool(steps, samples[0], 0, "a -> b", True).details["levels"]
+    )
     assert not {"p_value", "hazard_lower", "change_points_interval"} & set(pooled.details)

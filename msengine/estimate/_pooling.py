@@ -128,8 +128,9 @@ def pool(
     if not any(map(_is_mean_over_steps, estimates)):
         return _with_mean_levels(pooled, estimates, data)
     # The details get the levels of the pooled steps, and the hazard stays a mean over all steps.
-    steps = replace(pooled, hazard=_hazard([as_steps(each) for each in alike]))
-    return replace(_with_mean_levels(steps, estimates, data), hazard=_mean_hazard(estimates))
+    pooled = replace(pooled, hazard=_hazard([as_steps(each) for each in alike]))
+    steps = [replace(each, hazard=as_steps(each)) for each in estimates]
+    return replace(_with_mean_levels(pooled, steps, data), hazard=_mean_hazard(estimates))
 
 
 def without_errors(estimate: Estimate) -> Estimate:
