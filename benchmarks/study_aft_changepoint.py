@@ -1,13 +1,24 @@
-"""Tables 1, 2, 3, 5 and 6 of the change-point dissertation, rounded times, and coverage."""
+"""Tables 1, 2, 3, 5 and 6 of the change-point dissertation, the tests' levels, and coverage."""
 
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 from scipy.optimize import brentq
+from scipy.special import softmax
 
 import msengine as ms
 from _study import arguments, censor, one_transition, print_header, print_row, repeat
 from msengine.hazards import PiecewiseWeibull
+from msengine.plugin import Coefficients
+from msengine_aft_changepoint._fitting import Fitted
+from msengine_aft_changepoint._inference import sequential_tests
+from msengine_aft_changepoint._intervals import allowing_for_search, kept_draws, posterior_intervals
+from msengine_aft_changepoint._posterior import sample_posterior
+from msengine_aft_changepoint._problem import Problem
+from msengine_aft_changepoint._resampling import Sample
+from msengine_aft_changepoint._search import Rules
+from msengine_aft_changepoint._units import Units
 
 NOBODY = np.empty((1, 0))
 RESAMPLES = 199
@@ -84,43 +95,77 @@ def scenario(shape, scales, change_points, effects, censored, size, rounding=Non
     return hazard, effects, limit, size, rounding
 
 
-def fit(case, rng, **options):
+def simulate(case, rng):
     hazard, effects, limit, size, rounding = case
     times, x = times_and_covariates(hazard, effects, size, rng)
     columns = {f"x{at}": column for at, column in enumerate(x.T)}
     data = censor(times, rng.uniform(0, limit, size), **columns)
-    if rounding:
-        data["time"] = rounding(data["time"])
-    spec = one_transition(
-        "aft_changepoint", " + ".join(columns) or None, **{"interval_resamples": 0} | options
-    )
-    return ms.fit(spec | {"seed": int(rng.integers(2**31))}, data)["alive -> dead"].details
+    return data.assign(time=rounding(data["time"])) if rounding else data
 
 
-def errors(case, rng):
-    details = fit(case, rng, change_points=case[0].change_points.size)
-    return dict(
-        enumerate(
-            np.r_[
-                details["shape"] - case[0].shape, details["change_points"] - case[0].change_points
-            ]
-        )
+def fit(data, rng, **options):
+    spec = one_transition("aft_changepoint", " + ".join(data.columns[2:]) or None, **options)
+    return ms.fit(spec | {"seed": int(rng.integers(2**31))}, data)
+
+
+def knowing_all_else(hazard, effects, data):
+    """Each change point's posterior mean, with a flat prior between its true neighbours."""
+    data = data.sort_values("time")
+    times, risk = data["time"].to_numpy(), np.exp(data.iloc[:, 2:].to_numpy() @ effects)
+    events, left, ended = (
+        np.r_[0, np.cumsum(values)] for values in (data["event"], risk, risk * times**hazard.shape)
     )
+    edges = np.r_[0, hazard.change_points, times[-1]]
+    for at, (before, after) in enumerate(pairwise(hazard.rates)):
+        grid = np.linspace(edges[at], edges[at + 2], 6000)
+        passed = np.searchsorted(times, grid)
+        exposure = ended[passed] + grid**hazard.shape * (left[-1] - left[passed])
+        yield softmax(events[passed] * np.log(before / after) - (before - after) * exposure) @ grid
+
+
+def estimates(case, rng):
+    """From the stepwise maximum, which is quicker to find and only places the posterior's grids."""
+    hazard, effects, data = case[0], np.array(case[1]), simulate(case, rng)
+    times, x, truth = data["time"].to_numpy(), data.iloc[:, 2:].to_numpy(), hazard.change_points
+    units = Units(1.0, x.mean(axis=0), np.ones(effects.size))
+    sample = Sample(0 * times, times, data["event"].to_numpy() == 1, x - units.centre)
+    problem = Problem(sample, Rules(5, 0))
+    best = problem.path(np.r_[1.0, 0 * effects], truth.size)[-1]
+    covariance = np.linalg.inv(problem.derivatives(best.cuts, best.theta)[2])
+    posterior = sample_posterior(problem, Fitted(best, covariance), None, None, rng)
+    limits = posterior_intervals(posterior, units, None)
+    table = allowing_for_search(Coefficients([], effects), posterior, units)
+    median = np.median(times)[None]
+    band = np.quantile(kept_draws(posterior, units).cumulative(median), [0.025, 0.975])
+    level = np.exp(units.centre @ effects) * hazard.cumulative(median[None], NOBODY)[0]
+
+    def covers(low, high, value):
+        return np.atleast_1d((low <= value) & (value <= high))
+
+    return {
+        "maximum": (problem.times(best.cuts) - truth) ** 2,
+        "mean": (posterior.change_points.mean(axis=0) - truth) ** 2,
+        "known": (list(knowing_all_else(hazard, effects, data)) - truth) ** 2,
+        "points": covers(*limits["change_points_interval"][1].T, truth),
+        "shape": covers(*limits["shape_interval"][1], hazard.shape),
+        "effects": covers(table.lower, table.upper, effects),
+        "curve": covers(*band, level),
+    }
 
 
 def found(case, rng):
-    return {"count": fit(case, rng, resamples=RESAMPLES)["change_points"].size}
+    details = fit(simulate(case, rng), rng, resamples=RESAMPLES)["alive -> dead"].details
+    return {"count": details["change_points"].size}
 
 
-def covered(case, rng):
-    details = fit(case, rng, change_points=1, interval_resamples=RESAMPLES)
-    truth = {
-        "change_points": case[0].change_points[0],
-        "shape": case[0].shape,
-        "scales": case[0].rates[-1],
-    }
-    bounds = {name: details[f"{name}_interval"].to_numpy().ravel()[-2:] for name in truth}
-    return {name: bounds[name][0] <= value <= bounds[name][1] for name, value in truth.items()}
+def rejections(case, rng):
+    """With the default 1,000 resamples: whether the test of the true count rejects it."""
+    data, count = simulate(case, rng), case[0].change_points.size
+    times, x = data["time"].to_numpy(), data.iloc[:, 2:].to_numpy(float)
+    problem = Problem(Sample(0 * times, times, data["event"].to_numpy() == 1, x), Rules(5, 0))
+    theta = problem.path(np.r_[1.0, np.zeros(x.shape[1])], 0)[0].theta
+    tests = sequential_tests(problem, theta, [], 0.05, 1000, count + 1, rng)
+    return {"rejects": len(tests) > count and tests[count].rejects}
 
 
 def joined(values):
@@ -128,12 +173,20 @@ def joined(values):
 
 
 def main():
-    options = arguments(__doc__, 200, ["selection", "rounding", "coverage", "estimation"])
+    options = arguments(__doc__, 200, ["level", "selection", "rounding", "estimation"])
     rng = np.random.default_rng(options.seed)
 
     def run(replicate, case):
         return repeat(partial(replicate, case), options.runs, rng)
 
+    if "level" in options.only:
+        print_header("n", "Effects", "True count", "Level", "Rejected", "Monte Carlo error")
+        for size, effects, count in ((300, [], 0), (300, [], 1), (2000, [0.5, 1.15], 0)):
+            case = scenario(1.0, [0.15, 0.55][: count + 1], [2][:count], effects, 0.6, size)
+            level = 0.05 / 2**count
+            shares = level, run(rejections, case)["rejects"].mean()
+            error = np.sqrt(level * (1 - level) / options.runs)
+            print_row([size, len(effects), count, *(f"{v:.1%}" for v in (*shares, error))])
     if "selection" in options.only:
         print_header("n", "Censored", "True count", "Table 6", "Found", "Too many")
         for (size, censored), published in TABLE_6.items():
@@ -168,32 +221,22 @@ def main():
                     ),
                 ]
             )
-    if "coverage" in options.only:
-        print_header("Table 1, censored", "Change point", "Shape", "Later scale")
-        for _, censored, *model, _, _ in ESTIMATION[:3]:
-            print_row(
-                [
-                    f"{censored:.0%}",
-                    *(f"{v:.1%}" for v in run(covered, scenario(*model, censored, 500)).mean()),
-                ]
-            )
     if "estimation" in options.only:
-        print_header("Table", "Censored", "n", "Paper's MSE", "MSE", "Median absolute error")
+        print(
+            "\nMean squared errors of the change points, with the Monte Carlo error of the posterior"
+        )
+        print(f"mean's; then coverage, to within {np.sqrt(0.95 * 0.05 / options.runs):.3f}.")
+        errors = ["Paper", "Maximum", "All else known", "Posterior mean", "Its error"]
+        coverage = ["Change points", "Shape", "Effects", "Cumulative hazard"]
+        print_header("Table", "Censored", "n", *errors, *coverage)
         for table, censored, *model, small, large in ESTIMATION:
             for size, published in ((500, small), (1000, large)):
-                runs = repeat(
-                    partial(errors, scenario(*model, censored, size)), options.runs // 2, rng
-                )
-                print_row(
-                    [
-                        table,
-                        f"{censored:.0%}",
-                        size,
-                        joined(published),
-                        joined((runs**2).mean()),
-                        joined(runs.abs().median()),
-                    ]
-                )
+                runs = run(estimates, scenario(*model, censored, size))
+                means = {name: np.stack(runs[name]).mean(axis=0) for name in runs}
+                error = np.stack(runs["mean"]).std(axis=0) / np.sqrt(options.runs)
+                cells = [published[1:], means["maximum"], means["known"], means["mean"], error]
+                cells += [means[name] for name in ("points", "shape", "effects", "curve")]
+                print_row([table, f"{censored:.0%}", size, *map(joined, cells)])
 
 
 if __name__ == "__main__":

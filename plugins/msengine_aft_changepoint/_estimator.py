@@ -1,6 +1,5 @@
 """The estimator: h(t | x) = shape * scale_j * t^(shape - 1) * exp(x b) between change points."""
 
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import numpy as np
@@ -9,7 +8,7 @@ from pydantic import Field, PositiveFloat
 from scipy.special import ndtr
 
 from msengine.hazards import PiecewiseWeibull, Proportional
-from msengine.numerics import percentile_interval, standardise
+from msengine.numerics import standardise
 from msengine.plugin import (
     Capabilities,
     Coefficients,
@@ -23,17 +22,27 @@ from msengine.plugin import (
 )
 from msengine_aft_changepoint._fitting import NestedFits
 from msengine_aft_changepoint._inference import Test, bootstrap_fits, sequential_tests
+from msengine_aft_changepoint._intervals import (
+    allowing_for_search,
+    intervals,
+    kept_draws,
+    posterior_intervals,
+    posterior_means,
+    shape_p_value,
+)
+from msengine_aft_changepoint._posterior import sample_posterior
+from msengine_aft_changepoint._presentation import curves, draw_figure, summary_line
 from msengine_aft_changepoint._problem import Problem
 from msengine_aft_changepoint._resampling import Rounding, Sample, rounding_unit
 from msengine_aft_changepoint._search import Rules, Solution, fit_at, profile
 from msengine_aft_changepoint._time_zero import TimeZero
+from msengine_aft_changepoint._units import Units
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_CHANGE_POINTS = 20
-_INTERVAL_RESAMPLES, _MOST_ROWS_FOR_INTERVALS = 400, 20_000
-_PROFILE_BUDGET = 2_000_000
+_PROFILE_BUDGET = 500_000
 
 
 class AftOptions(Options):
@@ -42,31 +51,17 @@ class AftOptions(Options):
     shape: float | None = Field(None, ge=0.05, le=50)
     """A fixed Weibull shape; 1 is the piecewise exponential model."""
     min_events: int = Field(5, ge=2)
-    """The fewest events in a segment."""
+    """The fewest events in a segment of the maximum-likelihood fit."""
     alpha: float = Field(0.05, gt=0, lt=1)
     """The level of the first test; each further one has half the last."""
     resamples: int = Field(1000, ge=19, le=100_000)
-    """Bootstrap samples for each test."""
+    """The most bootstrap samples for each test, which stops once its verdict is settled."""
     interval_resamples: Annotated[int, Field(ge=0, le=100_000)] | None = None
-    """Bootstrap samples for the 95% intervals. By default 400, or none above 20,000 rows."""
+    """Bootstrap samples for the details' intervals, in place of the posterior's; 0 for none."""
     rounding: Literal["auto", "none"] | PositiveFloat = "auto"
     """The unit that times were rounded to, for the bootstrap. `auto` finds it from tied times."""
     rounded: Literal["up", "nearest"] | None = None
     """Which way. By default whichever fits the data better."""
-
-
-@dataclass(frozen=True)
-class _Scales:
-    """What was divided out of time and covariates."""
-
-    time: float
-    centre: Floats
-    spread: Floats
-
-    def scales_at_zero(self, scales: Floats, theta: Floats) -> Floats:
-        with np.errstate(over="ignore"):
-            shift = theta[..., 0] * np.log(self.time) + theta[..., 1:] @ (self.centre / self.spread)
-            return scales * np.exp(-shift)[..., None]
 
 
 class AftChangePoint(Estimator):
@@ -79,13 +74,14 @@ class AftChangePoint(Estimator):
     def fit(self, data: TransitionData, options: AftOptions, rng: np.random.Generator) -> Estimate:
         data = data.joined()
         z, centre, spread = standardise(data.x, data.weights)
-        scales = _Scales(float(np.exp(np.log(data.stop).mean())), centre, spread)
-        sample = Sample(data.start / scales.time, data.stop / scales.time, data.event, z)
+        units = Units(float(np.exp(np.log(data.stop).mean())), centre, spread)
+        sample = Sample(data.start / units.time, data.stop / units.time, data.event, z)
         problem = Problem(sample, Rules(options.min_events, int(options.shape is not None)))
-        unit = _rounding(sample, options, scales.time)
+        unit = _rounding(sample, options, units.time)
         ways = _ways_of_rounding(unit, options, data)
 
-        fits = NestedFits(problem, data.terms, options.shape or 1.0, _time_zero(data, scales))
+        time_zero = _time_zero(data, units)
+        fits = NestedFits(problem, data.terms, options.shape or 1.0, time_zero)
         count, tests, notes = options.change_points, [], []
         if count is None:
             tests = sequential_tests(
@@ -102,25 +98,22 @@ class AftChangePoint(Estimator):
                 notes.append(
                     Note(f"too few events or `resamples` to test for over {count} change points.")
                 )
-        solution, covariance = fits.best(count)
+        solution, covariance = fitted = fits.best(count)
 
         theta, scaled = solution.theta, problem.baseline(solution)
-        change_points = _event_times(data, scaled.change_points * scales.time)
+        change_points = _event_times(data, scaled.change_points * units.time)
         baseline = PiecewiseWeibull(
-            scaled.rates / scales.time ** theta[0], change_points, scaled.shape
+            scaled.rates / units.time ** theta[0], change_points, scaled.shape
         )
-        details = _details(data, solution, covariance, scales, tests)
+        details = _details(data, solution, covariance, units, tests)
         details |= {
             "change_points": ("change_point", change_points),
-            "scales": ("segment", scales.scales_at_zero(scaled.rates, theta)),
+            "scales": ("segment", units.scales_at_zero(scaled.rates, theta)),
         }
         details |= {
             "parameters": 2 * count + 1 + theta.size - problem.rules.first_free,
-            "rounding": (unit or np.nan) * scales.time,
+            "rounding": (unit or np.nan) * units.time,
         }
-        if not data.is_replicate:
-            details |= _profile(problem, solution, scales.time, details["loglik"])
-            details |= _intervals(problem, solution, ways, scales, options, rng, notes)
         if data.is_clustered:
             notes.append(
                 Note("the tests and intervals take the subjects of a cluster as independent.", True)
@@ -129,7 +122,26 @@ class AftChangePoint(Estimator):
         table = Coefficients(
             data.terms, theta[1:] / spread, np.sqrt(np.diag(covariance))[1:] / spread
         )
-        return Estimate(hazard, details, [table], notes)
+        if data.is_replicate:
+            return Estimate(hazard, details, [table], notes)
+
+        posterior = sample_posterior(problem, fitted, time_zero, unit, rng)
+        draws = kept_draws(posterior, units)
+        details |= posterior_means(posterior, units)
+        details |= _profile(problem, solution, units.time, details["loglik"])
+        details |= curves(data, np.exp(z @ theta[1:]), baseline, draws)
+        if count:  # otherwise nothing was searched for, and Wald's tests hold
+            table = allowing_for_search(table, posterior, units)
+            if options.shape is None:
+                details["shape_p_value"] = shape_p_value(posterior)
+        if options.interval_resamples is None:
+            details |= posterior_intervals(posterior, units, unit)
+        elif options.interval_resamples:
+            refits = bootstrap_fits(problem, solution, ways, options.interval_resamples, rng)
+            times, rates, thetas = np.split(refits, [count, 2 * count + 1], axis=1)
+            details |= intervals(times, rates, thetas, units) if len(refits) else {}
+        # Without draws, a clustered fit's curves get their intervals from resampled clusters.
+        return Estimate(hazard, details, [table], notes, None if data.is_clustered else draws)
 
     def without_events(self, data: TransitionData, options: AftOptions) -> Estimate:
         return Estimate(
@@ -137,38 +149,18 @@ class AftChangePoint(Estimator):
             {"change_points": ("change_point", np.empty(0))},
         )
 
+    def describe(self, details: xr.Dataset) -> str:
+        return summary_line(details)
+
     def plot(self, details: xr.Dataset, ax: "Axes") -> bool:
-        if "profile_time" not in details:
-            return False
-        found = details["change_points"].to_numpy()
-        for at, (times, values) in enumerate(
-            zip(details["profile_time"], details["profile_loglik"], strict=True)
-        ):
-            ax.plot(
-                times,
-                values - details["loglik"],
-                label=f"Change point {at + 1}" if found.size else "With one more",
-            )
-        for time in found:
-            ax.axvline(time, color="#444444", linewidth=0.8, linestyle=":")
-        for low, high in (
-            details["change_points_interval"].to_numpy()
-            if "change_points_interval" in details
-            else ()
-        ):
-            ax.axvspan(low, high, color="#999999", alpha=0.2, linewidth=0)
-        ax.set(
-            xlabel="Position of the change point", ylabel="Profile log-likelihood, less the fit's"
-        )
-        ax.legend(frameon=False, fontsize="small")
-        return True
+        return draw_figure(details, ax)
 
 
-def _time_zero(data: TransitionData, scales: _Scales) -> TimeZero | None:
+def _time_zero(data: TransitionData, units: Units) -> TimeZero | None:
     zero = data.at_zero
     if zero is None or not data.terms or zero.event.all() or not zero.event.any():
         return None
-    return TimeZero(zero.event, (zero.x - scales.centre) / scales.spread)
+    return TimeZero(zero.event, (zero.x - units.centre) / units.spread)
 
 
 def _rounding(sample: Sample, options: AftOptions, time: float) -> float | None:
@@ -203,17 +195,19 @@ def _event_times(data: TransitionData, near: Floats) -> Floats:
 
 
 def _details(
-    data: TransitionData, solution: Solution, covariance: Floats, scales: _Scales, tests: list[Test]
+    data: TransitionData, solution: Solution, covariance: Floats, units: Units, tests: list[Test]
 ) -> dict[str, Any]:
     shape, effects, shape_error = solution.theta[0], solution.theta[1:], np.sqrt(covariance[0, 0])
-    jacobian = np.c_[effects / shape**2, -np.eye(effects.size) / shape] / scales.spread[:, None]
+    jacobian = np.c_[effects / shape**2, -np.eye(effects.size) / shape] / units.spread[:, None]
+    wald = 2 * ndtr(-abs(shape - 1) / shape_error) if shape_error else np.nan
     return {
-        "loglik": solution.loglik - data.events * np.log(scales.time),
+        "loglik": solution.loglik - data.events * np.log(units.time),
         "shape": shape,
         "shape_standard_error": shape_error,
-        "shape_p_value": 2 * ndtr(-abs(shape - 1) / shape_error) if shape_error else np.nan,
+        "shape_p_value": wald,
+        "shape_wald_p_value": wald,
         "term": list(data.terms),
-        "log_time_ratio": ("term", -effects / shape / scales.spread),
+        "log_time_ratio": ("term", -effects / shape / units.spread),
         "log_time_ratio_standard_error": (
             "term",
             np.sqrt(np.diag(jacobian @ covariance @ jacobian.T)),
@@ -242,36 +236,4 @@ def _profile(problem: Problem, solution: Solution, time: float, loglik: float) -
     return {
         name: (("profile", "point"), values)
         for name, values in zip(("profile_time", "profile_loglik"), table, strict=True)
-    }
-
-
-def _intervals(
-    problem: Problem,
-    solution: Solution,
-    ways: list[Rounding],
-    scales: _Scales,
-    options: AftOptions,
-    rng: np.random.Generator,
-    notes: list[Note],
-) -> dict[str, Any]:
-    resamples, count = options.interval_resamples, solution.cuts.size
-    if resamples is None and problem.sample.stop.size > _MOST_ROWS_FOR_INTERVALS:
-        notes.append(
-            Note("intervals are left out at this size; `interval_resamples` asks for them.")
-        )
-        return {}
-    if resamples == 0 or not len(
-        fits := bootstrap_fits(problem, solution, ways, resamples or _INTERVAL_RESAMPLES, rng)
-    ):
-        return {}
-    times, rates, theta = np.split(fits, [count, 2 * count + 1], axis=1)
-
-    def bounds(values: Floats) -> Floats:
-        return np.array(percentile_interval(values, 0.95)).T
-
-    return {
-        "bound": ["lower", "upper"],
-        "change_points_interval": (("change_point", "bound"), bounds(times * scales.time)),
-        "scales_interval": (("segment", "bound"), bounds(scales.scales_at_zero(rates, theta))),
-        "shape_interval": ("bound", bounds(theta[:, 0])),
     }

@@ -1,6 +1,6 @@
 """How many change points there are, and how well they are known: by parametric bootstrap."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -8,12 +8,16 @@ import numpy as np
 
 from msengine.numerics import run_blocks
 from msengine.plugin import Floats
+from msengine_aft_changepoint._likelihood import Ends, make_ends, merged_ends
 from msengine_aft_changepoint._problem import Problem
 from msengine_aft_changepoint._resampling import Generator, Rounding, make_generator
-from msengine_aft_changepoint._search import Rules, Solution
+from msengine_aft_changepoint._search import Rules, Solution, stepwise
 
 _BLOCK = 20
-_FIRST_ROUND, _CLEAR_ACCEPTANCE = 60, 15
+_FIRST_ROUND, _LEAST_LARGER, _PLENTY_LARGER = 60, 3, 20
+# The tail of a likelihood ratio falls by a factor e in a little over 2.
+_LEAST_TAIL_SCALE = 3.0
+_ROWS_TO_MERGE, _EVENTS_PER_HELD_EFFECT = 2000, 50
 
 
 @dataclass(frozen=True)
@@ -54,21 +58,44 @@ def sequential_tests(
         task = partial(
             _null_statistics, generator_for(problem, fits[-2], ways), problem.rules, theta, count
         )
-        larger = done = 0
-        # The rest are not drawn once acceptance is certain (Besag and Clifford, 1991).
-        while done < resamples and larger < max(level * (resamples + 1), _CLEAR_ACCEPTANCE):
-            more = min(max(_FIRST_ROUND, done), resamples - done)
-            larger += int(
-                (
-                    np.concatenate(run_blocks(task, more, rng, block_size=_BLOCK))
-                    >= statistic - 1e-9
-                ).sum()
-            )
-            done += more
-        tests.append(Test(statistic, level, (1 + larger) / (1 + done), done))
+        tests.append(Test(statistic, level, *monte_carlo_p(statistic, level, task, resamples, rng)))
         if not tests[-1].rejects:
             break
     return tests
+
+
+def monte_carlo_p(
+    statistic: float,
+    level: float,
+    task: Callable[[range, np.random.Generator], Floats],
+    resamples: int,
+    rng: np.random.Generator,
+) -> tuple[float, int]:
+    """The p-value and the number of samples behind it, which stop once the verdict is settled.
+
+    Stopping at the h-th larger value, in sample n, gives Besag and Clifford's exact p-value h / n.
+    A small h serves where p is well above the level; elsewhere h is what rules out rejection.
+    """
+    certain = max(int(level * (resamples + 1)), _LEAST_LARGER)
+    stops = (min(certain, max(_PLENTY_LARGER, resamples // 50)), 3 * level), (certain, 0.0)
+    null = np.empty(0)
+    while null.size < resamples:
+        more = min(max(_FIRST_ROUND, null.size), resamples - null.size)
+        null = np.concatenate([null, *run_blocks(task, more, rng, block_size=_BLOCK)])
+        larger = np.flatnonzero(null >= statistic - 1e-9)
+        for enough, least_p in stops:
+            if larger.size >= enough and enough >= least_p * (done := int(larger[enough - 1]) + 1):
+                return enough / done, done
+        if not larger.size and resamples * _tail_bound(statistic, null) < 0.1:
+            break  # the rest would not reach it either
+    return (1 + larger.size) / (1 + resamples), null.size
+
+
+def _tail_bound(statistic: float, null: Floats) -> float:
+    """The chance of so large a value, if the top quarter's tail were half as long again."""
+    quartile = np.quantile(null, 0.75)
+    scale = max(1.5 * (null[null >= quartile] - quartile).mean(), _LEAST_TAIL_SCALE)
+    return float(np.exp((quartile - statistic) / scale) / 4)
 
 
 def _null_statistics(
@@ -80,10 +107,31 @@ def _null_statistics(
     rng: np.random.Generator,
 ) -> Floats:
     """Each sample goes through the same search as the data did."""
-    paths = (Problem(generator.draw(rng), rules).path(theta, count + 1) for _ in block)
+    paths = (
+        stepwise(ends, theta[: ends.observed.size], count + 1, rules)
+        for ends in null_samples(generator, len(block), rng)
+    )
     return np.array(
         [2 * (p[-1].loglik - p[-2].loglik) if len(p) == count + 2 else 0.0 for p in paths]
     )
+
+
+def null_samples(generator: Generator, count: int, rng: np.random.Generator) -> Iterator[Ends]:
+    """In a large sample, the ratio hardly depends on the effects' error or on who is censored when.
+
+    So there the effects are held, a block shares its censoring times, and censored rows merge.
+    """
+    old = generator.sample
+    if old.stop.size < _ROWS_TO_MERGE or old.event.sum() < _EVENTS_PER_HELD_EFFECT * old.z.shape[1]:
+        for _ in range(count):
+            new = generator.draw(rng)
+            yield make_ends(new.start, new.stop, new.event, new.z)
+        return
+    lost, width = generator.draw_censoring(rng), 0.02 / max(generator.baseline.shape, 1)
+    lost, generator = np.sort(lost), generator.reordered(np.argsort(lost))
+    for _ in range(count):
+        new = generator.sample_at(rng.standard_exponential(lost.size), lost)
+        yield merged_ends(new.start, new.stop, new.event, generator.risk, width)
 
 
 def bootstrap_fits(

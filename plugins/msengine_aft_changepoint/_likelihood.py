@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from msengine.numerics import compiled
-from msengine.plugin import Floats, Integers
+from msengine.plugin import Booleans, Floats, Integers
 
 # Under delayed entry the best shape can be 0, where exposures would be lost to cancellation.
 LEAST_SHAPE = 1e-3
@@ -42,6 +42,40 @@ def make_ends(start: Floats, stop: Floats, event: Floats, z: Floats) -> Ends:
     return Ends(values, 2.0 * is_stop - 1, events_so_far, can_change, happened @ values)
 
 
+def merged_ends(start: Floats, stop: Floats, event: Booleans, risk: Floats, width: float) -> Ends:
+    """Far fewer ends, for known effects: `sign` carries the risks.
+
+    Ends without an event merge where no event parts them and their logs share a cell of `width`.
+    """
+    times, which, counts = np.unique(stop[event], return_inverse=True, return_counts=True)
+    parts = [
+        (2 * np.arange(times.size) + 1, np.log(times), np.bincount(which, risk[event]), counts)
+    ]
+    for own, signed in ((stop[~event], risk[~event]), (start[start > 0], -risk[start > 0])):
+        if own.size:
+            order = np.argsort(own, kind="stable")  # quick where they come sorted
+            logs, signed, gap = np.log(own[order]), signed[order], times.searchsorted(own[order])
+            firsts = np.flatnonzero(np.diff(gap + np.floor(logs / width), prepend=-np.inf))
+            total = np.add.reduceat(signed, firsts)
+            mean = np.add.reduceat(signed * logs, firsts) / total
+            parts.append((2 * gap[firsts], mean, total, np.zeros(firsts.size, np.int64)))
+    position, logs, sign, happened = (np.concatenate(part) for part in zip(*parts, strict=True))
+    order = np.argsort(position, kind="stable")
+    return Ends(
+        logs[order].reshape(-1, 1),
+        sign[order],
+        np.cumsum(happened[order], dtype=float),
+        ((happened > 0) & (position > 1))[order].astype(float),
+        np.array([happened @ logs]),
+    )
+
+
+def log_chance_of_event(hazard: Floats) -> tuple[Floats, Floats]:
+    """log(1 - exp(-hazard)), for an event within a span with this hazard; and its derivative."""
+    chance = -np.expm1(-hazard)
+    return np.log(chance), np.exp(-hazard) / chance
+
+
 @compiled
 def evaluate(
     ends: Ends,
@@ -70,17 +104,29 @@ def evaluate(
         low = cuts[piece - 1] if piece else -1
         segment[:] = 0.0
         _add_boundary(segment, later, ends.values[high, 0], theta[0], 1.0)
-        for at in range(high, low, -1):
-            predictor = 0.0
-            for a in range(width):
-                point[a + 1] = ends.values[at, a]
-                predictor += theta[a] * point[a + 1] * (a > 0)
-            risk = ends.sign[at] * (np.exp(predictor) if width > 1 else 1.0)
-            mass = risk * np.exp(theta[0] * point[1])
-            for a in range(width + 1):
-                for b in range(a + 1):
-                    segment[a, b] += mass * point[a] * point[b]
-                    later[a, b] += risk * point[a] * point[b]
+        if width == 1:  # three sums in registers, for the bootstrap's sake
+            risks = masses = first = second = 0.0
+            for at in range(high, low, -1):
+                log_time = ends.values[at, 0]
+                mass = ends.sign[at] * np.exp(theta[0] * log_time)
+                risks, masses = risks + ends.sign[at], masses + mass
+                first, second = first + mass * log_time, second + mass * log_time**2
+            later[0, 0] += risks
+            segment[0, 0] += masses
+            segment[1, 0] += first
+            segment[1, 1] += second
+        else:
+            for at in range(high, low, -1):
+                predictor = 0.0
+                for a in range(width):
+                    point[a + 1] = ends.values[at, a]
+                    predictor += theta[a] * point[a + 1] * (a > 0)
+                risk = ends.sign[at] * np.exp(predictor)
+                mass = risk * np.exp(theta[0] * point[1])
+                for a in range(width + 1):
+                    for b in range(a + 1):
+                        segment[a, b] += mass * point[a] * point[b]
+                        later[a, b] += risk * point[a] * point[b]
         if piece:
             _add_boundary(segment, later, ends.values[low, 0], theta[0], -1.0)
         count = ends.events_so_far[high] - (ends.events_so_far[low] if piece else 0.0)
@@ -176,7 +222,8 @@ def exposure_moments(ends: Ends, theta: Floats) -> Floats:
         predictor, log_time = 0.0, ends.values[at, 0]
         for a in range(1, width):
             predictor += theta[a] * ends.values[at, a]
-        risk[at], power[at] = ends.sign[at] * np.exp(predictor), np.exp(theta[0] * log_time)
+        risk[at] = ends.sign[at] * (np.exp(predictor) if width > 1 else 1.0)
+        power[at] = np.exp(theta[0] * log_time)
         mass = power[at] * later[0]
         moments[at + 1, 0], moments[at + 1, 1], moments[at + 1, -1] = (
             mass,

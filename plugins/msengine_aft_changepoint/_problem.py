@@ -9,7 +9,7 @@ from msengine.hazards import PiecewiseWeibull
 from msengine.plugin import Floats, Integers
 from msengine_aft_changepoint._likelihood import Ends, evaluate, make_ends
 from msengine_aft_changepoint._resampling import Sample
-from msengine_aft_changepoint._search import Rules, Solution, add_one, fit_at
+from msengine_aft_changepoint._search import Rules, Solution, stepwise
 
 
 @dataclass(frozen=True)
@@ -22,11 +22,7 @@ class Problem:
         return make_ends(self.sample.start, self.sample.stop, self.sample.event, self.sample.z)
 
     def path(self, theta: Floats, count: int) -> list[Solution]:
-        """The fits with 0 to `count` change points, or as many as there is room for."""
-        fits = [fit_at(self.ends, np.empty(0), theta, self.rules)]
-        while len(fits) <= count and (more := add_one(self.ends, fits[-1], self.rules)):
-            fits.append(more)
-        return fits
+        return stepwise(self.ends, theta, count, self.rules)
 
     def derivatives(self, cuts: Integers, theta: Floats) -> tuple[float, Floats, Floats, Floats]:
         """The log-likelihood, its gradient and information, and each segment's scale."""

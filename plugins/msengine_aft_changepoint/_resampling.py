@@ -1,14 +1,16 @@
 """New data from a fitted model, with the covariates, entries, censoring and rounding of the old."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.optimize import minimize
 
 from msengine.hazards import PiecewiseWeibull, Step
 from msengine.numerics import RiskSets
-from msengine.plugin import Booleans, Floats
+from msengine.plugin import Booleans, Floats, Integers
+from msengine_aft_changepoint._likelihood import log_chance_of_event
 
 _NOBODY = np.empty((1, 0))
 
@@ -71,26 +73,48 @@ class Generator:
     rounding: Rounding | None
 
     def draw(self, rng: np.random.Generator) -> Sample:
+        levels = rng.standard_exponential(self.sample.stop.size)
+        return self.sample_at(levels, self.draw_censoring(rng))
+
+    def draw_censoring(self, rng: np.random.Generator) -> Floats:
+        start = self.sample.start
+        level = self.censoring.cumulative(start[None], _NOBODY) + rng.standard_exponential(
+            start.size
+        )
+        lost = self.censoring.inverse(level, _NOBODY)[0]
+        if self.rounding is None:
+            return lost
+        low, high = self.rounding.span(start, np.minimum(lost, 1e200))
+        return low + (high - low) * rng.random(lost.size)
+
+    def sample_at(self, levels: Floats, lost: Floats) -> Sample:
+        """Events where the cumulative hazards reach `levels`, unless `lost` comes first."""
         old, rounding = self.sample, self.rounding
-        begin = rounding.at_risk_from(old.start) if rounding else old.start
-        levels = rng.standard_exponential((2, 1, begin.size))
-        gathered = self.baseline.cumulative(begin[None], _NOBODY) + levels[0] / np.exp(
-            old.z @ self.effects
-        )
+        gathered = self._at_entry + levels / self.risk
         times = self.baseline.inverse(gathered, _NOBODY)[0]
-        lost = self.censoring.inverse(
-            self.censoring.cumulative(old.start[None], _NOBODY) + levels[1], _NOBODY
-        )[0]
+        stop = np.minimum(np.minimum(times, lost), 1e100)
         if rounding is None:
-            stop = np.clip(np.minimum(times, lost), np.nextafter(old.start, np.inf), 1e100)
+            stop = np.maximum(stop, np.nextafter(old.start, np.inf))
             return Sample(old.start, stop, times <= lost, old.z)
-        low, high = rounding.span(old.start, np.minimum(lost, 1e200))
-        lost = low + (high - low) * rng.random(lost.size)
-        start = np.round(old.start / rounding.unit)
-        stop = np.round(rounding.record(np.minimum(np.minimum(times, lost), 1e100)) / rounding.unit)
-        return Sample(
-            start * rounding.unit, np.maximum(stop, start + 1) * rounding.unit, times <= lost, old.z
+        start, unit = np.round(old.start / rounding.unit), rounding.unit
+        stop = np.maximum(np.round(rounding.record(stop) / unit), start + 1)
+        return Sample(start * unit, stop * unit, times <= lost, old.z)
+
+    def reordered(self, order: Integers) -> "Generator":
+        old = self.sample
+        sample = Sample(old.start[order], old.stop[order], old.event[order], old.z[order])
+        return replace(self, sample=sample)
+
+    @cached_property
+    def risk(self) -> Floats:
+        return np.exp(self.sample.z @ self.effects)
+
+    @cached_property
+    def _at_entry(self) -> Floats:
+        begin = (
+            self.rounding.at_risk_from(self.sample.start) if self.rounding else self.sample.start
         )
+        return self.baseline.cumulative(begin[None], _NOBODY)
 
 
 def make_generator(
@@ -156,7 +180,8 @@ def _fit_grouped(
         by_piece = np.diff(powers) * rates
         entered, passed, ended = by_piece.sum(axis=1)[where] * risk
         within = np.maximum(ended - passed, 1e-300)
-        pull = event * np.exp(-within) / -np.expm1(-within)
+        log_chance, slope = log_chance_of_event(within)
+        pull = event * slope
         weights = np.bincount(
             where.ravel(), (np.array([np.ones(risk.size), -1 - pull, pull]) * risk).ravel()
         )
@@ -166,7 +191,7 @@ def _fit_grouped(
             (entered - passed + pull * within) @ sample.z,
         ]
         return -float(
-            (entered - passed).sum() + np.log(-np.expm1(-within[event])).sum()
+            (entered - passed).sum() + log_chance[event].sum()
         ) / risk.size, -gradient / risk.size
 
     start = np.r_[np.log(baseline.rates), np.log(baseline.shape), effects]

@@ -43,6 +43,14 @@ def add_one(ends: Ends, solution: Solution, rules: Rules) -> Solution | None:
     return Solution(cuts, theta, loglik) if loglik > -np.inf else None
 
 
+def stepwise(ends: Ends, theta: Floats, count: int, rules: Rules) -> list[Solution]:
+    """The fits with 0 to `count` change points, or as many as there is room for."""
+    fits = [fit_at(ends, np.empty(0), theta, rules)]
+    while len(fits) <= count and (more := add_one(ends, fits[-1], rules)):
+        fits.append(more)
+    return fits
+
+
 def search_widely(ends: Ends, count: int, start: Solution, rules: Rules) -> Solution | None:
     """The best of `start` and of the exact optima, by dynamic programming, over a range of shapes.
 
@@ -131,7 +139,9 @@ def _add_and_settle(
     """`cuts` has a spare last entry, which becomes the new change point."""
     others, information = cuts[:-1].copy(), np.empty((theta.size, theta.size))
     newton(ends, others, theta, first_free, information)
-    place = _scan(ends, others, theta, information, least, first_free)[0]
+    place = _scan(
+        ends, exposure_moments(ends, theta), others, theta, information, least, first_free
+    )[0]
     if place < 0:
         return -np.inf
     _insert(others, place, cuts)
@@ -143,11 +153,12 @@ def _settle(ends: Ends, cuts: Integers, theta: Floats, least: int, first_free: i
     """Move each change point in turn to its best place anywhere, until none gains by moving."""
     information, others, trial = np.empty((theta.size, theta.size)), cuts[1:].copy(), cuts.copy()
     value, which, unmoved = newton(ends, cuts, theta, first_free, information), 0, 0
+    moments = exposure_moments(ends, theta)
     while unmoved < cuts.size and value > -np.inf:
         for at in range(others.size):
             others[at] = cuts[at + (at >= which)]
         unmoved += 1
-        places = _scan(ends, others, theta, information, least, first_free)
+        places = _scan(ends, moments, others, theta, information, least, first_free)
         for attempt in range(2):
             place = places[attempt]
             if place >= 0 and place != cuts[which]:
@@ -160,6 +171,7 @@ def _settle(ends: Ends, cuts: Integers, theta: Floats, least: int, first_free: i
                         cuts[at] = trial[at]
                     for at in range(theta.size):
                         theta[at] = moved[at]
+                    moments = exposure_moments(ends, theta)
                     break
         which = (which + 1) % cuts.size
     return value
@@ -176,12 +188,18 @@ def _insert(others: Integers, place: int, cuts: Integers) -> None:
 
 @compiled
 def _scan(
-    ends: Ends, others: Integers, theta: Floats, information: Floats, least: int, first_free: int
+    ends: Ends,
+    moments: Floats,
+    others: Integers,
+    theta: Floats,
+    information: Floats,
+    least: int,
+    first_free: int,
 ) -> tuple[int, int]:
     """The best further change point with a Newton step's gain in theta added, and without it."""
-    moments, width, total = exposure_moments(ends, theta), theta.size, ends.events_so_far[-1]
+    width, total = theta.size, ends.events_so_far[-1]
     # A segment's terms: its log-likelihood, minus its gradient, and its information on the shape.
-    whole, rest = np.zeros(width + 2), np.empty(width + 2)
+    whole = np.zeros(width + 2)
     for piece in range(others.size + 1):
         low, high = _bounds(others, piece, len(ends.sign))
         _add_segment(whole, moments, ends.events_so_far, low, high, 1.0)
@@ -191,24 +209,30 @@ def _scan(
         before, without = ends.events_so_far[low] if piece else 0.0, whole.copy()
         _add_segment(without, moments, ends.events_so_far, low, high, -1.0)
         for at in range(low + 1, high):
-            so_far = ends.events_so_far[at]
-            if (
-                ends.can_change[at]
-                and min(so_far - before, ends.events_so_far[high] - so_far) >= least
-            ):
-                for a in range(width + 2):
-                    rest[a] = without[a]
-                _add_segment(rest, moments, ends.events_so_far, low, at, 1.0)
-                _add_segment(rest, moments, ends.events_so_far, at, high, 1.0)
-                value = rest[0]
-                for a in range(first_free, width):
-                    slope = ends.observed[a] - rest[a + 1] + (total / theta[0] if a == 0 else 0.0)
-                    curvature = rest[-1] + total / theta[0] ** 2 if a == 0 else information[a, a]
-                    value += slope**2 / (2 * max(curvature, 1e-9))
-                if best + 1e-9 < value < np.inf:
-                    best, place = value, at
-                if plain_best + 1e-9 < rest[0] < np.inf:
-                    plain_best, plain_place = rest[0], at
+            left = ends.events_so_far[at] - before
+            right = ends.events_so_far[high] - ends.events_so_far[at]
+            if not (ends.can_change[at] and min(left, right) >= least):
+                continue
+            # `_add_segment` for both halves, in scalars: the bootstrap spends most of its time here.
+            early = left / (moments[at + 1, 0] - moments[low + 1, 0])
+            late = right / (moments[high + 1, 0] - moments[at + 1, 0])
+            value = plain = without[0] + left * np.log(early) + right * np.log(late)
+            for a in range(first_free, width):
+                first = early * (moments[at + 1, a + 1] - moments[low + 1, a + 1])
+                second = late * (moments[high + 1, a + 1] - moments[at + 1, a + 1])
+                slope = ends.observed[a] - without[a + 1] - first - second
+                curvature = information[a, a]
+                if a == 0:
+                    slope += total / theta[0]
+                    curvature = without[-1] + total / theta[0] ** 2
+                    curvature += early * (moments[at + 1, -1] - moments[low + 1, -1])
+                    curvature += late * (moments[high + 1, -1] - moments[at + 1, -1])
+                    curvature -= first**2 / left + second**2 / right
+                value += slope**2 / (2 * max(curvature, 1e-9))
+            if best + 1e-9 < value < np.inf:
+                best, place = value, at
+            if plain_best + 1e-9 < plain < np.inf:
+                plain_best, plain_place = plain, at
     return place, plain_place if plain_place != place else -1
 
 

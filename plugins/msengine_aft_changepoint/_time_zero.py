@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import exprel
 
 from msengine.plugin import Booleans, Floats
+from msengine_aft_changepoint._likelihood import log_chance_of_event
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class TimeZero:
         low, high = plain - offset.max() - 1, plain - offset.min() + 1
         level = brentq(lambda a: self._slopes(a + offset)[1].sum(), low, high, xtol=1e-13)
         hazard, slope = self._slopes(level + offset)
-        loglik = np.where(self.event, np.log(-np.expm1(-hazard)), -hazard).sum()
+        loglik = np.where(self.event, log_chance_of_event(hazard)[0], -hazard).sum()
         loglik -= offset.size * (share * np.log(share) + (1 - share) * np.log1p(-share))
         curvature = np.where(self.event, slope * (hazard + slope - 1), hazard)
         centred = self.z - curvature @ self.z / curvature.sum()
@@ -31,4 +31,4 @@ class TimeZero:
 
     def _slopes(self, predictor: Floats) -> tuple[Floats, Floats]:
         hazard = np.exp(np.clip(predictor, -35, 35))
-        return hazard, np.where(self.event, 1 / exprel(hazard), -hazard)
+        return hazard, hazard * np.where(self.event, log_chance_of_event(hazard)[1], -1.0)
