@@ -45,8 +45,8 @@ def draw_hazard(details: xr.Dataset, ax: "Axes") -> bool:
         ax.fill_between(*band, color=_BLUE, alpha=0.18, linewidth=0, label="95% band")
     if "change_points_interval" in details and points.size:
         heights = (levels[1:] + levels[:-1]) / 2
-        limits = details["change_points_interval"].to_numpy().T
-        ax.hlines(heights, *limits, _ORANGE, "dotted", label="Change point, 95%")
+        lower, upper = details["change_points_interval"].to_numpy().T
+        ax.hlines(heights, lower, upper, _ORANGE, "dotted", label="Change point, 95%")
     ax.set(xlim=(start, end), ylim=(0, None), xlabel="Time")
     ax.set_ylabel("Hazard at mean covariates" if "risk_at_centre" in details else "Hazard")
     if "change_probability" in details:

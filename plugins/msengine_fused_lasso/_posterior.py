@@ -102,7 +102,7 @@ class Posterior:
         """The rate in each cell."""
         rates, levels = np.zeros(self.events.size), np.exp(self.log_levels)
         reverse = self._likelihood[::-1].copy()
-        for prior in np.flatnonzero(weights):
+        for prior in np.flatnonzero(weights).tolist():
             chances, least, decay, up = self._chain(prior)
             joint, _ = _filter(self._likelihood, chances, least, decay, up)
             joint *= _filter(reverse, chances[::-1].copy(), least, decay, 1 - up)[0][::-1]
@@ -153,7 +153,7 @@ def posterior_of(data: TransitionData, risk: Floats, tally: Tally, jumps: Floats
     knots = np.interp(np.linspace(0, 1, _KNOTS + 1)[1:-1] ** 1.3, progress, tally.times)
     low, high = tally.times[[0, -1]]
     edges = np.interp(np.linspace(0, _KNOTS, cells + 1), np.arange(_KNOTS + 1), [low, *knots, high])
-    edges = np.r_[edges, np.linspace(*jumps.T, _CELLS_AT_A_JUMP).ravel()]
+    edges = np.r_[edges, np.linspace(jumps[:, 0], jumps[:, 1], _CELLS_AT_A_JUMP).ravel()]
     times, tied = np.unique(data.stop[data.event], return_counts=True)
     following = np.searchsorted(times, edges * (1 + NOISE), side="right")
     edges = np.where(np.r_[tied > 1, False][following], np.r_[low, times][following], edges)
