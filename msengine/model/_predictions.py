@@ -17,6 +17,7 @@ from msengine._version import __version__
 from msengine.estimate._late_entry import BEFORE_FIRST_ENTRY
 from msengine.estimate._results import Results
 from msengine.formula._profiles import design_matrix
+from msengine.hazards import Hazard, Proportional, Stratified
 from msengine.history._arguments import read_times
 from msengine.history._history import by_group
 from msengine.model._curves import Curves, endpoint_curves, incidence_curves, state_curves
@@ -149,7 +150,7 @@ def _past_strata(request: Request) -> list[str]:
     everyone, ended = np.arange(profiles.rows.size), {}
     for fitted in model.transitions:
         ends = fitted.strata_follow_up
-        if ends is not None and ends.size > 1 and fitted.hazard.jump_times().size:
+        if ends is not None and ends.size > 1 and _steps_by_stratum(fitted.hazard):
             x = design_matrix(fitted.design, profiles, everyone, np.zeros(everyone.size))
             own = ends[x[:, -1].astype(np.int64)]
             past = last > own * (1 + (1e-8 if profiles.weights is None else _NOTABLE))
@@ -163,6 +164,14 @@ def _past_strata(request: Request) -> list[str]:
         f"in a stratum, follow-up ends at {min(ended.values()):g}, and the step estimates of "
         f"{listing(ended)} know nothing of it after that. Ask for earlier times, or merge strata."
     ]
+
+
+def _steps_by_stratum(hazard: Hazard) -> bool:
+    """Strata that step at the very same times share a baseline, which all of them inform."""
+    inner = hazard.baseline if isinstance(hazard, Proportional) else hazard
+    if not isinstance(inner, Stratified):
+        return bool(hazard.jump_times().size)
+    return any(own.jump_times().size < inner.jump_times().size for own in inner.hazards)
 
 
 def _before_first_entry(request: Request, from_zero: bool) -> list[str]:

@@ -96,7 +96,7 @@ def _terms(fastest: float, states: float) -> int:
 
 
 @compiled
-def _load(chain: Chain, values: Floats, first: int, tape: _Tape, loglik: Floats) -> None:
+def _load(chain: Chain, values: Floats, first: np.int64, tape: _Tape, loglik: Floats) -> None:
     """Fills `tape` for the runs from `first`, and takes each step's fastest rate from `loglik`."""
     origin, _, hidden, _, _, starts, lengths, gap_of, closes, active, possible, entry = chain
     stays, flows, kept, waits, steps, marks, live = tape
@@ -141,7 +141,7 @@ def _load(chain: Chain, values: Floats, first: int, tape: _Tape, loglik: Floats)
 
 
 @compiled
-def _forward(chain: Chain, first: int, tape: _Tape, loglik: Floats) -> Floats:
+def _forward(chain: Chain, first: np.int64, tape: _Tape, loglik: Floats) -> Floats:
     """Completes `loglik`, and returns the terms of each series. An entry has only the second."""
     origin, target, hidden, initial = chain.origin, chain.target, chain.hidden, chain.initial
     stays, flows, kept, waits, _, marks, live = tape
