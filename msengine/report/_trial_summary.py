@@ -9,7 +9,7 @@ import xarray as xr
 from msengine.plugin._wording import number
 from msengine.report._csv import long_table
 from msengine.report._summary import TextTable
-from msengine.trial.design._design import arm_sizes
+from msengine.trial.design._cells import arm_sizes
 from msengine.trial.patients._average_ratio import average_ratio
 from msengine.trial.running._result import Simulation, run_of
 

@@ -7,7 +7,8 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 from msengine._types import Floats
-from msengine.trial.design._design import Analysis, Cell, Estimand, TrialDesign
+from msengine.trial.design._cells import Cell
+from msengine.trial.design._design import Analysis, Estimand, TrialDesign
 from msengine.trial.patients._truth import exposure, follow, thinned
 
 # Finer near 0, where the events are if a look is held long after most of them.

@@ -11,7 +11,8 @@ from msengine.numerics._random import exponentials, uniforms
 from msengine.predict._query import Start
 from msengine.predict._sampler import Paths, draw, sample_paths
 from msengine.trial.design._arms import Subgroup
-from msengine.trial.design._design import Cell, Estimand, TrialDesign
+from msengine.trial.design._cells import Cell
+from msengine.trial.design._design import Estimand, TrialDesign
 from msengine.trial.design._visits import Visits, with_noise
 
 _IS_EVENT, _COMPETES = 1, 2

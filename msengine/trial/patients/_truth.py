@@ -12,7 +12,8 @@ from msengine.predict._process import DesignRows, Transition
 from msengine.predict._query import Start
 from msengine.predict._solve import solve
 from msengine.trial.design._arms import Subgroup
-from msengine.trial.design._design import Cell, Estimand, TrialDesign
+from msengine.trial.design._cells import Cell
+from msengine.trial.design._design import Estimand, TrialDesign
 from msengine.trial.patients._sampling import sample_cell
 
 _PATHS, _BLOCKS = 1_000_000, 20

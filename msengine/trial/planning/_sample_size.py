@@ -16,7 +16,8 @@ from msengine._errors import MsengineError, MsengineWarning
 from msengine._text import listing, suggestion
 from msengine.spec._arm import MOST_PATIENTS
 from msengine.spec._trial import TrialSpec
-from msengine.trial.design._design import apportion, arm_sizes, make_design
+from msengine.trial.design._cells import apportion, arm_sizes
+from msengine.trial.design._design import make_design
 from msengine.trial.planning._scenarios import changed
 from msengine.trial.running._result import Simulation
 from msengine.trial.running._run import run_design
