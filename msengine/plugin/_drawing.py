@@ -48,8 +48,8 @@ def draw_effects(ax: "Axes", edges: Floats, details: xr.Dataset) -> None:
         limits = np.array([details["lower"], details["upper"]])
         limits = np.dstack([limits, limits[:, :, -1]]) * details["spread"].to_numpy()[:, None]
         for at, line in zip(drawn, lines, strict=True):
-            colour = line.get_color()
-            ax.fill_between(edges, *limits[:, at], step="post", color=colour, alpha=0.15, lw=0)
+            (lower, upper), colour = limits[:, at], line.get_color()
+            ax.fill_between(edges, lower, upper, step="post", color=colour, alpha=0.15, lw=0)
     names = [
         f" {details['term'].item(at)}: {details['effect'].item(at)}".replace("$", r"\$")
         for at in drawn
