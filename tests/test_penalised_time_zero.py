@@ -71,7 +71,7 @@ def test_tv_cox_is_a_poisson_regression_with_a_lead_in():
 
 @pytest.mark.parametrize(
     ("estimator", "options"),
-    [("tv_cox", {"intervals": 1}), ("fused_lasso", {"covariate_penalty": "cv"})],
+    [("tv_cox", {"intervals": 1, "method": "paper"}), ("fused_lasso", {"covariate_penalty": "cv"})],
 )
 def test_cross_validation_sees_an_effect_that_shows_only_at_zero(estimator, options):
     rng = np.random.default_rng(1)
@@ -86,4 +86,5 @@ def test_cross_validation_sees_an_effect_that_shows_only_at_zero(estimator, opti
 
 @pytest.mark.parametrize("estimator", ["tv_aalen", "event_specific_aalen"])
 def test_additive_effects_warn_that_time_zero_does_not_count(estimator):
-    assert any(note.warning and "time 0" in note.text for note in fit(estimator).notes)
+    options = {"method": "paper"} if estimator == "tv_aalen" else {}
+    assert any(note.warning and "time 0" in note.text for note in fit(estimator, **options).notes)

@@ -72,7 +72,7 @@ def test_a_small_effect_is_reached_after_a_huge_one(first, refit, void):
 def test_an_effect_is_found_after_the_baselines_own_change(estimator):
     data = cohort(3000, 1, x=0.5)
     data["time"] = np.where(data["time"] < 0.4, data["time"], 0.4 + 30 * (data["time"] - 0.4))
-    details = fit(data, estimator, "x", intervals=[0.4])[MOVE].details
+    details = fit(data, estimator, "x", intervals=[0.4], method="paper")[MOVE].details
     assert details["coefficient"][0, 0] > 0.35
 
 
@@ -91,7 +91,9 @@ def test_the_first_score_is_that_of_the_simplest_fit():
 def test_a_rare_level_without_events_leaves_the_other_effects(estimator, carriers):
     data = with_rare(cohort(1500, 2, a=1.0, b=-0.5), carriers)
     options = (
-        {"covariate_penalty": "cv", "folds": 3} if estimator == "fused_lasso" else {"intervals": 4}
+        {"covariate_penalty": "cv", "folds": 3}
+        if estimator == "fused_lasso"
+        else {"intervals": 4, "penalty": "cv"}
     )
     found, plain = (fit(data, estimator, f, **options) for f in ("a + b + rare", "a + b"))
     people = pd.DataFrame({"a": [0, 1, 0], "b": [0, 0, 1], "rare": 0})
@@ -112,7 +114,8 @@ def test_a_level_without_events_keeps_its_penalty_in_the_refit():
 
 
 @pytest.mark.parametrize(
-    ("estimator", "options"), [("event_specific_cox", {}), ("tv_cox", {"unpenalised": "rare"})]
+    ("estimator", "options"),
+    [("event_specific_cox", {}), ("tv_cox", {"unpenalised": "rare", "method": "paper"})],
 )
 def test_a_rare_levels_unpenalised_effect_is_called_infinite(estimator, options):
     model = fit(with_rare(cohort(1500, 4, a=1.0), 3), estimator, "a + rare", **options)
@@ -158,7 +161,9 @@ def test_a_constant_column_has_no_effect(estimator, options):
 
 def test_one_cluster_with_events_cannot_be_cross_validated():
     data = cohort(100, 7, a=1.0)
-    model = fit(data.assign(site=1 * data["event"]), "tv_cox", "a", {"cluster": "site"})
+    model = fit(
+        data.assign(site=1 * data["event"]), "tv_cox", "a", {"cluster": "site"}, method="paper"
+    )
     assert any("clusters with events" in text for text in warnings_of(model))
 
 

@@ -86,7 +86,7 @@ def test_unpenalised_it_is_a_poisson_regression_on_split_rows():
 
 
 @pytest.mark.parametrize("estimator", ["tv_cox", "tv_aalen"])
-@pytest.mark.parametrize("options", [{"penalty": 0.2}, {}])
+@pytest.mark.parametrize("options", [{"penalty": 0.2}, {"method": "paper"}, {}])
 def test_rescaling_a_covariate_or_time_changes_no_prediction(estimator, options):
     other = STAYS.assign(start=STAYS.start * 30.4, stop=STAYS.stop * 30.4, age=STAYS.age / 1e4 + 7)
     times = np.array([3, 9, 30])

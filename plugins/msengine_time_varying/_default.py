@@ -1,0 +1,125 @@
+"""`method: posterior`, from the rows to the estimate in the data's own units."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from msengine.numerics import standardise
+from msengine.plugin import Coefficients, Estimate, Floats, Note, TransitionData
+from msengine_time_varying._hazard import VaryingEffects
+from msengine_time_varying._pieces import Pieces
+from msengine_time_varying._posterior import Inference, Posterior
+from msengine_time_varying._results import SCALES, Link, effect_details, negative_notes
+from msengine_time_varying._uncertainty import VaryingUncertainty
+
+_MOST_NAMED = 5
+
+
+def fit_posterior(
+    data: TransitionData, cuts: Floats, link: Link, unpenalised: Sequence[str]
+) -> Estimate:
+    rows = data.joined().with_time_zero()
+    instant = 0.0 if data.at_zero is None else float(rows.stop.min())
+    z, centre, spread = _scaled(rows)
+    pieces = Pieces(replace(rows, x=z), cuts, link, instant)
+    free = np.isin(np.arange(spread.size), data.find_terms(unpenalised, "unpenalised"))
+    posterior = Posterior(pieces, free)
+
+    fitted, basis, per_unit = posterior.fitted, posterior.basis, pieces.unit / spread
+    beta, later = (fitted.theta[:, None] * basis).sum(axis=2), slice(int(instant > 0), None)
+    slopes, interval, rates = (
+        beta * per_unit[:, None],
+        pieces.interval[later],
+        fitted.baseline[later],
+    )
+    levels = _linked(rates, link, data.crude_rate)
+    hazard = VaryingEffects(
+        link, pieces.cuts[later], np.vstack([levels, slopes[:, interval]]), centre
+    )
+    edges = np.r_[0.0, cuts, data.stop.max()]
+    widths = np.diff(np.r_[0.0, hazard.cuts, edges[-1]])
+    mean_levels = _linked(
+        np.bincount(interval, rates * widths) / np.diff(edges), link, data.crude_rate
+    )
+    details = effect_details(data, edges, mean_levels - centre @ slopes, slopes) | {
+        "penalised": (("row", "interval"), np.vstack([mean_levels, slopes])),
+        "optimality": abs(posterior.last_gain),
+        "converged": posterior.converged,
+    }
+    notes = []
+    if not posterior.converged:
+        text = f"the fit stopped {posterior.last_gain:.1g} short of its optimum. Use fewer terms."
+        notes.append(Note(text, warning=True))
+    if link == "identity":
+        details["negative_share"] = share = pieces.negative_share(beta, fitted.baseline)
+        notes += negative_notes(share)
+
+    found = posterior.infer()
+    average = found.theta[:, 0] * per_unit
+    if data.is_replicate:
+        return Estimate(
+            hazard, details, [Coefficients(data.terms, average, None, SCALES[link])], notes
+        )
+    errors = np.sqrt(np.diag(found.covariance)[:: basis.shape[1]]) * per_unit
+    details |= {
+        "average": ("term", average),
+        "average_standard_error": ("term", errors),
+        "constant_p_value": ("term", found.constant_p_value),
+    } | _band(found, basis, beta, per_unit)
+    notes += _vague_notes([data.terms[at] for at in np.flatnonzero(found.is_vague)])
+    uncertainty = None
+    # The baseline's own variance holds for independent rows only; otherwise the engine resamples.
+    if not data.needs_sandwich:
+        values, vectors = np.linalg.eigh(found.covariance)
+        # What shrinking and selecting took away is one more direction of error.
+        root = np.c_[vectors * np.sqrt(values.clip(0)), (found.theta - fitted.theta).ravel()]
+        uncertainty = VaryingUncertainty(
+            hazard,
+            root * np.repeat(per_unit, basis.shape[1])[:, None],
+            basis[interval],
+            fitted.means[later] * spread,
+            pieces.events[later],
+        )
+    table = Coefficients(data.terms, average, errors, SCALES[link])
+    return Estimate(hazard, details, [table], notes, uncertainty)
+
+
+def _scaled(rows: TransitionData) -> tuple[Floats, Floats, Floats]:
+    """Standardised, except that no step between values exceeds 2, as in a balanced factor.
+
+    Per standard deviation, a huge effect of a rare level would seem small to the prior.
+    """
+    z, centre, spread = standardise(rows.x, rows.weights)
+    gaps = [np.diff(np.unique(column)) for column in z.T]
+    wider = np.array([max(gap.min() / 2, 1.0) if gap.size else 1.0 for gap in gaps])
+    return z / wider, centre, spread * wider
+
+
+def _linked(rates: Floats, link: Link, crude_rate: float) -> Floats:
+    return np.log(rates.clip(1e-100 * crude_rate)) if link == "log" else rates
+
+
+def _band(found: Inference, basis: Floats, beta: Floats, per_unit: Floats) -> dict[str, Any]:
+    """Pointwise 95% limits, stretched where they would leave out the fitted effect."""
+    terms, shapes = found.theta.shape
+    blocks = found.covariance.reshape(terms, shapes, terms, shapes)
+    half = ndtri(0.975) * np.sqrt(np.einsum("la,jajb,lb->jl", basis, blocks, basis))
+    middle = found.theta @ basis.T
+    limits = np.dstack([np.minimum(middle - half, beta), np.maximum(middle + half, beta)])
+    return {
+        "limit": ["lower", "upper"],
+        "coefficient_interval": (("term", "interval", "limit"), limits * per_unit[:, None, None]),
+    }
+
+
+def _vague_notes(terms: Sequence[str]) -> list[Note]:
+    named = ", ".join(f"'{term}'" for term in terms[:_MOST_NAMED])
+    more = f" and {len(terms) - _MOST_NAMED:,} more" if len(terms) > _MOST_NAMED else ""
+    text = (
+        f"the data say little about the effect of {named}{more} (a level with few events, or "
+        "terms that overlap), so the prior partly sets its size and limits. Merge or remove terms."
+    )
+    return [Note(text, warning=False)] if terms else []
