@@ -1,14 +1,17 @@
-"""`tv_cox` on the scenario of its paper, beside a constant Cox fit and timereg's `timecox`."""
+"""`tv_cox` and `tv_aalen`: the paper's scenario, coverage and level, and real data held out."""
 
 import shutil
 import subprocess
 import tempfile
+import warnings
 from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import msengine as ms
+from _real_survival import HELD_BACK, TUNING, brier, export
 from _study import arguments, censor, one_transition, print_header, print_row, repeat
 
 SUBJECTS, HORIZON = 1000, 3.0
@@ -61,6 +64,109 @@ def replicate(terms, options, rng):
     }
 
 
+# The estimator, the subjects, the terms and what is special.
+SCENARIOS = [
+    ("tv_cox", 1000, 5, ""),
+    ("tv_cox", 200, 5, ""),
+    ("tv_aalen", 1000, 5, ""),
+    ("tv_cox", 500, 5, "correlated"),
+    ("tv_cox", 500, 20, "late entry"),
+    ("tv_cox", 600, 5, "clusters"),
+    ("tv_cox", 500, 5, "weights"),
+    ("tv_aalen", 300, 5, "late entry"),
+]
+
+
+def coverage(estimator, size, terms, special, rng):
+    """x0 is binary with a constant effect, x1's effect grows, x2's ends at time 1; others have none."""
+    is_cox, sites = estimator == "tv_cox", size // 6 if special == "clusters" else size
+    x = rng.uniform(-1, 1, (sites, terms))
+    if special == "correlated":
+        x = 0.7 * (x + rng.uniform(-1, 1, (size, 1)))
+    x[:, 0] = x[:, 0] > 0
+    truth = np.zeros((terms, MIDDLES.size))
+    truth[:3] = 0.5 + 0 * MIDDLES, 0.3 * MIDDLES, 0.6 * (MIDDLES < 1)
+    truth *= 1 if is_cox else 0.3
+
+    def rates(rows):
+        return 0.3 * np.exp(rows @ truth) if is_cox else 0.3 + rows @ truth
+
+    site = np.arange(size) % sites
+    x, level = x[site], rng.exponential(size=size)
+    if special == "clusters":  # half of a site share their luck, so the margins stay as they are
+        level = np.where(rng.random(size) < 0.5, rng.exponential(size=sites)[site], level)
+    gathered = np.c_[np.zeros(size), rates(x).cumsum(axis=1) * EDGES[1]]
+    times = np.array(
+        [np.interp(*own, EDGES, right=np.inf) for own in zip(level, gathered, strict=True)]
+    )
+    data = censor(times, rng.uniform(1, 8, size).clip(max=HORIZON))
+    data = data.join(pd.DataFrame(x).add_prefix("x"))
+    spec = one_transition(estimator, " + ".join(data.columns[2:]))
+    if special == "late entry":
+        data = data.assign(entry=rng.uniform(-1, 1, size).clip(0)).query("entry < time")
+        spec["data"]["entry"] = "entry"
+    elif special == "clusters":
+        data, spec["data"]["cluster"] = data.assign(site=site), "site"
+    elif special == "weights":
+        data, spec["data"]["weights"] = data.assign(w=rng.uniform(0.2, 3, size)), "w"
+    model = ms.fit(spec, data)
+    details, table = model["alive -> dead"].details, model.coefficients()
+
+    ended = data.query("event == 1")["time"].to_numpy()
+    at_events = truth[:, np.searchsorted(EDGES, ended) - 1]
+    interval = np.searchsorted(details["edges"].to_numpy()[1:-1], ended)
+    levels = pd.DataFrame(at_events.T).groupby(interval).mean().to_numpy().T
+    lower, upper = np.moveaxis(details["coefficient_interval"].to_numpy(), 2, 0)
+    inside = (lower <= levels) & (levels <= upper)
+    average = np.abs(table["estimate"] - at_events.mean(axis=1)) < 1.96 * table["standard_error"]
+    rejected = details["constant_p_value"].to_numpy() < 0.05
+    curve = np.nan
+    if special not in ("clusters", "weights"):  # their curves' limits come from refits
+        profile = pd.DataFrame(np.full((1, terms), 0.5)).add_prefix("x").assign(x0=1)
+        true = np.exp(-rates(profile.to_numpy()).cumsum()[[49, 99, 199]] * EDGES[1])
+        found = model.interval("survival", EDGES[[50, 100, 200]], profile).squeeze()
+        curve = float(((found["lower"] <= true) & (true <= found["upper"])).mean())
+    return {
+        "Average covered": average.mean(),
+        "Band, constant": np.delete(inside, [1, 2], axis=0).mean(),
+        "Band, growing": inside[1].mean(),
+        "Band, ending": inside[2].mean(),
+        "Survival covered": curve,
+        "Test's level": np.delete(rejected, [1, 2]).mean(),
+        "Test's power": rejected[1:3].mean(),
+        "Constant called so": details["effect"].item(0) == "constant",
+        "Growing called varying": details["effect"].item(1) == "time-varying",
+    }
+
+
+def print_coverage(runs, rng):
+    for at, scenario in enumerate(SCENARIOS):
+        found = repeat(partial(coverage, *scenario), runs, rng)
+        if not at:
+            print_header("Estimator", "n", "p", "Design", *found)
+        print_row(
+            [*scenario, *(f"{100 * v.mean():.1f} ({100 * v.sem():.1f})" for _, v in found.items())]
+        )
+
+
+def print_real_data(rng, repeats=3):
+    warnings.simplefilter("ignore")
+    print_header("Data", "Held back", "n", "Events", "Brier score of `cox`", "`tv_cox` above it, %")
+    gaps = []
+    for name in TUNING | HELD_BACK:
+        data = export(name)
+        folds = [rng.permutation(len(data)) % 5 for _ in range(repeats)]
+        ours, cox = (
+            np.mean([brier(data, estimator, fold) for fold in folds], axis=0)
+            for estimator in ("tv_cox", "cox")
+        )
+        gap = pd.Series(100 * (ours - cox) / cox.mean())
+        gaps.append(gap.mean())
+        sizes = len(data), data["event"].sum(), f"{cox.mean():.4f}"
+        print_row([name, name in HELD_BACK, *sizes, f"{gap.mean():+.2f} ({gap.sem():.2f})"])
+    print_row(["Mean", "", "", "", "", f"{np.mean(gaps):+.2f}"])
+
+
 def timecox(terms, rng):
     with tempfile.TemporaryDirectory() as folder:
         simulate(terms, rng).to_csv(file := Path(folder, "data.csv"), index=False)
@@ -78,12 +184,14 @@ def timecox(terms, rng):
 
 
 def main():
-    options = arguments(__doc__, 150, ["msengine", "timecox"])
+    options = arguments(__doc__, 150, ["msengine", "paper", "coverage", "real", "timecox"])
     rng = np.random.default_rng(options.seed)
-    if "msengine" in options.only:
+    for part, keys in (("msengine", {}), ("paper", {"method": "paper"})):
+        if part not in options.only:
+            continue
         print_header(
             "p",
-            "`tv_cox`",
+            "`method: paper`" if keys else "`tv_cox`",
             "Constant Cox",
             "True positives of 3",
             "False positives",
@@ -92,7 +200,7 @@ def main():
             "x3 called time-varying",
         )
         for terms, published in FALSE_POSITIVES.items():
-            runs = repeat(partial(replicate, terms, {}), options.runs, rng)
+            runs = repeat(partial(replicate, terms, keys), options.runs, rng)
             errors = (
                 f"{runs[name].mean():.3f} ({runs[name].sem():.3f})" for name in ("tv_cox", "cox")
             )
@@ -107,6 +215,10 @@ def main():
                     f"{runs['varying'].mean():.0%}",
                 ]
             )
+    if "coverage" in options.only:
+        print_coverage(options.runs, rng)
+    if "real" in options.only and shutil.which("Rscript"):
+        print_real_data(rng)
     if "timecox" in options.only and shutil.which("Rscript"):
         print_header("p", "Runs", "`timecox`, median")
         found = repeat(partial(timecox, 10), 10, rng)["error"]  # minutes per fit at p = 50
