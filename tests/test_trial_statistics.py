@@ -10,8 +10,8 @@ from scipy.integrate import quad
 from msengine.numerics._ordering import order_statistics
 from msengine.numerics._random import exponentials, uniforms
 from msengine.plugin._registry import registry
-from msengine.spec._analysis import Spending
-from msengine.trial.analysis._boundaries import alpha_spent, critical_values
+from msengine.spec._spending import Spending
+from msengine.trial.analysis._boundaries import alpha_spent, correlations, critical_values
 from msengine.trial.analysis._hazard_ratio import estimate_hazard_ratio
 from msengine.trial.analysis._normal_maximum import adjusted_z
 from msengine.trial.analysis._packed import ABSENT, _tabulate, sort_rows
@@ -34,6 +34,10 @@ def tables(frame, stratified=False):
     return _tabulate(
         [keys(rows) for _, rows in frame.groupby("stratum")] if stratified else [keys(frame)]
     )
+
+
+def bounds(spent, information):
+    return critical_values(spent[None], correlations(information[None]))[0][0]
 
 
 def statistic(name, frame=TRIAL, **options):
@@ -117,7 +121,7 @@ def test_boundaries_against_rpact(function):
     )
     fractions = np.array(known["fractions"])
     assert_allclose(
-        critical_values(alpha_spent(spending, 0.02, fractions), fractions),
+        bounds(alpha_spent(spending, 0.02, fractions), fractions),
         known["boundaries"][function],
         atol=1e-5,
     )
@@ -127,7 +131,7 @@ def test_the_shared_boundaries():
     known = shared("reference/boundaries.json")
     fractions = np.array(known["information"])
     spent = alpha_spent(Spending(function="obrien_fleming"), known["one_sided_alpha"], fractions)
-    assert_allclose(critical_values(spent, fractions), known["critical_z"], atol=1e-4, rtol=0)
+    assert_allclose(bounds(spent, fractions), known["critical_z"], atol=1e-4, rtol=0)
 
 
 @pytest.mark.parametrize("kind", ["even", "skewed", "tied", "zeros"])

@@ -25,6 +25,9 @@ class RiskTables:
         Shape (2, tables): each arm's longest time under observation.
     trials
         How many trials there are.
+    patients
+        Shape (2, tables): each arm's patients, with those censored before the first event. The
+        engine always gives it.
 
     Examples
     --------
@@ -45,6 +48,7 @@ class RiskTables:
     bounds: Integers
     follow_up: Floats
     trials: int
+    patients: Floats | None = None
 
     def __post_init__(self) -> None:
         rows, bounds = len(self.time), self.bounds

@@ -1,7 +1,7 @@
 """The contract of a test that compares two arms of a simulated trial."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 from msengine._types import Floats
 from msengine.plugin._estimator import Options
@@ -81,3 +81,18 @@ class TrialTest(ABC):
             True for a table per stratum; the trial must then have `strata`.
         """
         return False
+
+
+class MarginTest(TrialTest):
+    """One of the engine's own tests, which can also rule out a loss. It is not for plugins.
+
+    `effect` is what it compares, and so what a margin is measured in.
+    """
+
+    effect: ClassVar[Literal["hazard ratio", "mean", "survival", "proportion"]]
+
+    @abstractmethod
+    def at_margin(
+        self, tables: RiskTables, options: Any, margin: float
+    ) -> tuple[Floats, Floats | None]:
+        """As `statistic`, but standard normal where the treated arm is worse by just the margin."""

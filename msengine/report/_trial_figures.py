@@ -122,8 +122,8 @@ def boundaries(result: Simulation, axes: GivenAxes = None) -> Figure:
         {"color": INK, "marker": "x", "linestyle": ":"},
     ]
     for ax, (name, analysis) in zip(panels.axes, design.analyses.items(), strict=True):
-        own = looks.sel(endpoint=name).isel(look=slice(len(analysis.looks)))
-        events = own["events"].to_numpy().reshape(-1, len(analysis.looks))[0]
+        own = looks.sel(endpoint=name).isel(look=slice(analysis.looks))
+        events = own["events"].to_numpy().reshape(-1, analysis.looks)[0]
         for at, arm in enumerate(design.arms[1:], 1):
             ax.plot(events, own["critical_z"].sel(arm=arm).to_numpy(), **marks[0])  # type: ignore[arg-type]
             z = np.nan_to_num(trials["z"].sel(arm=arm, endpoint=name).to_numpy()[:, : events.size])

@@ -5,7 +5,6 @@ from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
-    BeforeValidator,
     ConfigDict,
     Field,
     NonNegativeFloat,
@@ -14,11 +13,10 @@ from pydantic import (
     model_validator,
 )
 
-from msengine.spec._section import KeyProblem, Name, Section, as_list
+from msengine.spec._section import KeyProblem, Name, Names, Section
+from msengine.spec._spending import Futility, PerLook, Spending
 
-MOST_LOOKS = 20
-
-PerLook = BeforeValidator(as_list), Field(min_length=1, max_length=MOST_LOOKS)
+_ROUNDING = 1e-9
 
 
 class TestSpec(Section):
@@ -35,56 +33,24 @@ class TestSpec(Section):
         return content if isinstance(content, Mapping) else {"name": content}
 
 
-class Spending(Section):
-    """How alpha is spent over the looks: a function's name, or these keys."""
-
-    function: Literal["obrien_fleming", "pocock", "hwang_shih_decani"]
-    """The Lan-DeMets forms of the first two, or the gamma family."""
-    gamma: float | None = Field(None, ge=-40, le=40)
-    """For `hwang_shih_decani`: -4 is near O'Brien-Fleming, 1 near Pocock."""
-
-    @classmethod
-    def _expand(cls, content: Any) -> Any:
-        return content if isinstance(content, Mapping) else {"function": content}
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if (self.gamma is None) == (self.function == "hwang_shih_decani"):
-            raise ValueError("`gamma` goes with, and only with, {function: hwang_shih_decani}.")
-        return self
-
-
-class Futility(Section):
-    """Non-binding bounds, one per interim look (null for none). Give one of the two."""
-
-    z: Annotated[list[float | None], *PerLook] | None = None
-    """Stop if z, which is positive for benefit, is below this."""
-    hazard_ratio: Annotated[list[PositiveFloat | None], *PerLook] | None = None
-    """Stop if the estimated hazard ratio is above this."""
-
-    @classmethod
-    def _expand(cls, content: Any) -> Any:
-        return content if isinstance(content, Mapping) else {"z": content}
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if (self.z is None) == (self.hazard_ratio is None):
-            raise ValueError("give either `z` or `hazard_ratio`.")
-        return self
-
-
 class AnalysisSpec(Section):
-    """When and how an endpoint is tested. Give `events`, `times`, both (the later counts) or `at`."""
+    """When and how an endpoint is tested. Give `cuts`, `at`, or `events` and/or `times`."""
 
     endpoint: Name | None = None
     """By default the analysis's own name."""
+    strata: Names | None = Field(None, min_length=1)
+    """The strata whose patients are analysed and counted. By default all."""
+    arms: Names | None = Field(None, min_length=1)
+    """The arms that are compared with the control, and counted with it. By default all."""
     competing: Literal["censor", "at_risk"] | None = None
     """For a patient absorbed in a state outside the endpoint: censored then (the default, with a
     warning), or at risk until dropout or the data cut, as the cured are for death."""
+    cuts: Annotated[list[Name], *PerLook] | None = None
+    """Which of the trial's `cuts` are its looks, in order."""
     events: Annotated[list[PositiveInt], *PerLook] | None = None
-    """Events over all arms at each look."""
+    """Events over its arms and strata at each look."""
     times: Annotated[list[PositiveFloat], *PerLook] | None = None
-    """Calendar time from the start of accrual at each look."""
+    """Calendar time from the start of accrual at each look. With `events`, the later counts."""
     at: Name | None = None
     """Another analysis, whose data cuts this one uses."""
     looks: Annotated[list[PositiveInt], *PerLook] | None = None
@@ -95,34 +61,68 @@ class AnalysisSpec(Section):
     """No look is later than this, whatever the events."""
     alpha: float = Field(0.025, ge=0, lt=0.5)
     """One-sided. It may be 0 for an analysis that waits for alpha to be passed on."""
+    passes_to: dict[Name, Annotated[float, Field(ge=0, le=1)]] = {}
+    """With `multiplicity: graph`: the share of its alpha that each analysis gets once it succeeds."""
+    margin: float | None = Field(None, gt=0, le=1e6)
+    """For non-inferiority, the loss to rule out: a hazard ratio above 1 for the log-rank tests, and
+    a difference for `rmst`, `milestone` and `proportion`."""
     test: TestSpec = TestSpec(name="logrank")
-    """The test."""
+    """The test. A list stands for `tests`."""
+    tests: Annotated[list[TestSpec], *PerLook] | None = None
+    """In place of `test`: one for each look."""
     spending: Spending = Spending(function="obrien_fleming")
     """How alpha is spent over several looks."""
     information: Annotated[list[Annotated[float, Field(gt=0, le=1)]], *PerLook] | None = None
-    """The fractions at which alpha is spent, ending with 1. By default those of the planned
-    `events`; where none are planned for the endpoint, of its mean events."""
+    """Fixed fractions at which alpha is spent, ending with 1. By default each trial's own events
+    over `planned_events`."""
+    planned_events: PositiveInt | None = None
+    """The events planned for the last look. By default its count; else those that are expected."""
+    futility_only: Annotated[list[PositiveInt], *PerLook] | None = None
+    """Interim looks, counted from 1, that spend no alpha and cannot succeed."""
     futility: Futility | None = None
     """When to give up this analysis at an interim look. A bare list holds bounds on z."""
     hazard_ratio: bool = False
     """Also estimate the hazard ratio at each look, by Cox regression."""
 
+    @classmethod
+    def _expand(cls, content: Any) -> Any:
+        if isinstance(content, Mapping) and isinstance(content.get("test"), list):
+            if "tests" in content:
+                raise KeyProblem(("tests",), "give this or `test`, not both.")
+            return {"tests" if key == "test" else key: value for key, value in content.items()}
+        return content
+
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if (self.at is None) == (self.events is None and self.times is None):
-            raise ValueError("say when: give `events`, `times`, or `at` another analysis.")
-        for key in ("looks",) if self.at is None else ("min_follow_up", "max_time"):
-            if getattr(self, key) is not None:
-                raise KeyProblem(
-                    (key,), f"{'needs' if self.at is None else 'cannot go with'} `at`. Remove it."
-                )
-        for key in ("events", "times", "looks", "information"):
+        if sum(map(bool, (self.cuts, self.at, self.events or self.times))) != 1:
+            raise ValueError(
+                "say when, in one way: give `events`, `times`, `cuts`, or `at` another analysis."
+            )
+        if self.looks and self.at is None:
+            raise KeyProblem(("looks",), "needs `at`. Remove it.")
+        for key in ("min_follow_up", "max_time"):
+            if getattr(self, key) is not None and self.at:
+                raise KeyProblem((key,), "cannot go with `at`. Remove it.")
+            if getattr(self, key) is not None and self.cuts:
+                raise KeyProblem((key,), "cannot go with `cuts`. Move it to the cut.")
+        for key in ("events", "times", "looks", "information", "futility_only"):
             if any(a >= b for a, b in pairwise(getattr(self, key) or ())):
                 raise KeyProblem((key,), "must be ascending: each look comes after the last.")
+        for key in ("cuts", "strata", "arms"):
+            if len(set(names := getattr(self, key) or ())) < len(names):
+                raise KeyProblem((key,), "names one twice. Remove the second.")
         if self.events and self.times and len(self.events) != len(self.times):
             raise KeyProblem(("times",), "give one per count in `events`.")
         if self.times and self.max_time is not None and self.times[-1] > self.max_time:
             raise KeyProblem(("times",), "go past `max_time`. Lower them, or raise that.")
         if self.information and self.information[-1] != 1:
             raise KeyProblem(("information",), "must end with 1.")
+        if self.information and self.planned_events:
+            raise KeyProblem(("planned_events",), "has no use beside `information`. Remove one.")
+        if self.tests and self.test != type(self).model_fields["test"].default:
+            raise KeyProblem(("tests",), "give this or `test`, not both.")
+        if (total := sum(self.passes_to.values())) > 1 + _ROUNDING:
+            raise KeyProblem(
+                ("passes_to",), f"the weights sum to {total:g}. Lower them to 1 in all."
+            )
         return self

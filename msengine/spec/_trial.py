@@ -8,11 +8,12 @@ from pydantic import BeforeValidator, Field, NonNegativeFloat, PositiveFloat, mo
 
 from msengine.spec._analysis import AnalysisSpec
 from msengine.spec._arm import MOST_PATIENTS, ArmSpec, Dropout, HazardRatios
+from msengine.spec._cut import CutSpec
 from msengine.spec._hazard import MOST_PIECES
 from msengine.spec._model import Initial
 from msengine.spec._section import Document, KeyProblem, Name, Names, Section, as_list
 
-MOST_ARMS, MOST_ANALYSES, MOST_STRATA = 20, 10, 100
+MOST_ARMS, MOST_ANALYSES, MOST_CUTS, MOST_STRATA = 20, 20, 40, 100
 MOST_REPLICATES = 10_000_000
 MOST_MISSED = 0.9
 
@@ -107,24 +108,28 @@ class TrialSpec(Document):
     patients: int | None = Field(None, ge=2, le=MOST_PATIENTS)
     """The total, shared out by `allocation`, in place of a `size` per arm."""
     strata: dict[Name, Stratum] = Field({}, max_length=MOST_STRATA)
-    """Prognostic strata, within which randomisation is balanced."""
+    """Parts of every arm, within which randomisation is balanced. An analysis can take some."""
     accrual: Accrual = Accrual(duration=0)
     """By default everyone enters at time 0."""
     dropout: Dropout | None = None
     """Loss to follow-up."""
+    endpoint_dropout: dict[Name, Dropout] = {}
+    """By endpoint: further loss for it alone, as when scans stop while survival is still followed."""
     scans: Scans | None = None
     """By default every move is seen at once."""
+    cuts: dict[Name, CutSpec] = Field({}, max_length=MOST_CUTS)
+    """Data cuts by name, which analyses can share."""
     analyses: dict[Name, AnalysisSpec] = Field(min_length=1, max_length=MOST_ANALYSES)
     """The hypotheses, by name."""
-    multiplicity: Literal["split", "hierarchy", "pass_on"] = "split"
-    """Each at its own alpha; each only once those above it are rejected; or with the alpha of a
-    rejected one shared equally among the rest."""
+    multiplicity: Literal["split", "hierarchy", "pass_on", "graph"] = "split"
+    """Each at its own alpha; each only once those above it are rejected; with the alpha of a rejected
+    one shared equally among the rest; or with it passed along each analysis's `passes_to`."""
     look_back: bool = True
     """Whether a hypothesis that gains alpha has its earlier looks read again, even once its analysis
     has finished. If false, the alpha serves only looks at that time or later."""
     comparisons: Literal["unadjusted", "bonferroni"] | None = None
-    """With three or more arms: each comparison at the full alphas (the default, with a warning),
-    or at an equal share of them."""
+    """For an analysis of several arms: each comparison at the full alpha (the default, with a
+    warning), or at an equal share of it."""
     replicates: int = Field(10_000, ge=1, le=MOST_REPLICATES)
     """Simulated trials."""
     seed: int = Field(1, ge=0, lt=2**63)

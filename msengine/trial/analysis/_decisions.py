@@ -1,155 +1,142 @@
 """From each trial's statistics to what it would have concluded, and when."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from msengine._types import Booleans, Floats, Integers
-from msengine.spec._trial import TrialSpec
-from msengine.trial.analysis._boundaries import alpha_spent, critical_values
 from msengine.trial.analysis._statistics import Statistics
-from msengine.trial.design._design import Analysis, TrialDesign
+from msengine.trial.analysis._stopping import StoppingRule
+from msengine.trial.design._hypotheses import Hypotheses, Hypothesis
 from msengine.trial.design._visits import with_noise
 
-
-@dataclass
-class StoppingRule:
-    """One hypothesis's boundaries, at whichever level it comes to be tested."""
-
-    analysis: Analysis
-    fractions: Floats
-    information: Floats
-    _known: dict[float, Floats] = field(default_factory=dict)
-
-    def spent(self, alpha: float) -> Floats:
-        return (
-            alpha_spent(self.analysis.spec.spending, alpha, self.fractions)
-            if alpha
-            else 0 * self.fractions
-        )
-
-    def critical(self, alpha: float) -> Floats:
-        if alpha not in self._known:
-            self._known[alpha] = critical_values(self.spent(alpha), self.information)
-        return self._known[alpha]
+_TRIALS_AT_ONCE = 50_000
 
 
 @dataclass(frozen=True)
 class Decisions:
     """(replicate, arm, analysis): the look, from 1, that rejected or gave up, else 0; and when.
 
-    `rules` is by arm and analysis, and `alphas` holds the levels before any are passed on.
+    The time is NaN where an analysis leaves an arm out.
     """
 
     rejected_at: Integers
     futile_at: Integers
     decided: Floats
-    rules: list[list[StoppingRule]]
-    alphas: Floats
 
 
-def plan_rules(design: TrialDesign, statistics: Statistics) -> list[list[StoppingRule]]:
-    """By arm and analysis."""
-    return [
-        [
-            _rule(design, analysis, statistics, arm, at)
-            for at, analysis in enumerate(design.analyses.values())
-        ]
-        for arm in range(len(design.arms) - 1)
-    ]
+class Evidence:
+    """One hypothesis's looks in many trials, as (trials, looks)."""
 
+    def __init__(self, rule: StoppingRule, hypothesis: Hypothesis, statistics: Statistics) -> None:
+        own = np.s_[:, hypothesis.analysis, : rule.analysis.looks]
+        self.rule = rule
+        self.times, self.events = statistics["time"][own], statistics["events"][own]
+        self.z, information, self.hazard_ratio = (
+            statistics[name][:, hypothesis.arm - 1][own]
+            for name in ("z", "information", "hazard_ratio")
+        )
+        # A plugin's test may give a z without usable information, or the reverse.
+        usable = ((information > 0) & np.isfinite(information)) | np.isnan(self.z)
+        information = np.where(usable.all(axis=1, keepdims=True), information, self.events)
+        self.information = np.where(np.isnan(self.z), np.nan, information)
+        self.futile_at = rule.futile_at(self.z, self.hazard_ratio)
+        self.last_look = np.where(self.futile_at > 0, self.futile_at, rule.analysis.looks)
+        self._crossed: dict[float, tuple[Booleans, Booleans]] = {}
 
-def decide(spec: TrialSpec, rules: list[list[StoppingRule]], statistics: Statistics) -> Decisions:
-    alphas = np.array([analysis.alpha for analysis in spec.analyses.values()])
-    alphas = alphas / len(rules) if spec.comparisons == "bonferroni" else alphas
-    per_arm = [_decide_arm(spec, alphas, own, statistics, arm) for arm, own in enumerate(rules)]
-    rejected_at, futile_at, decided = (
-        np.stack(part, axis=1) for part in zip(*per_arm, strict=True)
-    )
-    return Decisions(rejected_at, futile_at, decided, rules, alphas)
-
-
-def rejects_alone(rule: StoppingRule, alpha: float, z: Floats, hazard_ratio: Floats) -> Booleans:
-    """Whether each trial would reject one hypothesis at this level, were there no others."""
-    looks, futile = len(rule.analysis.looks), _futility(rule.analysis, z, hazard_ratio)
-    held = np.arange(looks) < np.where(futile > 0, futile, looks)[:, None]
-    return np.asarray((held & (z[:, :looks] >= rule.critical(alpha))).any(axis=1))
-
-
-def _rule(
-    design: TrialDesign, analysis: Analysis, statistics: Statistics, arm: int, position: int
-) -> StoppingRule:
-    """Boundaries are the same in every replicate.
-
-    Alpha is spent at the planned events, since an interim look cannot know how many will come in
-    the end. The correlation between looks is that of the mean information.
-    """
-    looks = len(analysis.looks)
-    events = np.maximum(statistics["events"][:, position, :looks].mean(axis=0), 1e-9)
-    given = statistics["information"][:, arm, position, :looks]
-    known = np.isfinite(given)
-    information = np.where(known, given, 0).sum(axis=0) / np.maximum(known.sum(axis=0), 1)
-    if (planned := design.planned_events(analysis)) is None:
-        planned = events
-    fractions = np.array(analysis.spec.information or planned / planned[-1])
-    return StoppingRule(analysis, fractions, information if information[-1] > 0 else events)
-
-
-def _futility(analysis: Analysis, z: Floats, hazard_ratio: Floats) -> Integers:
-    if (futility := analysis.spec.futility) is None:
-        return np.zeros(len(z), dtype=np.int64)
-    bounds = np.array(futility.z or futility.hazard_ratio, dtype=float)
-    hopeless = (
-        z[:, : bounds.size] < bounds if futility.z else hazard_ratio[:, : bounds.size] > bounds
-    )
-    return np.where(hopeless.any(axis=1), hopeless.argmax(axis=1) + 1, 0)
-
-
-def _levels(multiplicity: str, alphas: Floats, rejected: Booleans, position: int) -> Floats:
-    """The level at which one hypothesis stands in each replicate, given those already rejected."""
-    if multiplicity == "hierarchy":
-        return alphas[position] * rejected[:, :position].all(axis=1)
-    if multiplicity == "pass_on":
-        return alphas[position] + rejected @ alphas / np.maximum((~rejected).sum(axis=1), 1)
-    return np.full(len(rejected), alphas[position])
-
-
-def _decide_arm(
-    spec: TrialSpec, alphas: Floats, rules: list[StoppingRule], statistics: Statistics, arm: int
-) -> tuple[Integers, Integers, Floats]:
-    """Rejections are made in calendar order. With `look_back`, earlier looks count again."""
-    z, times = statistics["z"][:, arm], statistics["time"]
-    everyone, count = np.arange(len(z)), len(rules)
-    futile = np.column_stack(
-        [
-            _futility(r.analysis, z[:, k], statistics["hazard_ratio"][:, arm, k])
-            for k, r in enumerate(rules)
-        ]
-    )
-    last_look = np.where(futile > 0, futile, [len(rule.analysis.looks) for rule in rules])
-    decided = np.take_along_axis(times, last_look[:, :, None] - 1, axis=2)[:, :, 0]
-    rejected_at, now = np.zeros((len(z), count), dtype=np.int64), np.zeros(len(z))
-    for _ in rules:
-        when, first = np.full((len(z), count), np.inf), np.zeros((len(z), count), dtype=np.int64)
-        for k, rule in enumerate(rules):
-            looks = len(rule.analysis.looks)
-            levels, which = np.unique(
-                _levels(spec.multiplicity, alphas, rejected_at > 0, k), return_inverse=True
+    def crossed(self, alpha: float, trials: Integers) -> Booleans:
+        """The looks, up to any that gives up, at which these trials reach the bound at this level."""
+        if alpha not in self._crossed:
+            self._crossed[alpha] = (
+                np.zeros(len(self.z), dtype=bool),
+                np.zeros(self.z.shape, dtype=bool),
             )
-            crossed = z[:, k, :looks] >= np.array([rule.critical(level) for level in levels])[which]
-            crossed &= (np.arange(looks) < last_look[:, [k]]) & (rejected_at[:, [k]] == 0)
-            if not spec.look_back:
-                crossed &= with_noise(times[:, k, :looks]) >= now[:, None]
-            first[:, k] = crossed.argmax(axis=1) + 1
-            when[:, k] = np.where(
-                crossed.any(axis=1), np.maximum(times[everyone, k, first[:, k] - 1], now), np.inf
-            )
-        won = everyone[np.isfinite(when.min(axis=1))]
-        winner = when[won].argmin(axis=1)
-        now[won] = decided[won, winner] = when[won, winner]
+        known, crossed = self._crossed[alpha]
+        if (new := trials[~known[trials]]).size:
+            found = self.rule.crossed(alpha, self.z[new], self.events[new], self.information[new])
+            crossed[new] = found & (np.arange(self.z.shape[1]) < self.last_look[new, None])
+            known[new] = True
+        return crossed[trials]
+
+    def alone(self, alpha: float) -> Booleans:
+        """Whether each trial has rejected by each look at this level, were there no others."""
+        return np.logical_or.accumulate(self.crossed(alpha, np.arange(len(self.z))), axis=1)
+
+
+def decide(
+    hypotheses: Hypotheses, rules: Sequence[StoppingRule], statistics: Statistics, look_back: bool
+) -> Decisions:
+    """`rules` is by analysis. With `look_back`, gained alpha serves the earlier looks too."""
+    shape = statistics["z"].shape[:3]
+    decisions = Decisions(
+        np.zeros(shape, np.int64), np.zeros(shape, np.int64), np.full(shape, np.nan)
+    )
+    for start in range(0, shape[0], _TRIALS_AT_ONCE):
+        trials = slice(start, start + _TRIALS_AT_ONCE)
+        part = {name: values[trials] for name, values in statistics.items()}
+        for family in hypotheses.families():
+            members = [hypotheses.each[at] for at in family]
+            evidence = [Evidence(rules[each.analysis], each, part) for each in members]
+            progress = _Progress(hypotheses.among(family), evidence, look_back)
+            for now in _cuts_in_order(members, evidence).T:
+                progress.hold_cut(now)
+            for at, (arm, analysis) in enumerate(members):
+                place, rejected_at = (trials, arm - 1, analysis), progress.rejected_at[:, at]
+                decisions.rejected_at[place] = rejected_at
+                decisions.futile_at[place] = np.where(rejected_at > 0, 0, evidence[at].futile_at)
+                decisions.decided[place] = progress.decided[:, at]
+    return decisions
+
+
+def _cuts_in_order(members: Sequence[Hypothesis], evidence: Sequence[Evidence]) -> Floats:
+    """(trials, steps): the calendar times of the looks, each once, and then NaN."""
+    by_analysis = {each.analysis: own.times for each, own in zip(members, evidence, strict=True)}
+    times = np.sort(np.hstack(list(by_analysis.values())), axis=1)
+    times[:, 1:][times[:, 1:] == times[:, :-1]] = np.nan
+    times.sort(axis=1)
+    return times[:, ~np.isnan(times).all(axis=0)]
+
+
+class _Progress:
+    """One family of hypotheses in many trials, advanced cut by cut."""
+
+    def __init__(
+        self, hypotheses: Hypotheses, evidence: Sequence[Evidence], look_back: bool
+    ) -> None:
+        self._hypotheses, self._evidence, self._look_back = hypotheses, evidence, look_back
+        self._levels: dict[int, Floats] = {}
+        self.rejected_at = np.zeros((len(evidence[0].z), len(evidence)), dtype=np.int64)
+        self.decided = np.hstack(
+            [np.take_along_axis(own.times, own.last_look[:, None] - 1, axis=1) for own in evidence]
+        )
+
+    def hold_cut(self, now: Floats) -> None:
+        """Reject what can be, pass its alpha on, and try again until nothing more falls."""
+        trials = np.flatnonzero(~np.isnan(now))
+        while trials.size:
+            levels, fell = self._levels_in(trials), np.zeros(now.size, dtype=bool)
+            for at in range(len(self._evidence)):
+                for alpha in np.unique(levels[:, at][levels[:, at] > 0]).tolist():
+                    fell[self._test(at, alpha, trials[levels[:, at] == alpha], now)] = True
+            trials = np.flatnonzero(fell & (self.rejected_at == 0).any(axis=1))
+
+    def _levels_in(self, trials: Integers) -> Floats:
+        bits = 1 << np.arange(len(self._evidence))
+        states, which = np.unique((self.rejected_at[trials] > 0) @ bits, return_inverse=True)
+        for state in set(states.tolist()) - set(self._levels):
+            self._levels[state] = self._hypotheses.levels(state & bits > 0)
+        return np.array([self._levels[state] for state in states.tolist()])[which]
+
+    def _test(self, at: int, alpha: float, trials: Integers, now: Floats) -> Integers:
+        """Returns the trials that reject."""
+        own, when = self._evidence[at], now[trials, None]
+        held, past = own.times[trials] <= with_noise(when), with_noise(own.times[trials]) < when
+        crossed = own.crossed(alpha, trials) & held & (self._look_back | ~past)
+        won = crossed.any(axis=1)
+        trials, held, past = trials[won], held[won], past[won]
         # A rejection that had to wait for alpha counts at the latest look held by then.
-        before = with_noise(times[won, winner]) < now[won, None]
-        just_then = ~before & (times[won, winner] <= with_noise(now[won, None]))
-        held = np.minimum(before.sum(axis=1) + just_then.any(axis=1), last_look[won, winner])
-        rejected_at[won, winner] = np.maximum(first[won, winner], held)
-    return rejected_at, np.where(rejected_at > 0, 0, futile), decided
+        latest = np.minimum(past.sum(axis=1) + (held & ~past).any(axis=1), own.last_look[trials])
+        self.rejected_at[trials, at] = np.maximum(crossed[won].argmax(axis=1) + 1, latest)
+        self.decided[trials, at] = now[trials]
+        return trials

@@ -85,14 +85,15 @@ def _tabulate(keys: list[Integers]) -> RiskTables:
     trials = len(keys[0])
     columns = np.empty((5, sum(part.size for part in keys) + 1))
     bounds = np.zeros(trials * len(keys) + 1, dtype=np.int64)
-    follow_up = np.zeros((2, trials * len(keys)))
+    follow_up, patients = np.zeros((2, 2, trials * len(keys)))
     for part in keys:
         sort_rows(part)
     joined = keys[0] if len(keys) == 1 else np.concatenate(keys, axis=1)
     edges = np.cumsum([0, *(part.shape[1] for part in keys)])
-    _sweep(joined, edges, columns, columns.view(np.int64)[0], bounds, follow_up.view(np.int64))
+    times = columns.view(np.int64)[0]
+    _sweep(joined, edges, columns, times, bounds, follow_up.view(np.int64), patients)
     used = columns[:, : bounds[-1]]
-    return RiskTables(used[0], used[1:3], used[3:5], bounds, follow_up, trials)
+    return RiskTables(used[0], used[1:3], used[3:5], bounds, follow_up, trials, patients)
 
 
 @compiled
@@ -103,6 +104,7 @@ def _sweep(
     times: Integers,
     bounds: Integers,
     follow_up: Integers,
+    patients: Floats,
 ) -> None:
     # Whether a patient is an event is a coin toss to the processor, so the loop does not branch on
     # it: every patient rewrites the open row, and a new time moves on only past a row with events.
@@ -113,6 +115,7 @@ def _sweep(
             present, treated = int(np.searchsorted(own, ABSENT)), 0
             for at in range(present):
                 treated += own[at] & _TREATED
+            patients[0, table], patients[1, table] = present - treated, treated
             previous, everyone, among, events, treated_events = -1, 0, 0, 0, 0
             for at in range(present):
                 time, arm, event = (

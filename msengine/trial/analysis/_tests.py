@@ -1,5 +1,7 @@
 """The tests that come with the engine."""
 
+from abc import abstractmethod
+from dataclasses import replace
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -7,6 +9,8 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat
 
 from msengine._types import Floats
 from msengine.plugin import Options, RiskTables, TrialTest, hookimpl
+from msengine.plugin._trial_test import MarginTest
+from msengine.trial.analysis._proportion import Proportion
 
 
 class LogRankOptions(Options):
@@ -33,10 +37,11 @@ class TimeOptions(Options):
     """The time since entry up to, or at, which the arms are compared."""
 
 
-class LogRank(TrialTest):
+class LogRank(MarginTest):
     """The log-rank test."""
 
     name = "logrank"
+    effect = "hazard ratio"
     Options = LogRankOptions
 
     def is_stratified(self, options: LogRankOptions) -> bool:
@@ -47,6 +52,12 @@ class LogRank(TrialTest):
     ) -> tuple[Floats, Floats | None]:
         gain, variance, events = tables.logrank()
         return _standardised(gain, variance), events
+
+    def at_margin(
+        self, tables: RiskTables, options: LogRankOptions, margin: float
+    ) -> tuple[Floats, Floats | None]:
+        # The score test of that hazard ratio: each treated patient at risk counts that many times.
+        return self.statistic(replace(tables, at_risk=tables.at_risk * [[1], [margin]]), options)
 
 
 class FlemingHarrington(LogRank):
@@ -80,13 +91,33 @@ class MaxCombo(LogRank):
         return z, variances[:, latest]
 
 
-class RestrictedMean(TrialTest):
+class Difference(MarginTest):
+    """Wald's test of a difference between the arms' Kaplan-Meier curves."""
+
+    Options = TimeOptions
+
+    @abstractmethod
+    def difference(self, tables: RiskTables, options: TimeOptions) -> tuple[Floats, Floats]:
+        """The treated arm's value less the control's, and its variance."""
+
+    def statistic(self, tables: RiskTables, options: TimeOptions) -> tuple[Floats, Floats]:
+        return self.at_margin(tables, options, 0.0)
+
+    def at_margin(
+        self, tables: RiskTables, options: TimeOptions, margin: float
+    ) -> tuple[Floats, Floats]:
+        difference, variance = self.difference(tables, options)
+        z = _standardised(difference + margin, variance)
+        return z, 1 / np.where(np.isnan(z), np.nan, variance)
+
+
+class RestrictedMean(Difference):
     """The difference in restricted mean survival time."""
 
     name = "rmst"
-    Options = TimeOptions
+    effect = "mean"
 
-    def statistic(self, tables: RiskTables, options: TimeOptions) -> tuple[Floats, Floats]:
+    def difference(self, tables: RiskTables, options: TimeOptions) -> tuple[Floats, Floats]:
         difference, variance = np.zeros((2, tables.trials))
         for arm, sign in ((0, -1), (1, 1)):
             drop, greenwood, known = _kaplan_meier(tables, arm, options.time)
@@ -98,37 +129,32 @@ class RestrictedMean(TrialTest):
             area_after = np.repeat(area, lengths) - (tables.time * (1 - fallen) + lost)
             difference = difference + sign * np.where(known, area, np.nan)
             variance = variance + tables.table_sums(area_after**2 * greenwood)
-        return _with_information(difference, variance)
+        return difference, variance
 
 
-class Milestone(TrialTest):
+class Milestone(Difference):
     """The difference in Kaplan-Meier survival at one time."""
 
     name = "milestone"
-    Options = TimeOptions
+    effect = "survival"
 
-    def statistic(self, tables: RiskTables, options: TimeOptions) -> tuple[Floats, Floats]:
+    def difference(self, tables: RiskTables, options: TimeOptions) -> tuple[Floats, Floats]:
         difference, variance = np.zeros((2, tables.trials))
         for arm, sign in ((0, -1), (1, 1)):
             drop, greenwood, known = _kaplan_meier(tables, arm, options.time)
             survival = 1 - tables.table_sums(drop)
             difference = difference + sign * np.where(known, survival, np.nan)
             variance = variance + survival**2 * tables.table_sums(greenwood)
-        return _with_information(difference, variance)
+        return difference, variance
 
 
 @hookimpl
 def msengine_trial_tests() -> list[type[TrialTest]]:
-    return [LogRank, FlemingHarrington, MaxCombo, RestrictedMean, Milestone]
+    return [LogRank, FlemingHarrington, MaxCombo, RestrictedMean, Milestone, Proportion]
 
 
 def _standardised(difference: Floats, variance: Floats) -> Floats:
     return difference / np.sqrt(np.where(variance > 1e-24, variance, np.nan))
-
-
-def _with_information(difference: Floats, variance: Floats) -> tuple[Floats, Floats]:
-    z = _standardised(difference, variance)
-    return z, 1 / np.where(np.isnan(z), np.nan, variance)
 
 
 def _weighted_logrank(

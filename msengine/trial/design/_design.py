@@ -1,49 +1,26 @@
 """A trial spec resolved into everything that a worker needs to simulate it."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
 from msengine._text import suggestion
-from msengine._types import Floats
-from msengine.estimate._plan import blame
+from msengine._types import Booleans
 from msengine.hazards import PiecewiseConstant
-from msengine.plugin._registry import registry
-from msengine.plugin._trial_test import TrialTest
-from msengine.spec._analysis import AnalysisSpec
 from msengine.spec._graph import Graph
-from msengine.spec._section import source_of, validate
+from msengine.spec._section import source_of
 from msengine.spec._trial import TrialSpec
+from msengine.trial.design._analyses import Analysis, Population, read_analysis
+from msengine.trial.design._analyses import Estimand as Estimand
 from msengine.trial.design._arms import (
     in_between,
 )
 from msengine.trial.design._cells import Cell, make_cells
+from msengine.trial.design._hypotheses import Hypotheses, Hypothesis, read_hypotheses
+from msengine.trial.design._schedule import Cut, latest_time, read_schedule
 from msengine.trial.design._visits import Visits
-
-
-@dataclass(frozen=True)
-class Estimand:
-    """An endpoint, and whether patients absorbed outside it stay at risk or are censored."""
-
-    endpoint: str
-    stays_at_risk: bool = False
-
-
-@dataclass(frozen=True)
-class Analysis:
-    """`driver` names the analysis whose data cuts this one uses, and `looks` which of them."""
-
-    spec: AnalysisSpec
-    endpoint: str
-    test: TrialTest
-    options: Any
-    driver: str
-    looks: tuple[int, ...]
-
-    @property
-    def estimand(self) -> Estimand:
-        return Estimand(self.endpoint, self.spec.competing == "at_risk")
 
 
 @dataclass(frozen=True)
@@ -58,6 +35,9 @@ class TrialDesign:
     accrual: PiecewiseConstant | None
     visits: Visits | None
     analyses: dict[str, Analysis]
+    cuts: tuple[Cut, ...]
+    hypotheses: Hypotheses
+    endpoint_dropout: dict[str, float]
 
     @property
     def patients(self) -> int:
@@ -92,28 +72,34 @@ class TrialDesign:
     def is_censored_at_visits(self, endpoint: str) -> bool:
         return bool(self.visits and self.visits.censor_at_last_visit and self.is_scanned(endpoint))
 
-    def planned_events(self, analysis: Analysis) -> Floats | None:
-        """At each look, where a count of the analysis's own events times it."""
-        driver = self.analyses[analysis.driver]
-        if driver.spec.events is None or driver.endpoint != analysis.endpoint:
-            return None
-        return np.array(driver.spec.events, dtype=float)[list(analysis.looks)]
+    def label(self, hypothesis: Hypothesis) -> str:
+        name = list(self.analyses)[hypothesis.analysis]
+        return f"{self.arms[hypothesis.arm]}, {name}" if len(self.arms) > 2 else name
+
+    @property
+    def tested(self) -> Booleans:
+        """(arm, analysis), without the control: which pairs are hypotheses."""
+        populations = [analysis.population for analysis in self.analyses.values()]
+        return np.array([[arm in p.arms for p in populations] for arm in range(1, len(self.arms))])
+
+    def cells_of(self, population: Population) -> list[Cell]:
+        return [cell for cell in self.cells if population.has(cell.arm, cell.stratum)]
+
+    def size_of(self, population: Population) -> int:
+        return sum(cell.stop - cell.start for cell in self.cells_of(population))
+
+    def dropout(self, cell: Cell, endpoint: str) -> float:
+        """The rate at which a cell's patients are lost for an endpoint."""
+        return cell.dropout + self.endpoint_dropout.get(endpoint, 0.0)
 
     @property
     def most_looks(self) -> int:
-        return max(len(analysis.looks) for analysis in self.analyses.values())
+        return max(analysis.looks for analysis in self.analyses.values())
 
-    @property
+    @cached_property
     def last_time(self) -> float:
         """No patient need be followed for longer."""
-        drivers = [self.analyses[analysis.driver].spec for analysis in self.analyses.values()]
-        fixed = [
-            s.times[-1] if s.times and not s.events and s.min_follow_up is None else np.inf
-            for s in drivers
-        ]
-        return max(
-            min(spec.max_time or np.inf, time) for spec, time in zip(drivers, fixed, strict=True)
-        )
+        return latest_time(self.cuts)
 
 
 def make_design(spec: TrialSpec, null: bool = False) -> TrialDesign:
@@ -123,6 +109,8 @@ def make_design(spec: TrialSpec, null: bool = False) -> TrialDesign:
     if scans := spec.scans:
         scanned = in_between(scans.states, graph, source, ("scans", "states"))
         visits = Visits.from_spec(scans, np.isin(np.arange(len(graph.states)), scanned))
+    cuts, looks = read_schedule(spec)
+    analyses = {name: read_analysis(spec, name, endpoints, looks[name]) for name in spec.analyses}
     design = TrialDesign(
         graph,
         endpoints,
@@ -131,13 +119,17 @@ def make_design(spec: TrialSpec, null: bool = False) -> TrialDesign:
         cells,
         _accrual(spec, cells[-1].stop),
         visits,
-        {name: _analysis(spec, name, endpoints, cells[-1].stop) for name in spec.analyses},
+        analyses,
+        cuts,
+        read_hypotheses(spec, analyses),
+        _endpoint_dropout(spec, endpoints),
     )
+    _check_counts(spec, design)
     endless = ~(graph.absorbing | graph.reaches[:, graph.absorbing].any(axis=1))
     if endless.any() and design.last_time == np.inf:
         raise source.error(
             ("analyses",),
-            "patients can move for ever in this model. Give each analysis a `max_time`.",
+            "patients can move for ever in this model. Give each analysis or cut a `max_time`.",
         )
     return design
 
@@ -153,43 +145,20 @@ def _accrual(spec: TrialSpec, patients: int) -> PiecewiseConstant | None:
     )
 
 
-def _analysis(
-    spec: TrialSpec, name: str, endpoints: dict[str, tuple[int, ...]], patients: int
-) -> Analysis:
-    source, own, at = source_of(spec), spec.analyses[name], ("analyses", name)
-    if (endpoint := own.endpoint or name) not in endpoints:
-        raise source.error(
-            at, f"there is no endpoint '{endpoint}'. {suggestion(endpoint, endpoints)}"
-        )
-    if own.events and own.events[-1] > patients:
-        problem = (
-            f"{own.events[-1]:,} events are never reached with {patients:,} patients. Lower it."
-        )
-        raise source.error((*at, "events"), problem)
-    drivers = [other for other, analysis in spec.analyses.items() if analysis.at is None]
-    if (driver := own.at or name) not in drivers:
-        raise source.error(
-            (*at, "at"),
-            f"must be an analysis with its own events or times. {suggestion(driver, drivers)}",
-        )
-    count = len(spec.analyses[driver].events or spec.analyses[driver].times or ())
-    looks = tuple(look - 1 for look in own.looks or range(1, count + 1))
-    if looks[-1] >= count:
-        raise source.error((*at, "looks"), f"'{driver}' has only {count}. Count from 1.")
-    if own.information and len(own.information) != len(looks):
-        raise source.error((*at, "information"), f"give one for each of the {len(looks)} looks.")
-    if own.futility and len(own.futility.z or own.futility.hazard_ratio or ()) != len(looks) - 1:
-        raise source.error(
-            (*at, "futility"), f"give one for each of the {len(looks) - 1} interim looks."
-        )
-    if own.alpha == 0 and spec.multiplicity != "pass_on":
-        raise source.error(
-            (*at, "alpha"),
-            "is 0, so it could never succeed. Use `multiplicity: pass_on`, or raise it.",
-        )
-    with blame(source, (*at, "test")):
-        test: TrialTest = registry().find("trial_test", own.test.name)
-    options = validate(test.Options, own.test.model_extra or {}, source, (*at, "test"))
-    if test.is_stratified(options) and not spec.strata:
-        raise source.error((*at, "test"), "is stratified, but the trial has no `strata`. Add them.")
-    return Analysis(own, endpoint, test, options, driver, looks)
+def _endpoint_dropout(spec: TrialSpec, endpoints: Collection[str]) -> dict[str, float]:
+    for unknown in (name for name in spec.endpoint_dropout if name not in endpoints):
+        problem = f"there is no endpoint '{unknown}'. {suggestion(unknown, endpoints)}"
+        raise source_of(spec).error(("endpoint_dropout", unknown), problem)
+    rates = {name: dropout.as_rate() for name, dropout in spec.endpoint_dropout.items()}
+    return {name: rates[name] for name in endpoints if rates.get(name)}
+
+
+def _check_counts(spec: TrialSpec, design: TrialDesign) -> None:
+    for cut in reversed(design.cuts):
+        for name, count in cut.counts.items():
+            if count > (patients := design.size_of(design.analyses[name].population)):
+                whose = f" in '{name}'" if patients < design.patients else ""
+                raise source_of(spec).error(
+                    (*cut.key, name) if cut.key[0] == "cuts" else cut.key,
+                    f"{count:,} events are never reached with {patients:,} patients{whose}. Lower it.",
+                )

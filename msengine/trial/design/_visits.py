@@ -53,6 +53,10 @@ class Visits:
         """For some of the patients, in one row."""
         return self if self.seeds is None else replace(self, seeds=self.seeds[patients].ravel())
 
+    def among(self, positions: Integers) -> "Visits":
+        """For the patients at these positions in every trial."""
+        return self if self.seeds is None else replace(self, seeds=self.seeds[:, positions])
+
     def next(self, t: Floats) -> Floats:
         """The first visit at or after each time."""
         if self.seeds is not None:

@@ -1,14 +1,16 @@
 """The one hazard ratio that an analysis would estimate in a very large trial."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit
 
 from msengine._types import Floats
+from msengine.trial.design._analyses import Analysis, Estimand
 from msengine.trial.design._cells import Cell
-from msengine.trial.design._design import Analysis, Estimand, TrialDesign
+from msengine.trial.design._design import TrialDesign
 from msengine.trial.patients._truth import exposure, follow, thinned
 
 # Finer near 0, where the events are if a look is held long after most of them.
@@ -21,9 +23,15 @@ _TIED = (np.arange(20) + 0.5) / 20
 def analysis_ratio(
     design: TrialDesign, analysis: Analysis, arm: int, end: float, seed: int, since: float = 0.0
 ) -> float:
-    """`average_ratio` as an analysis has it: within strata if its test is."""
-    stratified = analysis.test.is_stratified(analysis.options)
-    return average_ratio(design, analysis.estimand, arm, end, seed, stratified, since)
+    """`average_ratio` as an analysis has it: among its strata, and within them if its test is.
+
+    NaN where it does not compare this arm, or compares proportions.
+    """
+    if arm not in analysis.population.arms or analysis.compares_proportions:
+        return np.nan
+    own = replace(design, cells=tuple(design.cells_of(analysis.population)))
+    stratified = analysis.tests[-1].is_stratified
+    return average_ratio(own, analysis.estimand, arm, end, seed, stratified, since)
 
 
 def average_ratio(
@@ -86,7 +94,7 @@ def _expected(
         events = np.r_[np.full(_TIED.size, at_zero / _TIED.size), events]
         exposed = np.r_[1 - at_zero * _TIED, exposed]
         middle = np.r_[np.zeros(_TIED.size), middle]
-    observed = (cell.stop - cell.start) * np.exp(-cell.dropout * middle)
+    observed = (cell.stop - cell.start) * np.exp(-design.dropout(cell, estimand.endpoint) * middle)
     if design.accrual:
         enrolled = design.accrual.cumulative((times[-1] - middle)[None], np.empty((1, 0)))[0]
         observed *= np.minimum(enrolled, 1)

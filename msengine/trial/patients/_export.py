@@ -130,7 +130,8 @@ def _endpoints(
     columns: dict[str, Floats] = {}
     seen, after = as_seen(design, visits, patients.entered[:, places]), _after_columns(design)
     for name, estimand in _estimands(design).items():
-        found = one_endpoint(design, estimand, seen, patients.lost[places], entry)
+        lost = patients.lost_to(estimand.endpoint)[places]
+        found = one_endpoint(design, estimand, seen, lost, entry)
         event, censored = found.calendar <= with_noise(cut), np.clip(cut - entry, 0, found.time)
         columns |= {name: np.where(event, found.time, censored), f"{name}_event": event.astype(int)}
         if visits and name in after:

@@ -1,6 +1,6 @@
 """The patients of a batch of simulated trials, and their endpoints."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -33,11 +33,18 @@ class Sample:
 
 @dataclass(frozen=True)
 class CellPatients:
-    """`entered` is (states, patients): when each state was first entered, or infinity."""
+    """`entered` is (states, patients): when each state was first entered, or infinity.
+
+    `lost_for` replaces the times `lost` for the endpoints that have dropout of their own.
+    """
 
     entered: Floats
     lost: Floats
     samples: list[Sample]
+    lost_for: dict[str, Floats] = field(default_factory=dict)
+
+    def lost_to(self, endpoint: str) -> Floats:
+        return self.lost_for.get(endpoint, self.lost)
 
 
 def sample_cell(cell: Cell, count: int, last_time: float, rng: np.random.Generator) -> CellPatients:
@@ -112,7 +119,11 @@ def sample_batch(design: TrialDesign, trials: int, rng: np.random.Generator) -> 
     for cell in design.cells:
         count = trials * (cell.stop - cell.start)
         patients = sample_cell(cell, count, with_noise(design.last_time), rng)
-        batch.cells.append(patients)
+        lost_for = {
+            name: np.minimum(patients.lost, exponentials(rng, count, rate))
+            for name, rate in design.endpoint_dropout.items()
+        }
+        batch.cells.append(patients := replace(patients, lost_for=lost_for))
         visits = batch.visits and batch.visits.of(np.s_[:, cell.start : cell.stop])
         seen = as_seen(design, visits, patients.entered)
         for estimand, endpoint in batch.endpoints.items():
@@ -120,7 +131,7 @@ def sample_batch(design: TrialDesign, trials: int, rng: np.random.Generator) -> 
             _record(
                 seen,
                 roles,
-                patients.lost,
+                patients.lost_to(estimand.endpoint),
                 entry,
                 cell.start,
                 cell.stop,

@@ -1,22 +1,17 @@
 """Operating characteristics: shares and means over the replicates, with Monte Carlo errors."""
 
-from collections.abc import Iterator
-from typing import Any
-
 import numpy as np
 
-from msengine._notes import Note
 from msengine._types import Booleans, Floats
-from msengine.model._fitted import results_of
 from msengine.numerics._intervals import normal_quantile
-from msengine.spec._trial import TrialSpec
-from msengine.trial.analysis._decisions import Decisions
-from msengine.trial.analysis._statistics import Statistics
-from msengine.trial.design._arms import model_of
-from msengine.trial.design._design import TrialDesign
-from msengine.trial.design._visits import with_noise
-
-Variables = dict[str, Any]
+from msengine.trial.analysis._bound_tables import (
+    TypicalLooks,
+    Variables,
+    bounds_at_each_level,
+    bounds_at_start,
+)
+from msengine.trial.design._hypotheses import Hypothesis
+from msengine.trial.running._run import Run
 
 _QUANTILES = {"p05": 0.05, "median": 0.5, "p95": 0.95}
 
@@ -51,25 +46,11 @@ def share_table(happened: Booleans, dimensions: tuple[str, ...], cluster: int) -
     return {name: (dimensions, values) for name, values in columns.items()}
 
 
-def look_table(
-    design: TrialDesign, statistics: Statistics, decisions: Decisions, cluster: int
-) -> Variables:
+def look_table(run: Run) -> Variables:
+    design, statistics, decisions, cluster = run.design, run.statistics, run.decisions, run.cluster
     by_look, by_arm = ("endpoint", "look"), ("arm", "endpoint", "look")
-    held, numbers = ~np.isnan(statistics["time"][0]), np.arange(design.most_looks) + 1
-    boundaries = np.full((3, *statistics["z"].shape[1:]), np.nan)
-    for arm, rules in enumerate(decisions.rules):
-        for at, (rule, alpha) in enumerate(zip(rules, decisions.alphas, strict=True)):
-            boundaries[:, arm, at, held[at]] = (
-                rule.fractions,
-                rule.spent(alpha),
-                rule.critical(alpha),
-            )
-    table: Variables = {
-        name: (by_arm, values)
-        for name, values in zip(
-            ("information", "alpha_spent", "critical_z"), boundaries, strict=True
-        )
-    }
+    held = ~np.isnan(statistics["time"][0]) & design.tested[:, :, None]
+    numbers, table = np.arange(design.most_looks) + 1, bounds_at_start(design, _mean_looks(run))
     rejected_at, futile_at = decisions.rejected_at[..., None], decisions.futile_at[..., None]
     for name, happened in (
         ("power", rejected_at == numbers),
@@ -98,48 +79,20 @@ def look_table(
     return table
 
 
-def look_notes(spec: TrialSpec, design: TrialDesign, statistics: Statistics) -> Iterator[Note]:
-    def of_trials(happened: Any) -> str:
-        return f"{int(happened.sum()):,} of {happened.size:,} trials"
+def boundary_table(run: Run) -> Variables:
+    evidence = dict(run.evidence())
 
-    for at, (name, analysis) in enumerate(design.analyses.items()):
-        for look in range(len(analysis.looks)):
-            place, short = f"{name}, look {look + 1}", statistics["reached"][:, at, look] == 0
-            if analysis.spec.events and short.any():
-                when = "at `max_time`" if analysis.spec.max_time else "after their last event"
-                text = (
-                    f"{place}: {analysis.spec.events[look]:,} events were not reached in "
-                    f"{of_trials(short)}, which were analysed {when}, with "
-                    f"{statistics['events'][short, at, look].mean():,.0f} on average."
-                )
-                yield Note(text, True, "events_not_reached", int(short.sum()))
-            times = statistics["time"][:, at]
-            if look and (merged := times[:, look] <= with_noise(times[:, look - 1])).any():
-                text = f"{place} fell at the same time as the look before in {of_trials(merged)}."
-                yield Note(text, True, "looks_coincide", int(merged.sum()))
-            if (untested := np.isnan(statistics["z"][:, :, at, look]).any(axis=1)).any():
-                text = (
-                    f"{place}: the test could not be computed in {of_trials(untested)}, "
-                    "for want of events or of follow-up. They count as not rejecting."
-                )
-                yield Note(text, True, "no_statistic", int(untested.sum()))
-    longest = np.nanmax(statistics["time"], axis=(1, 2))
-    for arm in spec.arms:
-        if (
-            (model := model_of(spec, arm))
-            and (end := results_of(model).first.follow_up)
-            and (beyond := longest > with_noise(end)).any()
-        ):
-            steps = any(
-                fitted.hazard.jump_times().size for fitted in results_of(model).first.transitions
-            )
-            then = (
-                "its step estimates give no more events"
-                if steps
-                else "its hazards are extrapolated"
-            )
-            text = (
-                f"{arm}: {of_trials(beyond)} run past the model's follow-up of {end:g} "
-                f"(the mean trial to {longest.mean():.4g}). From there {then}."
-            )
-            yield Note(text, True, "past_follow_up", int(beyond.sum()))
+    def power(hypothesis: Hypothesis, alpha: float) -> Floats:
+        return np.asarray(evidence[hypothesis].alone(alpha).mean(axis=0))
+
+    return bounds_at_each_level(run.design, _mean_looks(run), power)
+
+
+def _mean_looks(run: Run) -> dict[Hypothesis, TypicalLooks]:
+    """A null run shows the bounds of the run that it checks."""
+    typical = {}
+    for hypothesis, own in (run.checks or run).evidence():
+        events, known = own.events.mean(axis=0).round(), ~np.isnan(own.information)
+        information = np.nansum(own.information, axis=0) / np.maximum(known.sum(axis=0), 1)
+        typical[hypothesis] = TypicalLooks(own.rule, events, information)
+    return typical

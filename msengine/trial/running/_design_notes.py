@@ -19,7 +19,7 @@ _INHERITED = CHANGING, *LASTING
 
 
 def design_notes(spec: TrialSpec, design: TrialDesign) -> Iterator[Note]:
-    yield from _levels(spec)
+    yield from _levels(spec, design)
     yield from _beginnings(spec, design)
     yield from _arms(spec, design)
     yield from _accrual(spec, design)
@@ -27,8 +27,8 @@ def design_notes(spec: TrialSpec, design: TrialDesign) -> Iterator[Note]:
     yield from scan_notes(spec, design)
 
 
-def _levels(spec: TrialSpec) -> Iterator[Note]:
-    if len(spec.arms) > 2 and spec.comparisons is None:
+def _levels(spec: TrialSpec, design: TrialDesign) -> Iterator[Note]:
+    if design.tested.sum(axis=0).max() > 1 and spec.comparisons is None:
         text = (
             "each arm is compared with the control at the full alpha, so the family-wise error "
             "over arms is higher. Set `comparisons` to bonferroni, or to unadjusted to confirm."
@@ -47,6 +47,11 @@ def _levels(spec: TrialSpec) -> Iterator[Note]:
                 "an analysis that gains alpha has its earlier looks read again, even if it has "
                 "finished. Set `look_back: false` if the protocol does not allow that."
             )
+    if margins := [name for name, analysis in spec.analyses.items() if analysis.margin]:
+        yield Note(
+            f"the type I error of {listing(margins)} is simulated with equal arms and no margin. "
+            "To check it at the margin, simulate the power with that loss as the true effect."
+        )
     if futile := [name for name, analysis in spec.analyses.items() if analysis.futility]:
         others = " Stopping one analysis leaves the others running." * (len(spec.analyses) > 1)
         yield Note(

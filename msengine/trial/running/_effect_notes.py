@@ -9,7 +9,8 @@ from msengine._notes import Note
 from msengine._text import listing
 from msengine.spec._arm import EVERY_TRANSITION, ArmSpec
 from msengine.spec._trial import TrialSpec
-from msengine.trial.analysis._cuts import cut_times
+from msengine.trial.analysis._cuts import cut_times, look_times
+from msengine.trial.analysis._patients import simulated_trials
 from msengine.trial.design._arms import ancestry
 from msengine.trial.design._design import Estimand, TrialDesign, make_design
 from msengine.trial.patients._average_ratio import analysis_ratio
@@ -36,16 +37,15 @@ def effect_notes(spec: TrialSpec, design: TrialDesign, ends: Ends) -> Iterator[N
 def pilot_ends(design: TrialDesign, seed: int) -> Ends:
     """From a few trials, for a design that is only being checked."""
     trials = max(_PILOT_PATIENTS // design.patients, 1)
-    cuts = cut_times(design, sample_batch(design, trials, np.random.default_rng(seed)))
-    return {
-        name: float(cuts[analysis.driver][0][:, analysis.looks[-1]].mean())
-        for name, analysis in design.analyses.items()
-    }
+    batch = sample_batch(design, trials, np.random.default_rng(seed))
+    times, _ = cut_times(design.cuts, simulated_trials(design, batch))
+    return {name: float(look_times(a, times)[:, -1].mean()) for name, a in design.analyses.items()}
 
 
 def _competing(spec: TrialSpec, design: TrialDesign, ends: Ends) -> Iterator[Note]:
     for name, analysis in design.analyses.items():
-        if analysis.spec.competing or not (states := design.competing(analysis.endpoint)):
+        states = design.competing(analysis.endpoint)
+        if analysis.spec.competing or analysis.compares_proportions or not states:
             continue
         estimand, end, shares = Estimand(analysis.endpoint), np.array([ends[name]]), {}
         for at, arm in enumerate(design.arms):

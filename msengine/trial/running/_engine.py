@@ -8,7 +8,9 @@ import numpy as np
 
 from msengine._errors import MsengineError
 from msengine.parallel._runner import block_generator, run_blocks
-from msengine.trial.analysis._statistics import PER_COMPARISON, PER_LOOK, Statistics, analyse
+from msengine.trial.analysis._cuts import cut_times
+from msengine.trial.analysis._patients import simulated_trials
+from msengine.trial.analysis._statistics import Statistics, analyse, empty_statistics
 from msengine.trial.design._design import TrialDesign
 from msengine.trial.patients._sampling import Batch, sample_batch
 
@@ -84,13 +86,10 @@ def _block(
 ) -> Statistics:
     _keep_freed_memory()
     design = designs[block.start // size % len(designs)]
-    shape = len(design.analyses), design.most_looks
-    statistics = {name: np.full((len(block), *shape), np.nan) for name in PER_LOOK}
-    statistics |= {
-        name: np.full((len(block), len(design.arms) - 1, *shape), np.nan) for name in PER_COMPARISON
-    }
-    for trials, batch in _batches(design, len(block), rng):
-        analyse(design, batch, {name: values[trials] for name, values in statistics.items()})
+    statistics = empty_statistics(design, len(block))
+    for span, batch in _batches(design, len(block), rng):
+        trials, own = simulated_trials(design, batch), {k: v[span] for k, v in statistics.items()}
+        analyse(design.analyses, trials, cut_times(design.cuts, trials), own)
     return statistics
 
 

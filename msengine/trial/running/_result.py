@@ -16,11 +16,12 @@ from msengine._text import suggestion
 from msengine._types import Floats
 from msengine.estimate._results import current_versions
 from msengine.history._arguments import read_times
+from msengine.trial.analysis._bound_tables import labelled
 from msengine.trial.design._visits import with_noise
 from msengine.trial.patients._average_ratio import analysis_ratio
 from msengine.trial.patients._export import trial_table
 from msengine.trial.patients._truth import endpoint_correlation, true_hazard_ratio, true_survival
-from msengine.trial.running._characteristics import look_table, share_table
+from msengine.trial.running._characteristics import boundary_table, look_table, share_table
 from msengine.trial.running._engine import sample_again
 from msengine.trial.running._run import Run, run_null
 
@@ -29,7 +30,8 @@ class Simulation:
     """Simulated trials, as `msengine.simulate` returns them.
 
     The `endpoint` dimension has an entry per analysis. A leading `arm` dimension appears where
-    several arms are compared with the control. Every `standard_error` is a Monte Carlo error.
+    several arms are compared with the control, with NaN where an analysis leaves one out.
+    Every `standard_error` is a Monte Carlo error.
 
     Attributes
     ----------
@@ -136,7 +138,11 @@ class Simulation:
         0.01
         """
         dimensions = ("arm", "endpoint")
-        table = share_table(self._run.decisions.rejected_at > 0, dimensions, self._run.cluster)
+        shares = share_table(self._run.decisions.rejected_at > 0, dimensions, self._run.cluster)
+        tested = self._run.design.tested
+        table = {
+            name: (dimensions, np.where(tested, own, np.nan)) for name, (_, own) in shares.items()
+        }
         return self._labelled(
             table | {"decision_time": (dimensions, self._run.decisions.decided.mean(axis=0))}
         )
@@ -159,8 +165,8 @@ class Simulation:
         >>> ms.simulate(trial, 1000).overall["estimate"].round(1).values.tolist()
         [0.8, 0.8]
         """
-        rejected = self._run.decisions.rejected_at > 0
-        both = np.column_stack([rejected.any(axis=(1, 2)), rejected.all(axis=(1, 2))])
+        rejected = self._run.decisions.rejected_at[:, self._run.design.tested] > 0
+        both = np.column_stack([rejected.any(axis=1), rejected.all(axis=1)])
         return xr.Dataset(
             share_table(both, ("rejected",), self._run.cluster), {"rejected": ["any", "all"]}
         )
@@ -169,14 +175,17 @@ class Simulation:
     def looks(self) -> xr.Dataset:
         """Per look: boundaries, the chance of stopping there, and its time, events and patients.
 
-        Times and counts are over all trials, as if none had stopped early.
+        Times and counts are over all trials, as if none had stopped early. Each trial has its own
+        boundaries; those shown are of one with the mean events and information.
 
         Returns
         -------
         xarray.Dataset
-            Dimensions ([arm,] endpoint, look): the `information` fraction, `alpha_spent` and
-            `critical_z` before any alpha is passed on, `power`, `cumulative_power`, `futility` and,
-            if estimated, `hazard_ratio_median`. Dimensions (endpoint, look): the mean `time`,
+            Dimensions ([arm,] endpoint, look): the `information` fraction behind the correlation of
+            the looks, and the `spending_time`; `alpha_spent`, `critical_z`, `nominal_p` and
+            `hazard_ratio_at_bound` before any alpha is passed on; `futility_z`; `power`,
+            `cumulative_power`, `futility` and, if estimated, `hazard_ratio_median`.
+            Dimensions (endpoint, look): the mean `time`,
             `events` and `patients`, and the share that `reached` the count. The suffix `_error`
             marks a Monte Carlo error; `_p05`, `_median` and `_p95` are quantiles over the trials.
             NaN where an analysis has fewer looks.
@@ -195,11 +204,36 @@ class Simulation:
         >>> ms.simulate(trial, 100).looks["critical_z"].round(2).values.tolist()
         [[2.96, 1.97]]
         """
-        return self._labelled(
-            look_table(
-                self._run.design, self._run.statistics, self._run.decisions, self._run.cluster
-            )
-        )
+        return self._labelled(look_table(self._run))
+
+    @cached_property
+    def boundaries(self) -> xr.Dataset:
+        """The boundaries at each alpha that a hypothesis can come to have, and its power there.
+
+        Returns
+        -------
+        xarray.Dataset
+            Dimensions ([arm,] endpoint, level): `alpha`, ascending; at most 8, spread over the
+            range. With `look` too: `alpha_spent`, `critical_z`, `nominal_p`,
+            `hazard_ratio_at_bound`, and the `cumulative_power` of the hypothesis alone, had it that
+            alpha from the start.
+
+        References
+        ----------
+        Maurer and Bretz (2013). Multiple testing in group sequential trials using graphical
+        approaches. Statistics in Biopharmaceutical Research 5, 311-320.
+
+        Examples
+        --------
+        >>> import msengine as ms
+        >>> control = {"medians": {"pfs": 8, "os": 20, "progression_share": 0.9}}
+        >>> arms = {"control": control, "new": {"like": "control", "hazard_ratio": 0.7}}
+        >>> both = {"PFS": {"events": 250, "alpha": 0.005}, "OS": {"events": 250, "alpha": 0.02}}
+        >>> trial = {"arms": arms, "patients": 400, "analyses": both, "multiplicity": "pass_on"}
+        >>> ms.simulate(trial, 100).boundaries["alpha"].values.tolist()
+        [[0.005, 0.025], [0.02, 0.025]]
+        """
+        return self._labelled(boundary_table(self._run))
 
     @cached_property
     def replicates(self) -> xr.Dataset:
@@ -279,7 +313,7 @@ class Simulation:
 
     @property
     def null(self) -> "Simulation":
-        """The same trials and boundaries with the control's hazards in every arm.
+        """The same trials and rules with the control's hazards in every arm, and no margins.
 
         They are simulated when first asked for, with a warning if a test exceeds its alpha.
 
@@ -519,7 +553,7 @@ class Simulation:
         return trial_table(design, batch, position, float(cut), layout)
 
     def __repr__(self) -> str:
-        shares = self.power.to_series()
+        shares = self.power.to_series().dropna()
         lines = [
             f"  {key if isinstance(key, str) else ', '.join(key)}: {value:.3f}"
             for key, value in shares.items()
@@ -541,16 +575,7 @@ class Simulation:
         )
 
     def _labelled(self, variables: dict[str, Any]) -> xr.Dataset:
-        design, table = self._run.design, xr.Dataset(variables)
-        labels = {
-            "arm": list(design.arms[1:]),
-            "endpoint": list(design.analyses),
-            "look": np.arange(design.most_looks) + 1,
-        }
-        table = table.assign_coords(
-            {name: values for name, values in labels.items() if name in table.dims}
-        )
-        return table.isel(arm=0, drop=True) if len(design.arms) == 2 else table
+        return labelled(self._run.design, variables)
 
     def _over_time(
         self, name: str, values: Floats, arms: Sequence[str], times: Floats

@@ -1,0 +1,102 @@
+"""What to keep in mind about the looks, as the simulated trials held them."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from msengine._notes import Note
+from msengine._text import listing
+from msengine._types import Booleans
+from msengine.model._fitted import results_of
+from msengine.spec._trial import TrialSpec
+from msengine.trial.analysis._statistics import Statistics
+from msengine.trial.analysis._stopping import StoppingRule
+from msengine.trial.design._arms import model_of
+from msengine.trial.design._design import TrialDesign
+from msengine.trial.design._visits import with_noise
+
+_OFTEN = 0.01
+
+
+def look_notes(
+    spec: TrialSpec, design: TrialDesign, rules: Sequence[StoppingRule], statistics: Statistics
+) -> Iterator[Note]:
+    yield from _counts_not_reached(design, statistics)
+    yield from _odd_looks(design, rules, statistics)
+    yield from _past_follow_up(spec, statistics)
+
+
+def of_trials(happened: Booleans | np.bool_) -> str:
+    return f"{int(happened.sum()):,} of {happened.size:,} trials"
+
+
+def _counts_not_reached(design: TrialDesign, statistics: Statistics) -> Iterator[Note]:
+    for position, cut in enumerate(design.cuts):
+        holders = [
+            (name in cut.counts, at, analysis.cuts.index(position))
+            for at, (name, analysis) in enumerate(design.analyses.items())
+            if position in analysis.cuts
+        ]
+        counted, at, look = max(holders)
+        if not (short := statistics["reached"][:, at, look] == 0).any():
+            continue
+        named = cut.key[0] == "cuts"
+        counts = [f"{n:,} events" + f" of {name}" * named for name, n in cut.counts.items()]
+        when = "at `max_time`" if cut.max_time < np.inf else "after their last event"
+        if counted and len(counts) == 1:
+            when += f", with {statistics['events'][short, at, look].mean():,.0f} on average"
+        text = (
+            f"{cut.name}: {listing(counts)} were not{' all' * (len(counts) > 1)} reached in "
+            f"{of_trials(short)}, which were analysed {when}."
+        )
+        yield Note(text, True, "events_not_reached", int(short.sum()))
+
+
+def _odd_looks(
+    design: TrialDesign, rules: Sequence[StoppingRule], statistics: Statistics
+) -> Iterator[Note]:
+    for at, (name, analysis) in enumerate(design.analyses.items()):
+        times, z = statistics["time"][:, at], statistics["z"][:, design.tested[:, at], at]
+        for look in range(analysis.looks):
+            place = f"{name}, look {look + 1}"
+            if look and (merged := times[:, look] <= with_noise(times[:, look - 1])).any():
+                text = f"{place} fell at the same time as the look before in {of_trials(merged)}."
+                yield Note(text, True, "looks_coincide", int(merged.sum()))
+            if (untested := np.isnan(z[:, :, look]).any(axis=1)).any():
+                text = (
+                    f"{place}: the test could not be computed in {of_trials(untested)}, "
+                    "for want of events or of follow-up. They count as not rejecting."
+                )
+                yield Note(text, True, "no_statistic", int(untested.sum()))
+        fractions = rules[at].spending_time(statistics["events"][:, at, : analysis.looks])
+        by_time = analysis.spec.spending.function not in ("typed", "haybittle_peto")
+        if by_time and (early := (fractions[:, :-1] == 1).any(axis=1)).mean() > _OFTEN:
+            text = (
+                f"{name}: in {of_trials(early)} an interim look already had the "
+                f"{rules[at].planned[-1]:,.0f} events planned for the last, and spent all its alpha. "
+                "Raise `planned_events`, or fix the fractions with `information`."
+            )
+            yield Note(text, True, "alpha_spent_early", int(early.sum()))
+
+
+def _past_follow_up(spec: TrialSpec, statistics: Statistics) -> Iterator[Note]:
+    longest = np.nanmax(statistics["time"], axis=(1, 2))
+    for arm in spec.arms:
+        if (
+            (model := model_of(spec, arm))
+            and (end := results_of(model).first.follow_up)
+            and (beyond := longest > with_noise(end)).any()
+        ):
+            steps = any(
+                fitted.hazard.jump_times().size for fitted in results_of(model).first.transitions
+            )
+            then = (
+                "its step estimates give no more events"
+                if steps
+                else "its hazards are extrapolated"
+            )
+            text = (
+                f"{arm}: {of_trials(beyond)} run past the model's follow-up of {end:g} "
+                f"(the mean trial to {longest.mean():.4g}). From there {then}."
+            )
+            yield Note(text, True, "past_follow_up", int(beyond.sum()))
