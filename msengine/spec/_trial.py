@@ -97,6 +97,9 @@ class Stratum(Section):
 class TrialSpec(Document):
     """A randomised trial to simulate."""
 
+    time_unit: Name | None = Field(None, max_length=30)
+    """What the report calls the times, such as `months`; nothing is converted. By default the
+    `unit` of a fitted model's data."""
     states: Names | None = None
     """The states. By default those of the first arm's model."""
     endpoints: dict[Name, Names] | None = None
