@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from msengine._text import listing, suggestion
+from msengine._text import suggestion
 from msengine.spec._section import source_of
 from msengine.spec._source import KeyPath
 from msengine.spec._trial import TrialSpec
@@ -82,7 +82,7 @@ def _named_cuts(spec: TrialSpec) -> list[Cut]:
     except CycleError as cycle:
         circle = cycle.args[1][:-1]
         waits = "wait for each other" if len(circle) > 1 else "waits for itself"
-        problem = f"{listing(circle)} {waits}. Remove one `after`."
+        problem = f"{' and '.join(map(repr, circle))} {waits}. Remove one `after`."
         raise source.error(("cuts", circle[0], "after"), problem) from None
     return [
         Cut(
