@@ -16,7 +16,7 @@ STRATA = {"positive": 0.4, "negative": {"share": 0.6, "hazard_ratio": 1.5}}
 def protocol(**keys):
     cuts = {
         "final": {"events": {"OS positive": 100}, "after": {"interim": 0.9}, "max_time": 3.6},
-        "interim": {"events": {"PFS": 290, "OS": 180}, "min_follow_up": 0.75},
+        "interim": {"events": {"PFS": 290, "OS": 192}, "min_follow_up": 0.75},
     }
     analyses = {
         "PFS": {"cuts": "interim", "alpha": 0.005, "passes_to": {"OS positive": 1}},
@@ -49,7 +49,7 @@ def test_a_cut_waits_for_its_latest_condition():
             dates = np.sort((own["entry"] + own[name])[own[f"{name}_event"] == 1])
             return dates[count - 1] if count <= dates.size else np.inf
 
-        first = [date(290, "PFS"), date(180, "OS"), patients["entry"].max() + 0.75]
+        first = [date(290, "PFS"), date(192, "OS"), patients["entry"].max() + 0.75]
         second = [date(100, "OS", patients[patients["stratum"] == "positive"]), max(first) + 0.9]
         times = result.replicates["time"].sel(endpoint="OS")[replicate]
         assert_allclose(times, [max(first), min(max(second), 3.6)])
