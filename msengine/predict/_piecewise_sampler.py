@@ -13,6 +13,7 @@ from msengine.numerics._ordering import lower_to
 from msengine.numerics._random import fill_exponential, new_seed
 from msengine.predict._process import Process, Transition
 from msengine.predict._sampler import draw
+from msengine.predict._tabulated import Tabulated
 
 _MOST_PIECES = 64
 _PATHS_PER_PASS = 512
@@ -24,7 +25,8 @@ _LATEST = 1e200  # a rate of 0 gives times near `_NEVER`, and a little less for 
 class PiecewiseSampler:
     """`transitions` has the columns origin, target, reset, and the range of its rows in `pieces`.
 
-    `pieces` has the columns start, width and rate; `risk` is (transitions, profiles).
+    `pieces` has the columns start, width, rate, and the hazard gathered before; `risk` is
+    (transitions, profiles).
     """
 
     transitions: Integers
@@ -38,7 +40,7 @@ class PiecewiseSampler:
         everyone, transitions, pieces, risks = (
             np.arange(process.profiles),
             [],
-            [np.empty((0, 3))],
+            [np.empty((0, 4))],
             [],
         )
         for transition in (transition for state in order for transition in process.leaving(state)):
@@ -79,14 +81,17 @@ def _tabulate(transition: Transition) -> tuple[bool, Floats] | None:
         return None
     changes = [period.start for period in transition.periods]
     starts = np.union1d(breaks, changes)
-    if starts.size > _MOST_PIECES:
+    # Other hazards of many pieces keep to the general sampler, and so to the paths of their seeds.
+    if starts.size > _MOST_PIECES and not isinstance(transition.hazard, Tabulated):
         return None
     inside = (starts + np.r_[starts[1:], 2 * starts[-1] + 1]) / 2
     ratios = np.array([period.ratio for period in transition.periods])[
         np.searchsorted(changes, inside) - 1
     ]
     rates = transition.hazard.rate(inside[None], np.empty((1, 0)))[0] * ratios
-    return reset, np.c_[starts, np.r_[np.diff(starts), _NEVER], rates]
+    widths = np.diff(starts)
+    gathered = np.r_[0.0, np.cumsum(rates[:-1] * widths)]
+    return reset, np.c_[starts, np.r_[widths, _NEVER], rates, gathered]
 
 
 @compiled
@@ -153,12 +158,41 @@ def _reach(pieces: Floats, reset: bool, since: Floats, level: Floats, time: Floa
         for path in range(since.size):
             time[path] = since[path] + level[path] * slowness
         return
+    if len(pieces) > _MOST_PIECES:
+        _look_up(pieces, since, level, time)
+        return
     for path in range(since.size):
         time[path] = since[path]
     offset = 0.0 if reset else 1.0
-    for start, width, rate in pieces:
+    for start, width, rate, _ in pieces:
         slowness = 1 / max(rate, 1e-305)
         for path in range(since.size):
             room = min(max(start + width - offset * min(since[path], _NEVER), 0.0), width)
             time[path] += min(max(level[path], 0.0) * slowness, room)
             level[path] -= rate * room
+
+
+@compiled
+def _look_up(pieces: Floats, since: Floats, level: Floats, time: Floats) -> None:
+    """As `_reach` on the study clock, by bisection."""
+    for path in range(since.size):
+        if since[path] >= _LATEST:
+            time[path] = np.inf
+            continue
+        needed = level[path]
+        if since[path] > 0:
+            at = _last_below(pieces, 0, since[path])
+            needed += pieces[at, 3] + pieces[at, 2] * (since[path] - pieces[at, 0])
+        at = _last_below(pieces, 3, needed)
+        wait = (needed - pieces[at, 3]) / max(pieces[at, 2], 1e-305)
+        time[path] = max(pieces[at, 0] + wait, since[path])
+
+
+@compiled
+def _last_below(pieces: Floats, column: int, value: float) -> int:
+    piece, span = 0, len(pieces)
+    while span > 1:
+        half = span // 2
+        piece += half * (pieces[piece + half, column] < value)
+        span -= half
+    return piece

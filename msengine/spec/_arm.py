@@ -6,19 +6,23 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, NonNegativeFloat, PositiveFloat, model_validator
 
+from msengine.spec._curves import Curves
 from msengine.spec._hazard import HazardSpec
 from msengine.spec._section import KeyProblem, Name, Names, Section
 
-EVERY_TRANSITION = "all"
+EVERY_TRANSITION = EVERY_ENDPOINT = "all"
 MOST_PATIENTS = 1_000_000
 
 
-def _for_every_transition(value: Any) -> Any:
+def _for_all(value: Any) -> Any:
     return value if isinstance(value, Mapping) else {EVERY_TRANSITION: value}
 
 
 HazardRatios = Annotated[
-    dict[Name, Annotated[float, Field(ge=0, le=1e6)]], BeforeValidator(_for_every_transition)
+    dict[Name, Annotated[float, Field(ge=0, le=1e6)]], BeforeValidator(_for_all)
+]
+EndpointRatios = Annotated[
+    dict[Name, Annotated[float, Field(ge=0.01, le=100)]], BeforeValidator(_for_all)
 ]
 
 
@@ -57,7 +61,10 @@ class Medians(Section):
     def _check(self) -> Self:
         extras = ("progression_share", "after_progression", "death_hazard_ratio", "correlation")
         if sum(getattr(self, name) is not None for name in extras) != 1:
-            raise ValueError(f"beside pfs and os, give exactly one of {', '.join(extras)}.")
+            raise ValueError(
+                f"beside pfs and os, give exactly one of {', '.join(extras)}. "
+                "For the medians alone, use `curves`."
+            )
         if self.os <= self.pfs:
             raise KeyProblem(("os",), "must be above the median PFS.")
         return self
@@ -86,7 +93,7 @@ class Dropout(Section):
 
 
 class Switch(Section):
-    """Taking another arm's hazards from progression on."""
+    """Taking another arm's hazards, or a `hazard_ratio`, from progression on."""
 
     probability: float = Field(ge=0, le=1)
     """The share of those who progress that switch."""
@@ -94,10 +101,57 @@ class Switch(Section):
     """The arm whose hazards apply. With two arms, the other one."""
     at: Names | None = None
     """The states whose entry is progression. By default all that can be entered and left."""
+    hazard_ratio: HazardRatios = {}
+    """In place of `to`: a multiplier of the arm's own hazards after progression, per transition or
+    one number for all."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.hazard_ratio and self.to:
+            problem = "compares those who switch with those of this arm who do not. Remove `to`."
+            raise KeyProblem(("hazard_ratio",), problem)
+        return self
+
+
+class Response(Section):
+    """Adds the state `responded` and the endpoint `ORR`. A number is the `probability`."""
+
+    probability: float = Field(ge=0, lt=1)
+    """The share of patients who ever respond."""
+    by: PositiveFloat | None = None
+    """The time within which all responses come. By default that of the arm this one is `like` or of
+    the control, else half the control's median PFS."""
+
+    @classmethod
+    def _expand(cls, content: Any) -> Any:
+        return content if isinstance(content, Mapping) else {"probability": content}
+
+
+class ArmStratum(Section):
+    """An arm within one stratum. A ratio here replaces the arm's own ratio and its `lag`."""
+
+    endpoint_hazard_ratio: EndpointRatios = {}
+    """As on the arm."""
+    hazard_ratio: HazardRatios = {}
+    """As on the arm."""
+    lag: NonNegativeFloat = 0.0
+    """As on the arm. Alone, it delays the arm's own ratio."""
+    response: Response | None = None
+    """In place of the arm's."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not self.model_fields_set:
+            raise ValueError("is empty. For no effect in this stratum, give `hazard_ratio: 1`.")
+        return self
+
+
+def has_ratio(effect: "ArmSpec | ArmStratum") -> bool:
+    return bool(effect.hazard_ratio or effect.endpoint_hazard_ratio)
 
 
 class ArmSpec(Section):
-    """One of `hazards`, `medians`, `model` and `like` says what happens to the patients."""
+    """One of `hazards`, `medians`, `curves`, `model` and `like` says what happens to the patients."""
 
     size: int | None = Field(None, ge=1, le=MOST_PATIENTS)
     """Patients. An arm that is `like` another has that one's size by default."""
@@ -107,6 +161,8 @@ class ArmSpec(Section):
     """A typed hazard per transition."""
     medians: Medians | None = None
     """Constant rates solved from medians, for states in the order [stable, progressed, dead]."""
+    curves: Curves | None = None
+    """Hazards solved from published medians, landmark rates and cure fractions."""
     model: Any = None
     """A model file, a model spec (.yaml) to fit first, or a fitted model."""
     group: Name | None = None
@@ -119,27 +175,34 @@ class ArmSpec(Section):
     """Another arm, whose hazards this one starts from."""
     hazard_ratio: HazardRatios = {}
     """A multiplier per transition, or one number for all."""
+    endpoint_hazard_ratio: EndpointRatios = {}
+    """The ratio of each endpoint's own hazard at all times, as a protocol states it, or one number
+    for PFS and OS. Beside it, `hazard_ratio` is only for transitions that end neither."""
     lag: NonNegativeFloat = 0.0
-    """The time after randomisation from which `hazard_ratio` acts."""
+    """The time after randomisation from which either ratio acts."""
+    response: Response | None = None
+    """The chance of a response. By default that of the arm this one is `like`."""
+    strata: dict[Name, ArmStratum] = {}
+    """Another effect or response in some of the trial's strata."""
     dropout: Dropout | None = None
     """In place of the trial's. Where the trial has none, that of the arm this one is `like`."""
     switch: Switch | None = None
-    """Switching to another arm's hazards at progression."""
+    """Switching treatment at progression."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if (
-            sum(
-                source is not None for source in (self.hazards, self.medians, self.model, self.like)
-            )
-            != 1
-        ):
-            raise ValueError("give exactly one of hazards, medians, model and like.")
+        sources = self.hazards, self.medians, self.curves, self.model, self.like
+        if sum(source is not None for source in sources) != 1:
+            raise ValueError("give exactly one of hazards, medians, curves, model and like.")
         for key in ("group", "covariates", "population"):
             if key in self.model_fields_set and self.model is None:
                 raise KeyProblem((key,), "goes with `model`. Remove it.")
-        if self.lag and not self.hazard_ratio:
-            raise KeyProblem(("lag",), "delays a `hazard_ratio`. Add one.")
+        idle = "delays a `hazard_ratio` or an `endpoint_hazard_ratio`. Add one."
+        if self.lag and not has_ratio(self):
+            raise KeyProblem(("lag",), idle)
+        for name, stratum in self.strata.items():
+            if stratum.lag and not has_ratio(stratum) and not has_ratio(self):
+                raise KeyProblem(("strata", name, "lag"), idle)
         if self.size and self.allocation:
             raise KeyProblem(("allocation",), "give this or `size`, not both.")
         return self

@@ -1,7 +1,7 @@
 """From the arms of a spec to processes that can be sampled."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -25,6 +25,7 @@ from msengine.spec._graph import Graph, find_state, read_initial, read_transitio
 from msengine.spec._section import source_of
 from msengine.spec._source import KeyPath, Source
 from msengine.spec._trial import TrialSpec
+from msengine.trial.design._curves import solve_curves
 from msengine.trial.design._medians import ILLNESS_DEATH_EDGES, solve_rates
 
 
@@ -52,7 +53,13 @@ class Subgroup:
             transition.scaled(ratios.get(transition.name, 1.0), lag)
             for transition in self.process.transitions
         )
-        return replace(self, process=replace(self.process, transitions=transitions))
+        return self.following(transitions)
+
+    def following(self, transitions: Iterable[Transition]) -> "Subgroup":
+        return replace(self, process=replace(self.process, transitions=tuple(transitions)))
+
+    def stopped_in(self, states: Collection[int]) -> "Subgroup":
+        return replace(self, process=self.process.stopped_in(states))
 
 
 def with_models(spec: TrialSpec) -> TrialSpec:
@@ -119,10 +126,9 @@ def graph_of(subgroups: Sequence[Subgroup], states: tuple[str, ...]) -> Graph:
     return Graph(states, tuple(dict.fromkeys(edges)))
 
 
-def arm_subgroups(spec: TrialSpec, name: str, states: tuple[str, ...]) -> list[Subgroup]:
-    """An arm's patients before any switching."""
-    source, chain = source_of(spec), ancestry(spec, name)
-    root, at = spec.arms[chain[-1]], ("arms", chain[-1])
+def own_subgroups(spec: TrialSpec, name: str, states: tuple[str, ...]) -> list[Subgroup]:
+    """The patients of an arm that is not `like` another, before any ratio."""
+    source, root, at = source_of(spec), spec.arms[name], ("arms", name)
     if model := model_of(spec, name):
         if model.states != states:
             raise source.error(
@@ -139,12 +145,6 @@ def arm_subgroups(spec: TrialSpec, name: str, states: tuple[str, ...]) -> list[S
             replace(subgroup, initial=read_initial(spec.initial, states, source))
             for subgroup in subgroups
         ]
-    for link in reversed(chain):
-        arm = spec.arms[link]
-        ratios = read_ratios(
-            spec, arm.hazard_ratio, graph_of(subgroups, states), ("arms", link, "hazard_ratio")
-        )
-        subgroups = [subgroup.scaled(ratios, arm.lag) for subgroup in subgroups]
     return subgroups
 
 
@@ -180,6 +180,9 @@ def _typed(
             for key, edges in keyed.items()
             for edge in edges
         )
+    if arm.curves:
+        with blame(source, (*at, "curves")):
+            return solve_curves(arm.curves, states)
     assert arm.medians is not None
     with blame(source, (*at, "medians")):
         if len(states) != 3:
@@ -224,66 +227,6 @@ def _fitted(model: Fit, arm: ArmSpec) -> list[Subgroup]:
     return subgroups
 
 
-def with_switching(
-    spec: TrialSpec, name: str, arms: Mapping[str, list[Subgroup]], graph: Graph
-) -> list[Subgroup]:
-    """Who will switch is settled in advance, which is the same as tossing a coin at progression."""
-    switch, source, at = spec.arms[name].switch, source_of(spec), ("arms", name, "switch")
-    if switch is None:
-        return arms[name]
-    others = [other for other in arms if other != name]
-    to = switch.to or (others[0] if len(others) == 1 else None)
-    if to not in others:
-        raise source.error((*at, "to"), f"must be another arm. {suggestion(to, others)}")
-    gates = in_between(switch.at, graph, source, (*at, "at"))
-    if final := [graph.states[gate] for gate in gates if graph.absorbing[gate]]:
-        raise source.error((*at, "at"), f"nothing follows '{final[0]}'. Name an earlier state.")
-    after = graph.reaches[gates].any(axis=0) | np.isin(np.arange(len(graph.states)), gates)
-    subgroups = []
-    for position, subgroup in enumerate(arms[name]):
-        if (after & ~graph.absorbing)[np.argmax(subgroup.initial)] and graph.recurrent[gates].any():
-            raise source.error(at, "switching needs states that lead only onward from progression.")
-        other = arms[str(to)][min(position, len(arms[str(to)]) - 1)]
-        if other.process.profiles > 1 and not _same_people(subgroup.identity, other.identity):
-            raise source.error(
-                at,
-                f"the hazards of '{to}' need covariates that this arm's patients lack. "
-                "Base both arms on one model and population.",
-            )
-        transitions = [
-            transition
-            for transition in subgroup.process.transitions
-            if not after[transition.origin]
-        ]
-        transitions += [
-            transition for transition in other.process.transitions if after[transition.origin]
-        ]
-        switcher = replace(
-            subgroup,
-            process=replace(subgroup.process, transitions=tuple(transitions)),
-            switches=True,
-            switch_keeps_hazards=_same_later_hazards(spec, (name, str(to)), subgroup, transitions),
-        )
-        for who, chance in ((subgroup, 1 - switch.probability), (switcher, switch.probability)):
-            subgroups += [replace(who, share=subgroup.share * chance)] if chance else []
-    return subgroups
-
-
-def _same_later_hazards(
-    spec: TrialSpec, arms: tuple[str, str], subgroup: Subgroup, transitions: Sequence[Transition]
-) -> bool:
-    """Told only for arms of one ancestry, whose hazards can differ in their ratios alone."""
-
-    def ratios(transitions: Sequence[Transition]) -> dict[str, list[tuple[float, float]]]:
-        return {
-            transition.name: [(period.start, period.ratio) for period in transition.periods]
-            for transition in transitions
-        }
-
-    roots = {ancestry(spec, arm)[-1] for arm in arms}
-    return len(roots) == 1 and ratios(transitions) == ratios(subgroup.process.transitions)
-
-
 def in_between(named: Sequence[str] | None, graph: Graph, source: Source, at: KeyPath) -> list[int]:
     """The named states; by default those, other than the first, that can be entered and left."""
     if named is not None:
@@ -295,15 +238,3 @@ def in_between(named: Sequence[str] | None, graph: Graph, source: Source, at: Ke
     if not found:
         raise source.error(at, "is required: no state lies between the first and an absorbing one.")
     return found
-
-
-def _same_people(one: Profiles, other: Profiles) -> bool:
-    """Whether the n-th profile of each is the same subject."""
-    if one.weights is None or other.weights is None:
-        return False
-    columns = one.covariates.keys() & other.covariates.keys()
-    if one.covariates and other.covariates and not columns:
-        return False
-    pairs = [(one.rows, other.rows), (one.weights, other.weights)]
-    pairs += [(one.covariates[c][one.rows], other.covariates[c][other.rows]) for c in columns]
-    return all(np.array_equal(*pair) for pair in pairs)

@@ -1,6 +1,7 @@
 """A trial's patients, by arm and stratum, and the hazards that each follows."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -10,27 +11,26 @@ from msengine.estimate._plan import blame
 from msengine.history._layout import default_endpoints
 from msengine.history._layouts.endpoints import ENDPOINTS
 from msengine.model._fitted import results_of
-from msengine.spec._arm import MOST_PATIENTS
+from msengine.spec._arm import MOST_PATIENTS, ArmSpec
 from msengine.spec._graph import Graph, read_endpoints, read_states
 from msengine.spec._section import source_of
 from msengine.spec._trial import TrialSpec
-from msengine.trial.design._arms import (
-    Subgroup,
-    ancestry,
-    arm_subgroups,
-    graph_of,
-    models_of,
-    read_ratios,
-    with_switching,
-)
+from msengine.trial.design._arms import Subgroup, ancestry, graph_of, models_of, own_subgroups
+from msengine.trial.design._effects import Treated, require_known_strata, with_effects
 from msengine.trial.design._medians import require_death_last
+from msengine.trial.design._misses import Miss, require_no_certain_miss
+from msengine.trial.design._response import Responses
+from msengine.trial.design._switching import with_switching
 
 _ILLNESS_DEATH = ("stable", "progressed", "dead")
 
 
 @dataclass(frozen=True)
 class Cell:
-    """The patients of one arm and stratum, who have the positions `start` to `stop` in a trial."""
+    """The patients of one arm and stratum, who have the positions `start` to `stop` in a trial.
+
+    `endpoint_ratios` are those of the arm's own effect here, and `misses` where they cannot hold.
+    """
 
     arm: int
     stratum: int
@@ -38,45 +38,76 @@ class Cell:
     stop: int
     subgroups: tuple[Subgroup, ...]
     dropout: float
+    endpoint_ratios: Mapping[str, float] = field(default_factory=dict)
+    misses: tuple[Miss, ...] = ()
 
 
 def make_cells(
-    spec: TrialSpec, null: bool
+    spec: TrialSpec, null: bool, is_draw: bool = False
 ) -> tuple[Graph, dict[str, tuple[int, ...]], tuple[Cell, ...]]:
-    """With the graph and the endpoints. Under the `null`, all arms have the control's hazards."""
+    """With the graph and the endpoints. Under the `null`, all arms have the control's hazards.
+
+    Ratios that cannot hold are an error, except in one of many draws of the hazards.
+    """
     source, first = source_of(spec), next(iter(spec.arms))
-    model = next(models_of(spec), None)
-    from_medians = spec.arms[ancestry(spec, first)[-1]].medians is not None
-    implied = model.states if model else _ILLNESS_DEATH if from_medians else ()
-    states = read_states(spec.states or implied, source)
-    subgroups = {name: arm_subgroups(spec, name, states) for name in spec.arms}
-    graph = graph_of(subgroups[first], states)
-    for name in spec.arms:
-        if odd := set(graph.transitions) ^ set(graph_of(subgroups[name], states).transitions):
+    roots = {name: ancestry(spec, name)[-1] for name in spec.arms}
+    implied_states, implied_endpoints = _implied(spec, spec.arms[roots[first]])
+    states = read_states(spec.states or implied_states, source)
+    own = {root: own_subgroups(spec, root, states) for root in dict.fromkeys(roots.values())}
+    graph = graph_of(own[roots[first]], states)
+    for name, root in roots.items():
+        if odd := set(graph.transitions) ^ set(graph_of(own[root], states).transitions):
             problem = (
                 f"only one of this arm and '{first}' has {listing(sorted(odd))}. "
                 "Give both a hazard; 0 will do."
             )
             raise source.error(("arms", name), problem)
-    subgroups = {
-        name: subgroups[first] if null else with_switching(spec, name, subgroups, graph)
-        for name in subgroups
-    }
 
+    require_known_strata(spec)
+    responses = Responses.of(spec, graph, own[roots[first]])
     if spec.endpoints is not None:
-        endpoints = read_endpoints(spec.endpoints, states, source)
+        endpoints = read_endpoints(
+            spec.endpoints, responses.states if responses else states, source
+        )
     else:
         endpoints = dict(
-            results_of(model).first.endpoints
-            if model
-            else ENDPOINTS
-            if from_medians
-            else default_endpoints(graph)
+            default_endpoints(graph) if implied_endpoints is None else implied_endpoints
         )
-    if any(arm.medians for arm in spec.arms.values()):
+    if any(arm.medians or (arm.curves and len(states) == 3) for arm in spec.arms.values()):
         with blame(source, ("states",)):
             require_death_last(states, endpoints)
-    return graph, endpoints, _cells(spec, subgroups, graph)
+    if responses:
+        endpoints = responses.with_endpoint(endpoints)
+
+    by_stratum = []
+    for stratum in spec.strata or [None]:
+        names = [first] if null else list(spec.arms)
+        treated = with_effects(spec, names, stratum, own, graph, endpoints)
+        plain = {name: treated[name].subgroups for name in names}
+        for name in names:
+            subgroups = plain[name] if null else with_switching(spec, name, plain, graph)
+            subgroups = responses.added(name, stratum, subgroups) if responses else subgroups
+            treated[name] = replace(treated[name], subgroups=subgroups)
+        by_stratum.append(dict.fromkeys(spec.arms, treated[first]) if null else treated)
+    if responses:
+        graph = responses.graph
+    cells = _cells(spec, by_stratum)
+    if not is_draw:
+        require_no_certain_miss(spec, (miss for cell in cells for miss in cell.misses))
+    return graph, endpoints, cells
+
+
+def _implied(
+    spec: TrialSpec, control: ArmSpec
+) -> tuple[tuple[str, ...], Mapping[str, tuple[int, ...]] | None]:
+    """The states and endpoints of a spec that lists none."""
+    if model := next(models_of(spec), None):
+        return model.states, results_of(model).first.endpoints
+    if (curves := control.curves) and not curves.pfs:
+        return ("alive", "dead"), {"OS": (1,)}
+    if curves and not curves.os:
+        return ("stable", "progressed or dead"), {"PFS": (1,)}
+    return (_ILLNESS_DEATH, ENDPOINTS) if curves or control.medians else ((), None)
 
 
 def arm_sizes(spec: TrialSpec) -> list[int]:
@@ -111,28 +142,20 @@ def apportion(total: int, weights: Floats) -> Integers:
     return counts
 
 
-def _cells(spec: TrialSpec, subgroups: dict[str, list[Subgroup]], graph: Graph) -> tuple[Cell, ...]:
-    source = source_of(spec)
+def _cells(spec: TrialSpec, by_stratum: Sequence[Mapping[str, Treated]]) -> tuple[Cell, ...]:
     shares = np.array([stratum.share for stratum in spec.strata.values()] or [1.0])
-    ratios = [
-        read_ratios(spec, s.hazard_ratio, graph, ("strata", name, "hazard_ratio"))
-        for name, s in spec.strata.items()
-    ]
     cells, start = [], 0
     for arm, (name, size) in enumerate(zip(spec.arms, arm_sizes(spec), strict=True)):
         inherited = (spec.arms[link].dropout for link in ancestry(spec, name))
         dropout = spec.arms[name].dropout or spec.dropout or next(filter(None, inherited), None)
+        rate = dropout.as_rate() if dropout else 0.0
         for stratum, count in enumerate(apportion(size, shares).tolist()):
             if count == 0:
-                raise source.error(
+                raise source_of(spec).error(
                     ("arms", name), "has too few patients for one in each stratum. Add some."
                 )
-            own = tuple(
-                subgroup.scaled(ratios[stratum]) if ratios else subgroup
-                for subgroup in subgroups[name]
-            )
-            cells.append(
-                Cell(arm, stratum, start, start + count, own, dropout.as_rate() if dropout else 0.0)
-            )
+            own, stop = by_stratum[stratum][name], start + count
+            subgroups, ratios = tuple(own.subgroups), own.endpoint_ratios
+            cells.append(Cell(arm, stratum, start, stop, subgroups, rate, ratios, own.misses))
             start += count
     return tuple(cells)

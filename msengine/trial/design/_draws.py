@@ -1,6 +1,7 @@
 """A design for each draw of the arms' fitted hazards."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 
 from msengine._errors import MsengineError
 from msengine.estimate._bootstrap import Models
@@ -10,6 +11,7 @@ from msengine.estimate._results import Results
 from msengine.model._fitted import Fit, results_of
 from msengine.spec._section import source_of
 from msengine.spec._trial import TrialSpec
+from msengine.trial.design._cells import make_cells
 from msengine.trial.design._design import TrialDesign, make_design
 
 
@@ -22,14 +24,15 @@ def drawn_designs(spec: TrialSpec) -> list[TrialDesign]:
             "assurance averages over the uncertainty of fitted hazards, and these are all typed. "
             "Give an arm a fitted `model`, or use `simulate`.",
         )
-    designs = []
+    design, designs = make_design(spec), []
     for at in range(min(spec.replicates, *map(len, draws.values()))):
         drawn = {fit: Fit(results_of(fit).with_models(own[at])) for fit, own in draws.items()}
         arms = {
             name: arm.model_copy(update={"model": drawn.get(arm.model, arm.model)})
             for name, arm in spec.arms.items()
         }
-        designs.append(make_design(spec.model_copy(update={"arms": arms})))
+        cells = make_cells(spec.model_copy(update={"arms": arms}), null=False, is_draw=True)[2]
+        designs.append(replace(design, cells=cells))
     return designs
 
 

@@ -23,7 +23,7 @@ def require_death_last(states: tuple[str, ...], endpoints: Mapping[str, tuple[in
         or any(name.upper() == "OS" and each != (2,) for name, each in endpoints.items())
     ):
         raise ValueError(
-            "with `medians`, list the states in the order [stable, progressed, dead], "
+            "with `medians` or `curves`, list the states in the order [stable, progressed, dead], "
             "so that the last alone ends OS."
         )
 

@@ -1,23 +1,21 @@
 """What the arms' own hazards imply, without accrual, dropout or scans."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import exprel
 
-from msengine._types import Floats, Integers
+from msengine._types import Floats
 from msengine.parallel._runner import run_blocks
-from msengine.predict._process import DesignRows, Transition
-from msengine.predict._query import Start
-from msengine.predict._solve import solve
 from msengine.trial.design._arms import Subgroup
 from msengine.trial.design._cells import Cell
 from msengine.trial.design._design import Estimand, TrialDesign
+from msengine.trial.design._population import occupation
+from msengine.trial.design._population import thinned as thinned
 from msengine.trial.patients._sampling import sample_cell
 
 _PATHS, _BLOCKS = 1_000_000, 20
-_MOST_PROFILES = 200
 
 
 def subgroups_of(design: TrialDesign, arm: int) -> Iterator[Subgroup]:
@@ -38,67 +36,11 @@ def follow(
     events, censoring = list(design.endpoints[estimand.endpoint]), design.censoring(estimand)
     shares, methods = np.zeros((2, times.size)), set()
     for subgroup in subgroups:
-        weights = np.ones(1) if subgroup.profiles.weights is None else subgroup.profiles.weights
-        start = Start(subgroup.initial, 0.0, np.zeros(subgroup.initial.size))
-        method, chunks = solve(
-            subgroup.process.stopped_in(events), start, times, False, weights, seed
-        )
+        mean, method = occupation(subgroup.stopped_in(events), times, seed)
         methods.add(method)
-        for chunk in chunks:
-            mean = np.tensordot(weights[chunk.profiles] / weights.sum(), chunk.values, 1)
-            for row, gone in enumerate((events, events + censoring)):
-                shares[row] += subgroup.share * np.delete(mean, gone, axis=1).sum(axis=1)
+        for row, gone in enumerate((events, events + censoring)):
+            shares[row] += np.delete(mean, gone, axis=1).sum(axis=1)
     return shares, methods
-
-
-def thinned(subgroups: Iterable[Subgroup], end: float) -> Iterator[Subgroup]:
-    """With a large population cut down to quantiles of its risk by `end`: each profile is a solve."""
-    for subgroup in subgroups:
-        if (
-            weights := subgroup.profiles.weights
-        ) is None or subgroup.process.profiles <= _MOST_PROFILES:
-            yield subgroup
-            continue
-        marks = (np.arange(_MOST_PROFILES) + 0.5) / _MOST_PROFILES * weights.sum()
-        everyone, risk = np.arange(weights.size), np.zeros(weights.size)
-        for transition in subgroup.process.transitions:
-            risk += transition.cumulative(np.array([[end]]), everyone, np.zeros(everyone.size))[
-                :, 0
-            ]
-        order = np.argsort(risk, kind="stable")
-        drawn = order[np.searchsorted(np.cumsum(weights[order]), marks)]
-        kept, counts = np.unique(drawn, return_counts=True)
-        transitions = tuple(_among(transition, kept) for transition in subgroup.process.transitions)
-        yield replace(
-            subgroup,
-            process=replace(subgroup.process, transitions=transitions, profiles=kept.size),
-            profiles=replace(subgroup.profiles.take(kept), weights=1.0 * counts),
-        )
-
-
-@dataclass(frozen=True, eq=False)
-class _SomeProfiles:
-    covariates: DesignRows
-    kept: Integers
-
-    @property
-    def uses_entry_time(self) -> bool:
-        return self.covariates.uses_entry_time
-
-    def __call__(self, profiles: Integers, entered: Floats) -> Floats:
-        return self.covariates(self.kept[profiles], entered)
-
-
-def _among(transition: Transition, kept: Integers) -> Transition:
-    # Phases that share their covariates must go on sharing them, or the transition would not factorise.
-    some = {
-        id(period.covariates): _SomeProfiles(period.covariates, kept)
-        for period in transition.periods
-    }
-    periods = (
-        replace(period, covariates=some[id(period.covariates)]) for period in transition.periods
-    )
-    return replace(transition, periods=tuple(periods))
 
 
 def exposure(before: Floats, after: Floats) -> Floats:
