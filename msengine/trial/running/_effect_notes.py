@@ -16,6 +16,7 @@ from msengine.trial.design._design import Estimand, TrialDesign, make_design
 from msengine.trial.patients._average_ratio import analysis_ratio
 from msengine.trial.patients._sampling import sample_batch
 from msengine.trial.patients._truth import follow, subgroups_of, thinned
+from msengine.trial.running._arm_notes import arm_notes
 
 # The mean calendar time of each analysis's last look.
 Ends = Mapping[str, float]
@@ -29,6 +30,7 @@ _NOTICEABLE = 0.01
 
 
 def effect_notes(spec: TrialSpec, design: TrialDesign, ends: Ends) -> Iterator[Note]:
+    yield from arm_notes(spec, design, ends)
     yield from _competing(spec, design, ends)
     yield from _single_ratios(spec, design, ends)
     yield from _switching(spec, design, ends)
@@ -81,7 +83,7 @@ def _single_ratios(spec: TrialSpec, design: TrialDesign, ends: Ends) -> Iterator
                     f"{arm}: `hazard_ratio: {ratio:.4g}` multiplies each transition's hazard, which "
                     f"gives {name} an average hazard ratio of {implied:.3f}{scope}. The power is "
                     f"for that effect. If {ratio:.4g} is meant for {analysis.endpoint} itself, "
-                    "adjust `hazard_ratio`; give it per transition to confirm."
+                    "use `endpoint_hazard_ratio`; give `hazard_ratio` per transition to confirm."
                 )
                 yield Note(text, True, "implied_hazard_ratio")
 
@@ -95,7 +97,10 @@ def _single_ratio(spec: TrialSpec, arm: str) -> tuple[float, float] | None:
     for name in (name for name in spec.arms if (name in own) != (name in control)):
         link = spec.arms[name]
         factor = link.hazard_ratio.get(EVERY_TRANSITION, 1.0)
-        if link.hazard_ratio.keys() - {EVERY_TRANSITION} or factor == 0:
+        is_mixed = link.endpoint_hazard_ratio or any(
+            each.model_fields_set != {"response"} for each in link.strata.values()
+        )
+        if link.hazard_ratio.keys() - {EVERY_TRANSITION} or factor == 0 or is_mixed:
             return None
         ratio, lag = ratio * factor if name in own else ratio / factor, max(lag, link.lag)
     return None if ratio == 1 else (ratio, lag)
@@ -103,7 +108,7 @@ def _single_ratio(spec: TrialSpec, arm: str) -> tuple[float, float] | None:
 
 def _same_hazards(one: ArmSpec, other: ArmSpec) -> bool:
     """Before any `hazard_ratio`."""
-    keys = ("hazards", "medians", "group", "covariates")
+    keys = ("hazards", "medians", "curves", "group", "covariates")
     return one is other or (
         one.model is other.model
         and one.population is other.population
@@ -114,7 +119,9 @@ def _same_hazards(one: ArmSpec, other: ArmSpec) -> bool:
 def _switching(spec: TrialSpec, design: TrialDesign, ends: Ends) -> Iterator[Note]:
     """Switching between the control and another arm should narrow the gap between them."""
     for at, (arm, own) in enumerate(spec.arms.items()):
-        if own.switch is None or (at and own.switch.to not in (None, design.arms[0])):
+        if own.switch is None or own.switch.hazard_ratio:
+            continue
+        if at and own.switch.to not in (None, design.arms[0]):
             continue
         to = own.switch.to or design.arms[0 if at else 1]
         treated, plain = at or design.arms.index(to), _without_switching(spec, [arm])

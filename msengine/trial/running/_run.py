@@ -15,6 +15,7 @@ from msengine.trial.analysis._statistics import Statistics
 from msengine.trial.analysis._stopping import StoppingRule
 from msengine.trial.design._design import TrialDesign, make_design
 from msengine.trial.design._hypotheses import Hypothesis
+from msengine.trial.running._arm_notes import draw_notes
 from msengine.trial.running._design_notes import design_notes
 from msengine.trial.running._effect_notes import Ends, effect_notes
 from msengine.trial.running._engine import block_size, run_trials
@@ -83,7 +84,7 @@ class Run:
             *look_notes(spec, design, self.rules, self.statistics),
         ]
         if not self.is_null:
-            notes += effect_notes(spec, design, self.ends)
+            notes += [*effect_notes(spec, design, self.ends), *draw_notes(self.draws, self.ends)]
         if 0 < len(self.draws) < FEW_REPLICATES:
             text = (
                 f"the assurance rests on only {counted(len(self.draws), 'draw')} of the fitted "
