@@ -58,7 +58,12 @@ LEVELS = [
         for effect in (0, -0.7)
         for twist in ("confounder", "late entry", "rounded")
     ),
+    ((0, 1, 0.1, 0), 24, 0.1, ""),
+    ((0, 1, 0.1, 0), 220, 0.1, "small arm"),
+    ((0, 1, 0.5, -0.7), 1000, 0.1, "rounded"),
 ]
+# The treated arm's hazard is 1.6 times the control's until the lag.
+CROSSING = [((4, 1, 0.07, -0.5), size, 0.3, "early harm") for size in (600, 1500)]
 
 
 def times(model, size, rng, covariates=False):
@@ -104,13 +109,14 @@ def replicate(case, options, rng):
 
 
 def inference(case, method, rng):
-    """One fit's intervals and tests. `twist` adds a confounder, delayed entry or rounding."""
+    """One fit's intervals and tests. `twist` names what departs from the plain design."""
     (lag, shape, scale, effect), size, limit, cut_off, twist = case
-    treated = np.arange(size) % 2
+    treated = 1 * (np.arange(size) % (14 if twist == "small arm" else 2) > 0)
     x = {"x": rng.normal(treated - 0.5)} if twist == "confounder" else {}
     level = rng.exponential(size=size) / (scale * np.exp(0.7 * x.get("x", 0)))
-    after = lag**shape + (level - lag**shape) / np.exp(effect * treated)
-    drawn = np.where(level > lag**shape, after, level) ** (1 / shape)
+    early = 1.6 ** (treated * (twist == "early harm"))
+    after = lag**shape + (level - early * lag**shape) / np.exp(effect * treated)
+    drawn = np.where(level > early * lag**shape, after, level / early) ** (1 / shape)
     ends = np.full(size, limit) if cut_off else rng.uniform(0, limit, size)
     if twist == "rounded":
         drawn, ends = np.ceil(drawn), np.ceil(ends)
@@ -130,6 +136,7 @@ def inference(case, method, rng):
         "ratio": ratios[0] <= np.exp(effect) <= ratios[1],
         "no effect": found["hazard_ratio_p_value"] <= 0.05,
         "no lag": found["no_lag_p_value"] <= 0.05,
+        "misfit": found["one_step_p_value"] <= 0.02,
     }
 
 
@@ -137,6 +144,7 @@ def print_inference(cases, runs, rng, method="divergence"):
     print_header(
         *("Lag", "Shape", "Scale", "Log ratio", "n", "Censored", "With"),
         *("Covers lag", "Width", "Covers ratio", "Rejects no effect", "Rejects no lag"),
+        "Warns of misfit",
     )
     for model, size, censored, twist in cases:
         cut_off = twist == "cut-off"
@@ -148,9 +156,8 @@ def print_inference(cases, runs, rng, method="divergence"):
 
 
 def main():
-    options = arguments(
-        __doc__, 300, ["tables", "size", "bias", "others", "coverage", "held_back", "levels"]
-    )
+    parts = {"coverage": COVERAGE, "held_back": HELD_BACK, "levels": LEVELS, "crossing": CROSSING}
+    options = arguments(__doc__, 300, ["tables", "size", "bias", "others", *parts])
     rng = np.random.default_rng(options.seed)
 
     def run(case, runs=options.runs, **settings):
@@ -202,7 +209,7 @@ def main():
         print_header("Lag", "Shape", "Scale", "Log ratio", *names)
         for model in OTHERS:
             print_row([*model, *squared(run(scenario(model, 500, 0.3, rounded=False)))])
-    for part, cases in (("coverage", COVERAGE), ("held_back", HELD_BACK), ("levels", LEVELS)):
+    for part, cases in parts.items():
         if part in options.only:
             print_inference(cases, options.runs, rng)
 

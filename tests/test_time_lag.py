@@ -16,8 +16,10 @@ from msengine.hazards import PiecewiseConstant
 from msengine.numerics import RiskSets, fit_cox
 from msengine.plugin import TransitionData
 from msengine_time_lag import _score_tests, estimate_lag, plot_lag
+from msengine_time_lag._counts import Counts
 from msengine_time_lag._divergence import energy_statistic
 from msengine_time_lag._estimator import TimeLag
+from msengine_time_lag._likelihood import Surface
 from support import (
     MOVES,
     ROOT,
@@ -58,7 +60,7 @@ def test_the_veterans_with_prior_therapy():
     assert not [note for note in fit.notes if note.warning]
     line = TimeLag().describe(found)
     assert re.fullmatch(
-        r"lag 118 by divergence, by likelihood 89.3 \(0 to \d+\), p = 0.\d+ for no lag; "
+        r"lag 118 by divergence, by likelihood 89.1 \(0 to \d+\), p = 0.\d+ for no lag; "
         r"then hazard ratio 0.405 \(0.12 to 1.5\), p = 0.1\d",
         line,
     )
@@ -154,7 +156,8 @@ def many_fits(data, covariates=(), **options):
         row = estimate.coefficients[0]
         own = {"p": row.p_value[0], "least": row.lower[0], "most": row.upper[0]}
         own |= dict(zip(("earliest", "latest"), estimate.details["lag_interval"][1], strict=True))
-        found.append(own | {name: estimate.details[name] for name in ("p_value", "no_lag_p_value")})
+        tests = "p_value", "no_lag_p_value", "one_step_p_value"
+        found.append(own | {name: estimate.details[name] for name in tests})
     return pd.DataFrame(found)
 
 
@@ -189,6 +192,7 @@ def test_the_intervals_cover_and_the_tests_have_power(few_simulations):
     assert_share(found.eval("least < log(0.3) < most").mean(), 0.95, 60)
     assert (found["latest"] - found["earliest"]).median() < 0.5
     assert (found[["p", "no_lag_p_value"]] < 0.05).mean().min() > 0.9
+    assert_share((found["one_step_p_value"] <= 0.1).mean(), 0.1, 60)
 
 
 def test_covariates_against_cox_on_rows_split_at_the_lag():
@@ -212,9 +216,50 @@ def test_covariates_against_cox_on_rows_split_at_the_lag():
     profiles = pd.DataFrame({"arm": [0, 1], "x": [0, 1]})
     gathered = fit.cumulative_hazard([3], profiles).to_numpy().ravel()
     assert_allclose(gathered, [1.5, 0.9 * np.exp(0.7)], rtol=0.12)
-    with pytest.warns(ms.MsengineWarning, match="Take it out of the `formula`"):
-        same = fitted(data, "arm + x", method="partial_likelihood")
-    assert_allclose(same.cumulative_hazard([3], profiles).to_numpy().ravel(), gathered)
+    for formula in ("arm + x", "x * C(arm)"):
+        with pytest.warns(ms.MsengineWarning, match="Take it out of the `formula`"):
+            same = fitted(data, formula, method="partial_likelihood")
+        assert_allclose(same.cumulative_hazard([3], profiles).to_numpy().ravel(), gathered)
+
+
+@pytest.mark.parametrize("formula", [None, "x"])
+def test_times_seen_at_scans_leave_the_ratio_and_the_baseline_unbiased(formula):
+    data = confounded(20_000, 3) if formula else trial(10_000, 3)
+    data["time"] = np.ceil(2 * data["time"]) / 2
+    data["time"] -= 0.5 * ~data["event"] * (formula is None)  # censored at the last clear scan
+    fit = fitted(data, formula)
+    assert fit["alive -> dead"].details["hazard_ratio"] == pytest.approx(0.4, rel=0.04)
+    control = pd.DataFrame({"arm": [data["arm"].min()], "x": [0]})
+    assert fit.cumulative_hazard([2], control).item() == pytest.approx(1, rel=0.04)
+
+
+def test_the_published_likelihood_keeps_breslows_rule_and_says_what_it_costs():
+    data = confounded(4000, 3, delay=0).assign(time=lambda rows: np.ceil(rows["time"]))
+    with pytest.warns(ms.MsengineWarning) as caught:
+        found = lag(data.assign(arm=data["x"] > 0), method="partial_likelihood")
+    assert any("Breslow's rule" in str(warning.message) for warning in caught)
+    sets = RiskSets(np.zeros(len(data)), data["time"].to_numpy(), data["event"].to_numpy())
+    cox = fit_cox(sets, np.c_[1.0 * (data["x"] > 0)], np.ones(len(data)), ["arm"], "breslow")
+    assert (found["lag"], found["hazard_ratio"]) == (0, pytest.approx(np.exp(cox.coefficients[0])))
+
+
+@pytest.mark.parametrize("ratios", [(1.6, 0.6), (0.5, 1.0)])
+def test_hazards_that_cross_or_an_effect_that_wanes_are_not_taken_for_a_lag(ratios):
+    hazards = PiecewiseConstant([0.5]), PiecewiseConstant(0.5 * np.array(ratios), [1])
+    arms = [from_hazard(h, 2000, at, mean_censoring=8) for at, h in enumerate(hazards)]
+    with pytest.warns(ms.MsengineWarning, match="a lag and one ratio do not fit") as caught:
+        lag(pd.concat(arms, keys=["A", "B"], names=["arm"]).reset_index())
+    named = re.search(r"about (\S+) from time 0 to (\S+), and (\S+) after", str(caught[0].message))
+    assert_allclose(np.array(named.groups(), float), [ratios[0], 1, ratios[1]], rtol=0.2)
+
+
+def test_a_small_arm_leaves_the_test_of_the_ratio_its_level(few_simulations):
+    rng, p_values = np.random.default_rng(1), []
+    for _ in range(1500):
+        arms = np.eye(2)[1 * (rng.permutation(88) < 8)].T
+        counts = Counts(np.arange(1.0, 89), np.cumsum(arms[:, ::-1], axis=1)[:, ::-1], arms)
+        p_values.append(_score_tests.ratio_p_value(Surface(counts), rng))
+    assert_share(np.mean(np.array(p_values) <= 0.05), 0.05, 1500)
 
 
 def test_the_draws_spread_as_the_table_says():

@@ -1,6 +1,6 @@
 """Two arms' numbers at risk and events, under any relabelling or reweighting of the subjects."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
@@ -12,10 +12,11 @@ _LEAST_AT_RISK_TO_START = 10
 
 @dataclass(frozen=True)
 class Adjustment:
-    """Each arm's total `risk` (2, times) and its covariates' `means` (2, times, terms) by that
-    risk, with the `information` on their effects from within the arms."""
+    """Each arm's total `risk` (2, times), the part of it `leaving` by an event, and its covariates'
+    `means` (2, times, terms) by that risk; the `information` on their effects within the arms."""
 
     risk: Floats
+    leaving: Floats
     means: Floats
     information: Floats
 
@@ -31,10 +32,25 @@ class Counts:
     at_risk: Floats
     events: Floats
     adjustment: Adjustment | None = None
+    is_breslow: bool = False
+
+    @property
+    def gone(self) -> Floats:
+        """The share of a time's events that precede any one of them, on average.
+
+        That gives the mean of Efron's denominators. Breslow's rule keeps them all at risk, which
+        pulls the ratio towards 1 and the baseline down.
+        """
+        return (not self.is_breslow) * (1 - 1 / np.maximum(self.events.sum(axis=0), 1)) / 2
 
     @property
     def risk(self) -> Floats:
-        return self.at_risk if self.adjustment is None else self.adjustment.risk
+        if self.adjustment is None:
+            return self.at_risk - self.gone * self.events
+        return self.adjustment.risk - self.gone * self.adjustment.leaving
+
+    def by_breslow(self) -> "Counts":
+        return replace(self, is_breslow=True)
 
     @classmethod
     def of(cls, counts: xr.Dataset) -> "Counts":
@@ -43,8 +59,11 @@ class Counts:
 
     def take(self, which: Booleans | slice) -> "Counts":
         own = self.adjustment
-        own = own and Adjustment(own.risk[:, which], own.means[:, which], own.information)
-        return Counts(self.times[which], self.at_risk[:, which], self.events[:, which], own)
+        own = own and Adjustment(
+            own.risk[:, which], own.leaving[:, which], own.means[:, which], own.information
+        )
+        at_risk, events = self.at_risk[:, which], self.events[:, which]
+        return Counts(self.times[which], at_risk, events, own, self.is_breslow)
 
     def kaplan_meier(self) -> Floats:
         return np.cumprod(1 - self.events / np.maximum(self.at_risk, 1), axis=1)

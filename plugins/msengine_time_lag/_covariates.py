@@ -5,6 +5,7 @@ by arm. Which arm has it depends on the lag, the ratio and each arm's total risk
 factor is fitted once, and the second is expanded about that fit.
 """
 
+import re
 from dataclasses import dataclass, replace
 from itertools import compress
 
@@ -19,14 +20,14 @@ class Covariates:
     """The `effects` within arms of the formula's `used` terms, which are all but the group's."""
 
     def __init__(self, data: TransitionData, group: str, treated: Booleans) -> None:
-        self.used = np.array([term.partition("[")[0] != group for term in data.terms], dtype=bool)
+        self.used = np.array([not _holds(term, group) for term in data.terms], dtype=bool)
         self.terms = list(compress(data.terms, self.used))
         self._data, self._x = data, np.ascontiguousarray(data.x[:, self.used])
         self._arms = ~treated, treated
         self.effects, self.centre, self._information = np.empty(0), np.empty(0), np.empty((0, 0))
         if self.terms:
             sets = RiskSets(data.start, data.stop, data.event, data.stratum)
-            fit = fit_cox(sets, self._x, data.weights, self.terms, "breslow")
+            fit = fit_cox(sets, self._x, data.weights, self.terms, "efron")
             self.effects, self.centre = fit.coefficients, fit.centre
             scales = np.outer(fit.scale, fit.scale)
             self._information = np.linalg.inv(fit.covariance * scales) * scales
@@ -40,20 +41,30 @@ class Covariates:
         sums = np.array([sets.at_risk(risk * arm, columns) for arm in self._arms])
         sums[counts.at_risk == 0] = 0.0
         means = sums[..., 1:] / np.where(sums[..., :1] > 0, sums[..., :1], 1.0)
-        return replace(counts, adjustment=Adjustment(sums[..., 0], means, self._information))
+        leaving = np.array([sets.at_event(risk * arm) for arm in self._arms])
+        adjustment = Adjustment(sums[..., 0], leaving, means, self._information)
+        return replace(counts, adjustment=adjustment)
+
+
+def _holds(term: str, group: str) -> bool:
+    """Whether the term is the group, or an interaction with it."""
+    name = f"`?{re.escape(group)}`?"
+    return bool(re.search(rf"(^|:)({name}|C\({name}(,[^)]*)?\))($|[\[:])", term))
 
 
 @dataclass(frozen=True)
 class Expansion:
     """The log partial likelihood to second order, about one lag and ratio.
 
-    `score`, `information` and `cross` are those of a log ratio that acts from each event time on.
+    `score`, `information` and `cross` are those of a log ratio that acts from each event time on,
+    and `scatter` is the sum of squared residuals that the information expects.
     `cross` (times, terms) is its information with the covariates' effects, whose own are
     `effects_score` and the inverse of `effects_covariance`.
     """
 
     score: Floats
     information: Floats
+    scatter: Floats
     cross: Floats
     effects_score: Floats
     effects_covariance: Floats
@@ -67,9 +78,12 @@ class Expansion:
         treated = treated * np.where(np.arange(treated.size) >= first, np.exp(beta), 1.0)
         share, events = treated / (control + treated), counts.events.sum(axis=0)
         residual, variance = counts.events[1] - events * share, events * share * (1 - share)
+        scatter = counts.events[0] * share**2 + counts.events[1] * (1 - share) ** 2
         if exact_ties:
             present = counts.at_risk.sum(axis=0)
-            variance *= (present - events) / np.maximum(present - 1, 1)
+            factor = (present - events) / np.maximum(present - 1, 1)
+            factor *= (present / (present - counts.gone * events)) ** 2
+            variance, scatter = variance * factor, scatter * factor
         gap, within = np.empty((events.size, 0)), np.empty((0, 0))
         if (adjustment := counts.adjustment) is not None:
             gap, within = adjustment.means[1] - adjustment.means[0], adjustment.information
@@ -77,6 +91,7 @@ class Expansion:
         return cls(
             _from_each_on(residual),
             _from_each_on(variance),
+            _from_each_on(scatter),
             _from_each_on(weighted),
             residual @ gap,
             np.linalg.inv(within + gap.T @ weighted),

@@ -24,6 +24,8 @@ from msengine.plugin import (
     Note,
     Options,
     TransitionData,
+    format_interval,
+    format_p,
 )
 from msengine_time_lag._counts import Arms, Counts
 from msengine_time_lag._covariates import Covariates
@@ -31,7 +33,8 @@ from msengine_time_lag._divergence import dinse, divergence
 from msengine_time_lag._figure import plot_lag
 from msengine_time_lag._hazard import GivenLag, LagDraws, lagged_hazard
 from msengine_time_lag._inference import Method, bca_interval, permutation_p_value
-from msengine_time_lag._likelihood import Surface
+from msengine_time_lag._likelihood import Surface, log_ratio
+from msengine_time_lag._misfit import Misfit, one_more_step
 from msengine_time_lag._posterior import LEVEL, Posterior
 from msengine_time_lag._score_tests import no_lag_p_value, ratio_p_value
 from msengine_time_lag._summary import summary_line
@@ -42,6 +45,7 @@ if TYPE_CHECKING:
 _LEAST_EVENTS_PER_ARM = 5
 _USUAL_PERMUTATIONS, _MOST_ROWS_PERMUTED = 1000, 50_000
 _MOST_POINTS_DRAWN = 2000
+_MISFIT_LEVEL = 0.02
 _BY_LIKELIHOOD = "partial_likelihood", "posterior"
 
 Resamples = Annotated[int, Field(ge=0, le=1_000_000)] | None
@@ -89,7 +93,9 @@ class TimeLag(Estimator):
         if np.isnan([lag, hazard_lag]).any():
             raise FitError("the arms' curves overlap on too few event times to find a lag.")
 
-        fit, later = GivenLag(counts, covariates, hazard_lag), counts.times > time_zero
+        as_published = options.method == "partial_likelihood"
+        fit = GivenLag(counts.by_breslow() if as_published else counts, covariates, hazard_lag)
+        later = counts.times > time_zero
         steps, ratio = fit.counts.take(later), fit.ratio[later]
         events, terms = steps.events.sum(axis=0), covariates.terms
         hazard = lagged_hazard(
@@ -123,6 +129,7 @@ class TimeLag(Estimator):
         posterior = Posterior(surface)
         p_value, no_lag = ratio_p_value(surface, rng), no_lag_p_value(surface, rng)
         limits = posterior.log_ratio_interval(fit.beta, p_value)
+        misfit = one_more_step(replace(fit.counts, is_breslow=False), hazard_lag, fit.beta, rng)
         row = replace(
             row,
             standard_error=np.array([posterior.log_ratio_error()]),
@@ -139,10 +146,14 @@ class TimeLag(Estimator):
             "no_lag_p_value": no_lag,
             "hazard_ratio_interval": ("bound", np.exp(limits)),
             "hazard_ratio_p_value": p_value,
+            "one_step_p_value": misfit.p_value,
         }
         details["time"] = shown(details["time"])
         draws = LagDraws.of(counts.take(later), covariates, surface, posterior, ratio, order[0])
         notes = list(_notes(data, options, covariates, fit.is_estimable, p_value))
+        notes += _misfit_notes(misfit._replace(times=shown(misfit.times)))
+        if as_published and fit.is_estimable:
+            notes += _tie_notes(fit.counts.take(counts.times > hazard_lag))
         return Estimate(
             hazard, details, [row, *effects], notes, None if data.is_clustered else draws
         )
@@ -187,6 +198,7 @@ def estimate_lag(
         - `no_lag_p_value`, of an effect that is there from the start;
         - `hazard_ratio` after `hazard_lag`, with `hazard_ratio_interval` (bound) and
           `hazard_ratio_p_value`, which allow for the choice of the lag;
+        - `one_step_p_value`, of the model against hazards that cross, or an effect that wanes;
         - `p_value`, of no difference between the arms, or NaN without permutations;
         - `bootstrap_interval` (bound), the 95% BCa interval of `lag`, with `resamples`;
         - `lags` (estimator), by every method;
@@ -253,10 +265,14 @@ def _two_arms(
     return arms, order
 
 
+def _park_and_qiu(counts: Counts) -> tuple[float, float]:
+    return Surface(counts.by_breslow()).partial_likelihood()
+
+
 def _methods(options: TimeLagOptions) -> dict[str, Method]:
     return {
         "divergence": partial(divergence, exponent=options.exponent),
-        "partial_likelihood": lambda counts: Surface(counts).partial_likelihood(),
+        "partial_likelihood": _park_and_qiu,
         "posterior": lambda counts: Surface(counts).posterior(),
         "dinse": dinse,
     }
@@ -268,7 +284,7 @@ def _estimates(
     """The lag and the statistic, by method."""
     methods: dict[str, Callable[[], tuple[float, float]]] = {
         "divergence": partial(divergence, surface.counts, options.exponent),
-        "partial_likelihood": surface.partial_likelihood,
+        "partial_likelihood": partial(_park_and_qiu, surface.counts),
         "posterior": surface.posterior,
         "dinse": partial(dinse, surface.counts),
     }
@@ -310,6 +326,27 @@ def _resampled(
     return details
 
 
+def _misfit_notes(misfit: Misfit) -> Iterator[Note]:
+    if misfit.p_value <= _MISFIT_LEVEL:
+        start, change, early, late = map(format_interval, (*misfit.times, *misfit.ratios))
+        yield Note(
+            f"a lag and one ratio do not fit ({format_p(misfit.p_value)}): the hazard ratio is "
+            f"about {early} from time {start} to {change}, and {late} after. The fitted ratio, the "
+            "curves and a trial's power can be far off. Use `tv_cox`, or fit each arm with `by`.",
+            True,
+        )
+
+
+def _tie_notes(after_lag: Counts) -> Iterator[Note]:
+    beta, error = log_ratio(replace(after_lag, is_breslow=False))
+    if abs(beta - log_ratio(after_lag)[0]) > error / 2:
+        yield Note(
+            "`partial_likelihood` takes tied times by Breslow's rule, which pulls the hazard ratio "
+            f"towards 1, here from {format_interval(np.exp(beta))}. Use `method: posterior`.",
+            True,
+        )
+
+
 def _notes(
     data: TransitionData,
     options: TimeLagOptions,
@@ -344,7 +381,7 @@ def _notes(
     if not covariates.used.all():
         yield Note(
             f"'{options.group}' is the `group`, which has no effect before the lag, so its term "
-            "is left out. Take it out of the `formula`.",
+            "and any interactions are left out. Take it out of the `formula`.",
             True,
         )
     if covariates.terms:

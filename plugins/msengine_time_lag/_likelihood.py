@@ -15,7 +15,7 @@ _GRID = np.sinh(np.linspace(-1, 1, 41) * np.arcsinh(4))
 
 
 def log_ratio(counts: Counts) -> tuple[float, float]:
-    """The log hazard ratio over these times, with Breslow's rule for ties, and its standard error."""
+    """The log hazard ratio over these times, and its standard error."""
     (control, treated), events = counts.risk, counts.events.sum(axis=0)
 
     def share(beta: float) -> Floats:

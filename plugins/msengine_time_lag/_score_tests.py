@@ -16,7 +16,7 @@ _MOST_LAGS, _SIMULATIONS = 60, 4999
 def ratio_p_value(surface: Surface, rng: np.random.Generator) -> float:
     """Of a ratio of 1, whatever the lag."""
     lags, prior = _some_lags(surface)
-    score, covariance = _scores(surface.counts, lags, 0.0)
+    score, covariance = _scores(surface.counts, lags)
     return _p_value(score, np.diag(covariance), prior, _normal(covariance, rng))
 
 
@@ -39,12 +39,27 @@ def _some_lags(surface: Surface) -> tuple[Integers, Floats]:
     return lags, np.add.reduceat(events, lags)
 
 
-def _scores(counts: Counts, lags: Integers, beta: float) -> tuple[Floats, Floats]:
-    """At a ratio of 1 and net of the covariates, by a straight line from the log ratio `beta`."""
-    local = Expansion.about(counts, 0, beta, exact_ties=True)
+def _scores(counts: Counts, lags: Integers, beta: float | None = None) -> tuple[Floats, Floats]:
+    """At a ratio of 1 and net of the covariates, by a straight line from any fitted log ratio."""
+    local = Expansion.about(counts, 0, beta or 0.0, exact_ties=True)
     slopes = local.slopes[lags]
     covariance = local.information[np.maximum.outer(lags, lags)] - slopes @ local.cross[lags].T
-    return local.score[lags] - slopes @ local.effects_score + beta * covariance[0], covariance
+    score = local.score[lags] - slopes @ local.effects_score
+    score *= _against_skew(local, lags, beta is not None)
+    return score + (beta or 0.0) * covariance[0], covariance
+
+
+def _against_skew(local: Expansion, lags: Integers, is_fitted: bool) -> Floats:
+    """Where an arm has few at risk, its events make the scores skewed, and large ones too common.
+
+    A variance that is one third the observed scatter takes the skewness out, to first order.
+    """
+    absorbed = is_fitted * local.information[lags] / max(local.information[0], 1e-12)
+    expected, observed = (
+        own[lags] * (1 - absorbed) ** 2 + (own[0] - own[lags]) * absorbed**2 + 1e-12
+        for own in (local.information, local.scatter)
+    )
+    return np.sqrt(3 * expected / (2 * expected + observed))
 
 
 def _normal(covariance: Floats, rng: np.random.Generator) -> Floats:
