@@ -41,7 +41,7 @@ def test_fused_lasso_has_coxphs_effects():
 
 @pytest.mark.parametrize("weights", [None, "w"])
 def test_event_specific_cox_has_coxphs_effects_and_the_baseline_after_zero(weights):
-    model = fit("event_specific_cox", weights=weights)
+    model = fit("event_specific_cox", weights=weights, ties="breslow")
     assert_allclose(model.coefficients()["estimate"], COXPH["breslow", weights], atol=1e-7)
     w = DATA[weights] if weights else 1 + 0 * ROW
     risk = w * np.exp(DATA[["x", "u"]] @ COXPH["breslow", weights])
@@ -49,8 +49,8 @@ def test_event_specific_cox_has_coxphs_effects_and_the_baseline_after_zero(weigh
     assert_allclose(levels[0], [0, w[1] / risk[DATA["time"] >= 2].sum()], atol=1e-7)
 
 
-def test_event_specific_cox_takes_efrons_ties():
-    table = fit("event_specific_cox", ties="efron").coefficients()
+def test_event_specific_cox_takes_efrons_ties_by_default():
+    table = fit("event_specific_cox").coefficients()
     assert_allclose(table["estimate"], COXPH["efron", None], atol=1e-7)
 
 
@@ -79,7 +79,11 @@ def test_cross_validation_sees_an_effect_that_shows_only_at_zero(estimator, opti
     time[rng.random(1000) < 0.05 + 0.4 * x] = 0
     data = pd.DataFrame({"time": time.clip(max=0.2), "event": time < 0.2, "x": x})
     found = fit(estimator, data, formula="x", **options).coefficients()["estimate"].item()
-    cox = fit("event_specific_cox", data, formula="x").coefficients()["estimate"].item()
+    cox = (
+        fit("event_specific_cox", data, formula="x", ties="breslow")
+        .coefficients()["estimate"]
+        .item()
+    )
     assert cox > 1
     assert found == pytest.approx(cox, abs=0.1)
 

@@ -280,6 +280,18 @@ def test_the_default_tells_a_growing_effect_from_a_constant_one(estimator):
     assert summary.transition_table(fit).rows[0][-1].startswith("varying by event number: a (p <")
 
 
+def test_the_default_is_not_pulled_towards_no_effect_by_rounded_times():
+    rng = np.random.default_rng(1)
+    x = rng.integers(0, 2, (4000, 2))
+    waits = np.ceil(rng.exponential(2, (4000, 4)) / np.exp(x @ [[-0.7], [0.0]]))
+    stop, who = waits.cumsum(axis=1).ravel(), np.repeat(np.arange(4000), 4)
+    columns = {"id": who, "start": stop - waits.ravel(), "stop": stop.clip(max=8)}
+    data = pd.DataFrame(columns).assign(status=1 * (stop <= 8), a=x[who, 0], b=x[who, 1])
+    found = fit_four(data[data["start"] < 8], "event_specific_cox")["0 -> 1"].details
+    assert found["coefficient"][0].mean() == pytest.approx(-0.7, abs=0.05)
+    assert found["penalised_coefficient"][0].mean() > -0.62  # the paper's, by Breslow's rule
+
+
 def test_a_level_without_events_at_one_event_number_does_not_run_off():
     data = simulated(150, np.zeros((2, 4)), 2)
     data.loc[(data["number"] == 3) & (data["a"] == 1), "status"] = 0

@@ -71,8 +71,9 @@ class EventSpecificOptions(Options):
 
 
 class EventSpecificCoxOptions(EventSpecificOptions):
-    ties: Literal["breslow", "efron"] = "breslow"
-    """How tied events enter the partial likelihood and the baselines."""
+    ties: Literal["breslow", "efron"] | None = None
+    """How tied events enter the partial likelihood and the baselines. By default `efron` for
+    `shrunk`, and `breslow` for the paper's methods."""
 
 
 class _EventSpecific(Estimator):
@@ -116,7 +117,9 @@ class _EventSpecific(Estimator):
             found, free = walk.fit()
             details: dict[str, Any] = {}
             if not data.is_replicate:
-                published, details = _published(loss, options, strength, rng)
+                paper = options.model_copy(update={"method": "penalised"})
+                papers_loss = self._loss(loss.data, paper, instant)
+                published, details = _published(papers_loss, paper, strength, rng)
                 details["penalised_coefficient"] = (_BY_EVENT, published.beta / per_unit)
         else:
             found, details = _published(loss, options, strength, rng)
@@ -202,7 +205,9 @@ class EventSpecificCox(_EventSpecific):
     scale = "log hazard ratio"
 
     def _loss(self, data: TransitionData, options: EventSpecificCoxOptions, instant: float) -> Loss:
-        return StratifiedLoss(data, options.ties, instant)
+        if options.method == "shrunk":
+            return StratifiedLoss(data, options.ties or "efron", instant)
+        return StratifiedLoss(data, options.ties or "breslow", instant)
 
 
 class EventSpecificAalen(_EventSpecific):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import toeplitz
-from scipy.special import chdtrc, softmax, stdtr, stdtrit
+from scipy.special import chdtrc, fdtrc, softmax, stdtr, stdtrit
 
 from msengine.numerics import Penalised
 from msengine.plugin import Booleans, Floats
@@ -185,7 +185,7 @@ class Walk:
             return np.nan
         scores = self._scores @ influence.T @ contrast.T
         statistic = float(((contrast @ pull) ** 2).sum())
-        return max(_tail(statistic, variance) for variance in (model, scores.T @ scores))
+        return max(_tail(statistic, model), _tail(statistic, scores.T @ scores, len(scores)))
 
 
 def cluster_scores(loss: Loss, beta: Floats) -> Floats:
@@ -199,10 +199,16 @@ def cluster_scores(loss: Loss, beta: Floats) -> Floats:
     return scores.transpose(0, 2, 1) * np.sqrt(names.size / max(names.size - 1, 1))
 
 
-def _tail(statistic: float, variance: Floats) -> float:
-    """P(|Z|^2 > statistic) for a normal Z, by the chi-square with the same three moments."""
+def _tail(statistic: float, variance: Floats, clusters: int | None = None) -> float:
+    """P(|Z|^2 > statistic) for a normal Z, by the chi-square with the same three moments.
+
+    A variance that is estimated from so many `clusters` makes that an F distribution.
+    """
     first, second, third = (np.linalg.eigvalsh(variance).clip(0) ** np.c_[1:4]).sum(axis=1)
     if not third:
         return 0.0
     freedom = second**3 / third**2
-    return float(chdtrc(freedom, max(freedom + (statistic - first) * second / third, 0.0)))
+    value = max(freedom + (statistic - first) * second / third, 0.0)
+    if clusters is None:
+        return float(chdtrc(freedom, value))
+    return float(fdtrc(freedom, max(clusters - 1, 1), value / freedom))
