@@ -1,6 +1,6 @@
 """A plan joined to its data: the history, and what each estimator will be given."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any
@@ -20,6 +20,7 @@ from msengine.files._table import Table
 from msengine.formula._design import Design
 from msengine.formula._formula import Formula, has_dot
 from msengine.history._build import build_cohorts, written_out
+from msengine.history._calendar import read_calendar
 from msengine.history._cohort import Cohort
 from msengine.history._ledger import Ledger
 from msengine.history._records import Records
@@ -47,27 +48,13 @@ class Study:
 
 
 def read_study(plan: Plan, data: Any) -> Study:
-    spec, source = plan.spec, plan.source
-    if spec.data is None or plan.layout is None:
-        raise source.error(
-            ("data",), "is required to read data. Add it, with `layout` and its keys."
-        )
-    if data is None:
-        if spec.data.path is None:
-            raise source.error(("data", "path"), "is required unless data are given with the call.")
-        data = source.resolve(spec.data.path)
     table, formulas = _read_table(plan, data)
     as_levels = {column: True for job in plan.jobs for column in job.strata}
     for formula in formulas:
         as_levels |= {
             c: levels or as_levels.get(c, False) for c, levels in formula.used_columns().items()
         }
-    ledger = Ledger(table, spec.data, as_levels)
-    records = Records(ledger)
-    with blame(source, ("data",)):
-        stays = plan.layout.read(records, plan.keys, plan.graph)
-    covariates = {str(c): records.covariate(c, levels) for c, levels in as_levels.items()}
-    cohorts, notes = build_cohorts(ledger, stays, plan.graph, spec.by, covariates)
+    cohorts, notes, ledger = _read_cohorts(plan, table, as_levels)
     study = Study(cohorts, notes, {}, {})
     in_study = np.concatenate([cohort.table_rows for cohort in cohorts.values()])
     for group, cohort in cohorts.items():
@@ -82,6 +69,28 @@ def read_study(plan: Plan, data: Any) -> Study:
         )
         notes.extend(replace(note, group=group) for note in concerns)
     return study
+
+
+def read_subjects(
+    plan: Plan, data: Any, factors: Sequence[str]
+) -> tuple[dict[str | None, Cohort], list[Note]]:
+    """Everyone's history and these columns. The model's covariates play no part."""
+    table, _ = _read_table(replace(plan, jobs=()), data, factors)
+    return _read_cohorts(plan, table, dict.fromkeys(factors, True))[:2]
+
+
+def _read_cohorts(
+    plan: Plan, table: Table, as_levels: Mapping[str, bool]
+) -> tuple[dict[str | None, Cohort], list[Note], Ledger]:
+    assert plan.spec.data is not None
+    assert plan.layout is not None
+    ledger = Ledger(table, plan.spec.data, as_levels)
+    records = Records(ledger)
+    with blame(plan.source, ("data",)):
+        stays = plan.layout.read(records, plan.keys, plan.graph)
+        calendar = read_calendar(records, plan.keys.time if plan.layout.name == "adtte" else None)
+    covariates = {str(c): records.covariate(c, levels) for c, levels in as_levels.items()}
+    return *build_cohorts(ledger, stays, plan.graph, plan.spec.by, covariates, calendar), ledger
 
 
 def _late_starters(plan: Plan, cohort: Cohort) -> Iterator[Note]:
@@ -115,9 +124,15 @@ def _uncounted_copies(plan: Plan, designs: list[Design], cohort: Cohort) -> Iter
             yield Note(text, warning=True, transition=plan.graph.transitions[job.transitions[0]])
 
 
-def _read_table(plan: Plan, data: Any) -> tuple[Table, list[Formula]]:
-    assert plan.spec.data is not None
-    assert plan.layout is not None
+def _read_table(plan: Plan, data: Any, factors: Sequence[str] = ()) -> tuple[Table, list[Formula]]:
+    if plan.spec.data is None or plan.layout is None:
+        problem = "is required to read data. Add it, with `layout` and its keys."
+        raise plan.source.error(("data",), problem)
+    if data is None:
+        if plan.spec.data.path is None:
+            problem = "is required unless data are given with the call."
+            raise plan.source.error(("data", "path"), problem)
+        data = plan.source.resolve(plan.spec.data.path)
     named: list[tuple[KeyPath, str]] = [
         *columns_named(plan.spec),
         *columns_named(plan.keys, ("data",)),
@@ -130,11 +145,14 @@ def _read_table(plan: Plan, data: Any) -> tuple[Table, list[Formula]]:
         # A placeholder for the dot, which cannot be spelled out before the header is read.
         columns = plan.formula(job, others=[""]).columns
         named += [((*job.at, "formula"), column) for column in columns if column]
-    wanted = {column for _, column in named}.union(plan.layout.optional_columns)
+    wanted = {column for _, column in named}.union(plan.layout.optional_columns, factors)
     table = read_table(data, plan.spec.data, wanted, every)
     for at, column in named:
         if not table.has(column):
             raise plan.source.error(at, table.no_such_column(column))
+    for column in factors:
+        if not table.has(column):
+            raise DataError(f"the strata: {table.no_such_column(column)}")
     others = [name for name in table.raw.headers if name and header_key(name) not in structural]
     return table.where(plan.spec.data.where), [plan.formula(job, others) for job in plan.jobs]
 

@@ -11,6 +11,7 @@ from msengine._notes import Note
 from msengine._text import listing
 from msengine._types import Booleans, Integers
 from msengine.files._table import Covariate
+from msengine.history._calendar import Calendar
 from msengine.history._cohort import Cohort
 from msengine.history._layout import Stays
 from msengine.history._ledger import Ledger
@@ -32,6 +33,7 @@ def build_cohorts(
     graph: Graph,
     by: str | None,
     covariates: Mapping[str, Covariate],
+    calendar: Calendar | None = None,
 ) -> tuple[dict[str | None, Cohort], list[Note]]:
     records, spec = Records(ledger), ledger.spec
     rows, first = apply_rules(stays, ledger, graph)
@@ -84,6 +86,7 @@ def build_cohorts(
         stays.common_origin,
         None if clusters is None else clusters.codes.astype(np.int64),
         visits,
+        calendar,
     )
     usable = ledger.usable()[first.row]
     members: dict[str | None, Booleans] = {None: usable}

@@ -8,6 +8,7 @@ import xarray as xr
 
 from msengine._types import Booleans, Floats, Integers
 from msengine.files._table import Covariate
+from msengine.history._calendar import Calendar
 from msengine.history._counts import TimeAxis, state_counts
 from msengine.history._layout import NO_MOVE
 from msengine.history._rules import Episodes
@@ -39,6 +40,7 @@ class Cohort:
     common_origin: int | None = None
     cluster_in_table: Integers | None = None
     visits: Visits | None = None
+    calendar: Calendar | None = None
 
     @property
     def size(self) -> int:

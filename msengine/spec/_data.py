@@ -118,6 +118,9 @@ class DataSpec(FileSpec):
     """The date that time counts from. With it, every time column holds dates, except `AVAL` beside
     `after` in `adtte`. A time is the plain difference, without the extra day that ADaM's `AVAL`
     usually has."""
+    enrolled: Column | None = None
+    """Each subject's calendar time of entry, a number or a date, from which their times count. For
+    a trial that is still running. By default `origin`."""
     unit: Literal["days", "weeks", "months", "years"] | None = None
     """The unit that dates are turned into. A month is 30.4375 days and a year 365.25."""
     date_format: str | None = None
@@ -137,7 +140,7 @@ class DataSpec(FileSpec):
         if self.origin and not self.unit:
             raise KeyProblem(("unit",), "is required with `origin`: days, weeks, months or years.")
         has_own_origin = self.layout == "adtte" and (self.model_extra or {}).get("after")
-        if self.date_format and not (self.origin or has_own_origin):
+        if self.date_format and not (self.origin or self.enrolled or has_own_origin):
             raise KeyProblem(
                 ("origin",), "is required for dates: the column that time counts from."
             )
