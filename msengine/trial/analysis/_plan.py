@@ -4,8 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from msengine._errors import MsengineError
 from msengine._types import Floats
 from msengine.trial.analysis._cuts import cut_times, look_times
+from msengine.trial.analysis._expected_cuts import expected_timeline
 from msengine.trial.analysis._patients import simulated_trials
 from msengine.trial.analysis._stopping import StoppingRule
 from msengine.trial.design._analyses import Analysis
@@ -27,7 +29,7 @@ def stopping_rules(
     for at, (name, analysis) in enumerate(design.analyses.items()):
         planned = _counts(design, analysis)
         if analysis.looks > 1 and not _is_plain(design, analysis, planned):
-            expected = expected or _pilot_events(design)
+            expected = expected or _expected_events(design)
             planned = _from_expected(planned, expected[name])
         planned[-1] = analysis.spec.planned_events or np.nan_to_num(planned[-1], nan=1)
         own = next(k for k, each in enumerate(hypotheses.each) if each.analysis == at)
@@ -63,6 +65,15 @@ def _from_expected(counts: Floats, expected: Floats) -> Floats:
         np.fmax(planned[-1], counts[-1]) if outrun else np.nan_to_num(counts[-1], nan=planned[-1])
     )
     return planned
+
+
+def _expected_events(design: TrialDesign) -> dict[str, Floats]:
+    """Of the analyses with interim looks. Hazards too wild for the equations can still be sampled."""
+    try:
+        timeline = expected_timeline(design)
+        return {name: timeline.events(name) for name, a in design.analyses.items() if a.looks > 1}
+    except MsengineError:
+        return _pilot_events(design)
 
 
 def _pilot_events(design: TrialDesign) -> dict[str, Floats]:
