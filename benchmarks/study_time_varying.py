@@ -77,7 +77,7 @@ SCENARIOS = [
 ]
 
 
-def coverage(estimator, size, terms, special, rng):
+def scenario(estimator, size, terms, special, rng):
     """x0 is binary with a constant effect, x1's effect grows, x2's ends at time 1; others have none."""
     is_cox, sites = estimator == "tv_cox", size // 6 if special == "clusters" else size
     x = rng.uniform(-1, 1, (sites, terms))
@@ -109,6 +109,11 @@ def coverage(estimator, size, terms, special, rng):
         data, spec["data"]["cluster"] = data.assign(site=site), "site"
     elif special == "weights":
         data, spec["data"]["weights"] = data.assign(w=rng.uniform(0.2, 3, size)), "w"
+    return spec, data, truth, rates
+
+
+def coverage(estimator, size, terms, special, rng):
+    spec, data, truth, rates = scenario(estimator, size, terms, special, rng)
     model = ms.fit(spec, data)
     details, table = model["alive -> dead"].details, model.coefficients()
 
@@ -118,7 +123,7 @@ def coverage(estimator, size, terms, special, rng):
     levels = pd.DataFrame(at_events.T).groupby(interval).mean().to_numpy().T
     lower, upper = np.moveaxis(details["coefficient_interval"].to_numpy(), 2, 0)
     inside = (lower <= levels) & (levels <= upper)
-    average = np.abs(table["estimate"] - at_events.mean(axis=1)) < 1.96 * table["standard_error"]
+    average = pd.Series(at_events.mean(axis=1)).between(table["lower"], table["upper"])
     rejected = details["constant_p_value"].to_numpy() < 0.05
     curve = np.nan
     if special not in ("clusters", "weights"):  # their curves' limits come from refits
@@ -140,16 +145,16 @@ def coverage(estimator, size, terms, special, rng):
 
 
 def print_coverage(runs, rng):
-    for at, scenario in enumerate(SCENARIOS):
-        found = repeat(partial(coverage, *scenario), runs, rng)
+    for at, design in enumerate(SCENARIOS):
+        found = repeat(partial(coverage, *design), runs, rng)
         if not at:
             print_header("Estimator", "n", "p", "Design", *found)
         print_row(
-            [*scenario, *(f"{100 * v.mean():.1f} ({100 * v.sem():.1f})" for _, v in found.items())]
+            [*design, *(f"{100 * v.mean():.1f} ({100 * v.sem():.1f})" for _, v in found.items())]
         )
 
 
-def print_real_data(rng, repeats=3):
+def print_real_data(rng, repeats=5):
     warnings.simplefilter("ignore")
     print_header("Data", "Held back", "n", "Events", "Brier score of `cox`", "`tv_cox` above it, %")
     gaps = []

@@ -10,6 +10,7 @@ from scipy.stats import kstest
 import msengine as ms
 from msengine.plugin import TransitionData
 from msengine_time_varying._estimator import TimeVaryingAalen, TimeVaryingCox
+from msengine_time_varying._sandwich import small_sample
 from support import ROOT, survival_spec
 
 MOVE = "alive -> dead"
@@ -74,6 +75,18 @@ def test_with_one_interval_it_is_cox_with_ties_and_events_at_zero(keys):
     assert_allclose(ours.survival([0.1, 0.5, 1]), cox.survival([0.1, 0.5, 1]), atol=0.01)
 
 
+def test_a_term_that_differs_between_a_few_clusters_gets_their_degrees_of_freedom():
+    site = np.arange(600) // 50
+    x = np.c_[site % 2, np.arange(600) % 2] * 1.0
+    multiple, freedom = small_sample(x, np.ones(600), site)
+    assert multiple == pytest.approx(12 / 11, rel=0.01)
+    assert_allclose(freedom, 11)
+    data = cohort(600, np.random.default_rng(3)).assign(site=site, a=x[:, 0])
+    row = fit(data, formula="a + b", keys={"cluster": "site"}).coefficients().iloc[0]
+    half = (row["upper"] - row["lower"]) / 2 / row["standard_error"]
+    assert half == pytest.approx(2.201, abs=0.02)  # Student's t with 11
+
+
 def test_additive_effects_are_lin_and_yings_with_the_events_at_zero():
     rng = np.random.default_rng(4)
     x, time = rng.integers(0, 2, 2000), rng.exponential(size=2000).clip(max=1)
@@ -127,10 +140,16 @@ def test_one_of_two_terms_that_are_the_same_stays():
 def test_the_example_has_a_line_and_a_figure_with_and_without_limits():
     details = ms.fit(ROOT / "specs" / "pbc_time_varying.yaml")[MOVE].details
     assert (abs(details["coefficient"].sel(term="edema")) < 2).all()
-    bare = details.drop_vars(["coefficient_interval", "constant_p_value"])
-    assert "p < 0.001 for a constant effect" in TimeVaryingCox().describe(details)
+    pooled = details.drop_vars(["coefficient_interval", "constant_p_value"])  # as at visits
+    bare, line = pooled.drop_vars("unselected"), TimeVaryingCox().describe(details)
+    first = np.exp(0.1 * details["coefficient"].sel(term="log(protime)")[0].item())
+    assert f"log(protime), per 0.1, goes from {first:.3g} (" in line
+    assert "p < 0.001 for a constant effect (one of 5 tests)" in line
+    assert TimeVaryingCox().describe(pooled).startswith(line.split(", p <")[0])
     assert "goes from" in TimeVaryingCox().describe(bare)
-    for own, bands in ((details, 1), (bare, 0)):
+    peak = np.exp(details["coefficient"].sel(term="log(bili)").max().item())
+    assert f"through {peak:.3g} (" in TimeVaryingCox().describe(details.sel(term=["log(bili)"]))
+    for own, bands in ((details, 1), (pooled, 1), (bare, 0)):
         assert TimeVaryingCox().plot(own, ax := Figure().subplots())
         assert [len(panel.collections) for panel in ax.child_axes] == [bands] * 5
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import stdtr, stdtrit
 
 from msengine.numerics import standardise
 from msengine.plugin import Coefficients, Estimate, Floats, Note, TransitionData
@@ -68,6 +68,7 @@ def fit_posterior(
         "average": ("term", average),
         "average_standard_error": ("term", errors),
         "constant_p_value": ("term", found.constant_p_value),
+        "range": ("term", np.ptp(data.x, axis=0)),
     } | _band(found, basis, beta, per_unit)
     notes += _vague_notes([data.terms[at] for at in np.flatnonzero(found.is_vague)])
     uncertainty = None
@@ -84,6 +85,10 @@ def fit_posterior(
             pieces.events[later],
         )
     table = Coefficients(data.terms, average, errors, SCALES[link])
+    if data.needs_sandwich:
+        half = stdtrit(found.freedom, 0.975) * errors
+        p = 2 * stdtr(found.freedom, -abs(average) / errors)
+        table = replace(table, lower=average - half, upper=average + half, p_value=p)
     return Estimate(hazard, details, [table], notes, uncertainty)
 
 
@@ -103,13 +108,19 @@ def _linked(rates: Floats, link: Link, crude_rate: float) -> Floats:
 
 
 def _band(found: Inference, basis: Floats, beta: Floats, per_unit: Floats) -> dict[str, Any]:
-    """Pointwise 95% limits, stretched where they would leave out the fitted effect."""
+    """Pointwise 95% limits, stretched where they would leave out the fitted effect.
+
+    Their middle and error are given too, since imputations can pool those and not the limits.
+    """
     terms, shapes = found.theta.shape
     blocks = found.covariance.reshape(terms, shapes, terms, shapes)
-    half = ndtri(0.975) * np.sqrt(np.einsum("la,jajb,lb->jl", basis, blocks, basis))
+    errors = np.sqrt(np.einsum("la,jajb,lb->jl", basis, blocks, basis))
+    half = stdtrit(found.freedom, 0.975)[:, None] * errors
     middle = found.theta @ basis.T
     limits = np.dstack([np.minimum(middle - half, beta), np.maximum(middle + half, beta)])
     return {
+        "unselected": (("term", "interval"), middle * per_unit[:, None]),
+        "unselected_standard_error": (("term", "interval"), errors * per_unit[:, None]),
         "limit": ["lower", "upper"],
         "coefficient_interval": (("term", "interval", "limit"), limits * per_unit[:, None, None]),
     }

@@ -105,6 +105,13 @@ class Pieces:
         shares = self.interval_events / self.interval_events.sum() * self._worth**2
         return variance + np.kron(np.diag(typical), (basis.T * shares) @ basis)
 
+    def expected_events(self) -> Floats:
+        """Each row's weighted events, if no term had an effect."""
+        exposure = Exposure(self.data.start, self.data.stop, self._edges[1:-1])
+        total = exposure.per_interval(self.data.weights)
+        rates = self.events / np.where(total > 0, total, np.inf)
+        return self.data.weights * exposure.per_row(rates).clip(0)
+
     def negative_share(self, beta: Floats, baseline: Floats) -> float:
         """The share of the time at risk in which the fitted intensity is below 0."""
         negative = total = 0.0

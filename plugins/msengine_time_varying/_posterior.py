@@ -11,10 +11,11 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 from scipy.linalg.lapack import dpotri
 from scipy.optimize import brentq
-from scipy.special import ndtr, softmax
+from scipy.special import ndtr, ndtri, softmax, stdtr
 
 from msengine.plugin import Booleans, Floats
 from msengine_time_varying._pieces import Expansion, Pieces
+from msengine_time_varying._sandwich import small_sample
 
 _MOST_SHAPES, _MOST_PARAMETERS = 20, 600
 _MOST_ROUNDS, _MOST_STEPS, _TOLERANCE = 8, 50, 1e-9
@@ -27,19 +28,24 @@ _AVERAGE, _WALK = np.square(
 _IMAGINED = np.r_[0.5, np.outer([3.0, 1.0, 0.7, 0.3], [0.4, 0.45, 0.15]).ravel()]
 # Shrinking averages towards 0 gains nothing with fewer (Stein).
 _LEAST_TERMS_TO_SHRINK = 3
-# For limits, every walk has at least this many times the sampling variance of its term's average.
-_LEAST_WALK = 5.0
+# For limits, a walk's variance is so many times the learnt one, which would blur an abrupt change,
+# and at least so many times the sampling variance of its term's average.
+_WIDER_WALK, _LEAST_WALK = 2.0, 10.0
 # A posterior's variance allows for the bias of a walk as wide as its prior, and that prior is wider
 # than most. This share of the allowance is kept.
-_BIAS_SHARE = 0.3
+_BIAS_SHARE = 0.2
 
 
 @dataclass(frozen=True)
 class Inference:
-    """The normal posterior of a fit that leaves every term in and free to change."""
+    """The normal posterior of a fit that leaves every term in and free to change.
+
+    `freedom` holds each term's degrees of freedom, which are finite with clusters or weights.
+    """
 
     theta: Floats
     covariance: Floats
+    freedom: Floats
     constant_p_value: Floats
     is_vague: Booleans
 
@@ -87,20 +93,25 @@ class Posterior:
         """One Newton step from the fit before selection, under a prior that selects nothing."""
         near, (terms, shapes) = self._near, self._near.theta.shape
         information = np.diag(near.information)[::shapes].clip(1e-12) / self._dispersion
-        walks = np.maximum(self._walks, (_LEAST_WALK / information).clip(max=_WALK.max()))
+        walks = np.maximum(
+            _WIDER_WALK * self._walks, (_LEAST_WALK / information).clip(max=_WALK.max())
+        )
         wide = _WIDE if self._pieces.link == "log" else 100 * _WIDE
         variances = self._variances(np.full(terms, wide), walks)
         mean, covariance = _normal_posterior(near, variances)
         precision, score = _likelihoods(mean, _blocks(covariance, shapes), variances)
         inverse = np.linalg.inv(_blocks(covariance, shapes))
-        excess = covariance @ (self._score_variance - near.information) @ covariance
+        multiple, freedom, data = 1.0, np.full(terms, np.inf), self._pieces.data
+        if data.needs_sandwich:
+            multiple, freedom = small_sample(data.x, self._pieces.expected_events(), data.cluster)
+        excess = covariance @ (multiple * self._score_variance - near.information) @ covariance
         spread = precision + inverse @ _blocks(excess, shapes) @ inverse
         p = [_constant_p_value(*own) for own in zip(precision, score, spread, strict=True)]
         is_vague = np.diag(covariance)[::shapes] > wide / 8
         bias = (covariance * (self._is_walk / variances).ravel()) @ covariance
-        return Inference(
-            mean, covariance + excess - (1 - _BIAS_SHARE) * bias, np.array(p), is_vague
-        )
+        covariance = covariance + excess - (1 - _BIAS_SHARE) * bias
+        p_values = 2 * stdtr(freedom, ndtri(np.array(p) / 2))
+        return Inference(mean, covariance, freedom, p_values, is_vague)
 
     def _variances(self, average: Floats, walk: Floats | float) -> Floats:
         return np.where(self._is_walk, np.asarray(walk)[..., None], average[..., None])
