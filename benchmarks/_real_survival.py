@@ -1,4 +1,4 @@
-"""Real data sets from R's survival and KMsurv, exported at run time, and a held-out Brier score."""
+"""Real data sets from R's packages, exported at run time, and a held-out Brier score."""
 
 import io
 import subprocess
@@ -51,7 +51,10 @@ HELD_BACK = {
         "delta",
         "factor(race) + poverty + smoke + alcohol + agemth + yschool",
     ),
-    "burn": ("KMsurv", "T3", "D3", "Z1 + Z2 + Z3 + Z4 + factor(Z11)"),
+    # Without the type of burn, whose rare levels make `cox` infinite in some folds.
+    "burn": ("KMsurv", "T3", "D3", "Z1 + Z2 + Z3 + Z4"),
+    "Melanoma": ("MASS", "time", "status == 1", "sex + age + log(thickness) + ulcer"),
+    "TRACE": ("timereg", "time", "status != 0", "age + sex + wmi + chf + diabetes + vf"),
 }
 EXPORT = """
 library({0}); if (!exists("{name}")) data({name})
