@@ -174,25 +174,34 @@ def _reach(pieces: Floats, reset: bool, since: Floats, level: Floats, time: Floa
 
 @compiled
 def _look_up(pieces: Floats, since: Floats, level: Floats, time: Floats) -> None:
-    """As `_reach` on the study clock, by bisection."""
+    """As `_reach` on the study clock, by bisection, for the paths that enter the state."""
+    paths, count, latest = np.empty(since.size, dtype=np.int64), 0, 0.0
     for path in range(since.size):
-        if since[path] >= _LATEST:
-            time[path] = np.inf
-            continue
-        needed = level[path]
-        if since[path] > 0:
-            at = _last_below(pieces, 0, since[path])
-            needed += pieces[at, 3] + pieces[at, 2] * (since[path] - pieces[at, 0])
-        at = _last_below(pieces, 3, needed)
-        wait = (needed - pieces[at, 3]) / max(pieces[at, 2], 1e-305)
-        time[path] = max(pieces[at, 0] + wait, since[path])
+        paths[count], time[path] = path, np.inf
+        count += since[path] < _LATEST
+    values, found = np.empty(count), np.zeros(count, dtype=np.int64)
+    for k in range(count):
+        values[k] = since[paths[k]]
+        latest = max(latest, values[k])
+    if latest > 0:
+        _last_below(pieces, 0, values, found)
+    for k in range(count):
+        at = found[k]
+        values[k] = level[paths[k]] + pieces[at, 3] + pieces[at, 2] * (values[k] - pieces[at, 0])
+        found[k] = 0
+    _last_below(pieces, 3, values, found)
+    for k in range(count):
+        at = found[k]
+        wait = (values[k] - pieces[at, 3]) / max(pieces[at, 2], 1e-305)
+        time[paths[k]] = max(pieces[at, 0] + wait, since[paths[k]])
 
 
 @compiled
-def _last_below(pieces: Floats, column: int, value: float) -> int:
-    piece, span = 0, len(pieces)
+def _last_below(pieces: Floats, column: int, values: Floats, found: Integers) -> None:
+    """From 0 in `found`. All values take each step together, so that none waits for a read."""
+    span = len(pieces)
     while span > 1:
         half = span // 2
-        piece += half * (pieces[piece + half, column] < value)
+        for k in range(values.size):
+            found[k] += half * (pieces[found[k] + half, column] < values[k])
         span -= half
-    return piece
