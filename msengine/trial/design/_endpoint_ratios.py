@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from msengine._types import Floats, Integers
 from msengine.hazards import Hazard, Proportional
@@ -24,6 +25,7 @@ from msengine.trial.design._stages import Stages
 
 _MOST_PROFILES, _FEW_PROFILES = 1_000, 20
 _FORWARD = "forward equations"
+_LOG_STEP = 0.08
 
 
 def with_endpoint_ratios(
@@ -161,14 +163,29 @@ class _Reference:
 
 
 def _occupation(subgroups: Sequence[Subgroup], mesh: Mesh) -> tuple[Floats, str]:
+    """(time, state), and the least exact method taken."""
     times, back = np.unique(mesh.times, return_inverse=True)
-    shares, methods = zip(*(occupation(each, times) for each in subgroups), strict=True)
+    asked, process = times, subgroups[0].process
+    # On a reset clock each time is costly, and smooth curves can be filled in from a few.
+    if not process.is_markov and all(map(_is_smooth, process.transitions)):
+        firsts = np.unique(np.log(times[1:] / times[1]) // _LOG_STEP, return_index=True)[1]
+        asked = np.union1d(times[1:][firsts], times[[0, -1]])
+    shares, methods = zip(*(occupation(each, asked) for each in subgroups), strict=True)
     if "sampled paths" in methods:
         raise ValueError(
             "needs exact curves, and with so many steps on a reset clock they can only be sampled. "
             "Fit smooth hazards, or use `hazard_ratio`."
         )
-    return np.sum(shares, axis=0)[back], max(methods, key=lambda method: method != _FORWARD)
+    total = np.sum(shares, axis=0)
+    if asked.size < times.size:
+        total = np.r_[total[:1], CubicSpline(np.log(asked[1:]), total[1:])(np.log(times[1:]))]
+    return total[back], max(methods, key=lambda method: method != _FORWARD)
+
+
+def _is_smooth(transition: Transition) -> bool:
+    return transition.nodes().size == 1 and not (
+        transition.hazard.breaks().size or transition.jumps.size
+    )
 
 
 def _named(subgroup: Subgroup, name: str) -> Transition:
