@@ -179,17 +179,17 @@ def _look_up(pieces: Floats, since: Floats, level: Floats, time: Floats) -> None
     for path in range(since.size):
         paths[count], time[path] = path, np.inf
         count += since[path] < _LATEST
-    values, found = np.empty(count), np.zeros(count, dtype=np.int64)
+    values, found = np.empty(count), np.empty(count, dtype=np.int64)
     for k in range(count):
-        values[k] = since[paths[k]]
+        values[k], found[k] = since[paths[k]], 0
         latest = max(latest, values[k])
     if latest > 0:
-        _last_below(pieces, 0, values, found)
+        _last_below(pieces[:, 0], values, found)
     for k in range(count):
         at = found[k]
         values[k] = level[paths[k]] + pieces[at, 3] + pieces[at, 2] * (values[k] - pieces[at, 0])
         found[k] = 0
-    _last_below(pieces, 3, values, found)
+    _last_below(pieces[:, 3], values, found)
     for k in range(count):
         at = found[k]
         wait = (values[k] - pieces[at, 3]) / max(pieces[at, 2], 1e-305)
@@ -197,11 +197,11 @@ def _look_up(pieces: Floats, since: Floats, level: Floats, time: Floats) -> None
 
 
 @compiled
-def _last_below(pieces: Floats, column: int, values: Floats, found: Integers) -> None:
+def _last_below(ascending: Floats, values: Floats, found: Integers) -> None:
     """From 0 in `found`. All values take each step together, so that none waits for a read."""
-    span = len(pieces)
+    span = ascending.size
     while span > 1:
         half = span // 2
         for k in range(values.size):
-            found[k] += half * (pieces[found[k] + half, column] < values[k])
+            found[k] += half * (ascending[found[k] + half] < values[k])
         span -= half

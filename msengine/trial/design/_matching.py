@@ -6,6 +6,7 @@ would take a negative or a boundless rate, the deaths before progression give wa
 met wherever PFS is below OS. Where it is not, PFS follows OS.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -65,7 +66,7 @@ def match(
     tolerance = 1e-11 if len(cohort.mass) == 1 else 1e-5
     reached = np.empty((2, len(usual)))
     _march(
-        np.array(cohort.mass, order="C"),
+        np.array([cohort.mass, cohort.mass], order="C"),
         np.ascontiguousarray(cohort.risk),
         cohort.stages,
         origin,
@@ -82,7 +83,7 @@ def match(
 
 @compiled
 def _march(
-    mass: Floats,
+    masses: Floats,
     risk: Floats,
     stages: Integers,
     origin: Integers,
@@ -96,12 +97,14 @@ def _march(
 ) -> None:
     """Scales `shapes` in place. A row of `goals` has PFS, OS, and the preferred scale of direct deaths
     and the highest of later ones. Each cell aims at the curves themselves, so errors do not add up.
+
+    `masses` has the cohort twice, to hold it before and after a cell.
     """
-    after, flows, left = mass.copy(), np.zeros(4), np.zeros(3)
-    scales = np.ones((2, 4))  # each search starts from the last one for a cell of its sort
-    for profile in range(len(mass)):
-        for state in range(stages.size):
-            left[stages[state]] += mass[profile, state]
+    mass, after, flows, left = masses[0], masses[1], np.empty(4), np.empty(3)
+    scales = np.empty((2, 4))  # each search starts from the last one for a cell of its sort
+    for kind in range(4):
+        scales[0, kind] = scales[1, kind] = 1.0
+    _by_stage(mass, stages, left)
     for cell in range(len(goals)):
         free, alive = left[FREE], left[FREE] + left[PROGRESSED]
         ending, dying = free - goals[cell, 0], alive - goals[cell, 1]
@@ -110,11 +113,7 @@ def _march(
         scale, shape = scales[1 if is_jump[cell] else 0], shapes[cell]
         for round_ in range(_MOST_ROUNDS):
             _cross(mass, risk, origin, target, kinds, shape, scale, is_jump[cell], after, flows)
-            for stage in range(3):
-                left[stage] = 0.0
-            for profile in range(len(mass)):
-                for state in range(stages.size):
-                    left[stages[state]] += after[profile, state]
+            _by_stage(after, stages, left)
             better = _improve(scale, flows, free, left[PROGRESSED], ending, dying, goals[cell])
             change = 0.0
             for kind in range(1, 4):
@@ -127,6 +126,14 @@ def _march(
             shape[k] *= scale[kinds[k]] if kinds[k] == WITHIN or flows[kinds[k]] > 0 else 0.0
         reached[0, cell], reached[1, cell] = left[FREE], left[FREE] + left[PROGRESSED]
         mass, after = after, mass
+
+
+@compiled
+def _by_stage(mass: Floats, stages: Integers, totals: Floats) -> None:
+    totals[FREE] = totals[PROGRESSED] = totals[DEAD] = 0.0
+    for profile in range(len(mass)):
+        for state in range(stages.size):
+            totals[stages[state]] += mass[profile, state]
 
 
 @compiled
@@ -158,7 +165,7 @@ def _cross(
                 exposed[origin[k]] += step[k]
             for state in range(states):
                 if exposed[state] > 0:
-                    leaving = -now[state] * np.expm1(-exposed[state])
+                    leaving = -now[state] * math.expm1(-exposed[state])
                     now[state] -= leaving
                     exposed[state] = leaving / exposed[state]
             for k in range(kinds.size):
@@ -189,11 +196,11 @@ def _improve(
         exposure /= _exposure((flows[PROGRESSION] + flows[DIRECT_DEATH]) / free)
         per_progression = exposure * flows[PROGRESSION] / scale[PROGRESSION]
         per_death = exposure * flows[DIRECT_DEATH] / scale[DIRECT_DEATH]
-    direct, later, most = min(per_death * goal[2], ending, dying), 0.0, 0.0
+    direct, later, most = min(per_death * goal[2], min(ending, dying)), 0.0, 0.0
     if flows[LATER_DEATH] > 0:
         at_risk = flows[LATER_DEATH] + progressed
         speed = _gathered(flows[LATER_DEATH] / at_risk) / scale[LATER_DEATH]
-        most = -at_risk * np.expm1(-speed * goal[3])
+        most = -at_risk * math.expm1(-speed * goal[3])
         later = min(_gathered((dying - direct) / at_risk) / speed, goal[3])
     if per_death > 0:
         direct = max(direct, min(dying - most, ending))
@@ -207,7 +214,7 @@ def _improve(
 @compiled
 def _gathered(share: float) -> float:
     """The hazard that takes this share of those at risk."""
-    return float(-np.log1p(-min(share, 1 - 1e-15)))
+    return -math.log1p(-min(share, 1 - 1e-15))
 
 
 @compiled
