@@ -12,6 +12,7 @@ from msengine.predict._tabulated import WithJumps
 from msengine.trial.design._design import make_design
 from msengine.trial.patients._sampling import sample_cell
 from msengine.trial.patients._truth import follow, true_hazard_ratio, true_survival
+from msengine.trial.running._result import run_of
 from msengine.trial.running._simulate import open_spec
 
 pytestmark = pytest.mark.filterwarnings("ignore::msengine.MsengineWarning")
@@ -199,6 +200,17 @@ def test_a_trial_of_random_duration_is_told_of_the_crossing(events, warns):
     assert (note.warning, "from 28.7" in note.text) == (warns, True)
     alive = constant_curves(np.array([40.0]))[0, 1]
     assert cell_curves(design_of(spec), 1, np.array([40.0])) == pytest.approx(alive, abs=1e-4)
+
+
+def test_assurance_solves_each_draw_and_counts_those_that_cross(pilot):
+    control = {"model": fitted(pilot, "exponential")}
+    far = design_of(trial(control, **CROSSING)).cells[1].misses[-1].since
+    top = {"analyses": {"OS": {"times": 0.95 * far}}, "replicates": 12}
+    result = ms.assurance(trial(control, top, **CROSSING))
+    assert any("of the 12 draws" in note.text and note.warning for note in result.notes)
+    for draw in run_of(result).draws[:3]:
+        before, after = true_survival(draw, np.array([far / 4]), 1)[:, 0]
+        assert after == pytest.approx(before ** [0.5, 1], abs=1e-5)
 
 
 def test_an_endpoint_that_is_not_named_gets_the_same_ratio_and_a_note():
