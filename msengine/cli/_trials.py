@@ -95,12 +95,7 @@ def _finish_trial(
 
     shown = {str(note) for note in result.notes}
     caught[:] = [warning for warning in caught if str(warning.message) not in shown]
-    tables = (
-        summary.arm_table(result),
-        summary.ratio_table(result),
-        summary.look_table(result),
-        summary.power_table(result, null),
-    )
+    tables = summary.terminal_tables(result, null)
     files = write_simulation(result, null, out, search)
     for table in tables:
         show_table(table)

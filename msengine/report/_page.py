@@ -27,12 +27,15 @@ class Image:
 
 @dataclass(frozen=True)
 class Part:
+    """Backticks mark code in `text` and `notes`. `paragraphs` are shown as they are."""
+
     title: str
     text: str = ""
     images: Sequence[Image] = ()
     tables: Sequence[TextTable] = ()
     notes: Sequence[Note | str] = ()
     code: str = ""
+    paragraphs: Sequence[str] = ()
 
 
 def image(figure: Figure, caption: str = "") -> Image:

@@ -13,11 +13,13 @@ from msengine.trial.running._result import Simulation
 def write_simulation(
     result: Simulation, null: Simulation | None, directory: Path, search: pd.DataFrame | None
 ) -> list[str]:
+    # Rows are dropped for the looks, levels and arms that an analysis does not have.
     tables = {
-        "power": long_table(result.power_table),
+        "power": long_table(result.power_table).dropna(subset="estimate"),
         "overall": long_table(result.overall),
-        "looks": long_table(result.looks).dropna(subset="time"),
-        "replicates": long_table(result.replicates).dropna(subset="time"),
+        "looks": long_table(result.looks).dropna(subset="power"),
+        "boundaries": long_table(result.boundaries).dropna(subset="critical_z"),
+        "replicates": long_table(result.replicates).dropna(subset=["time", "decision_time"]),
     }
     for name, table in {"power": null.power_table, "overall": null.overall}.items() if null else ():
         found = long_table(table)

@@ -1,153 +1,133 @@
 """Small tables of text that sum up a trial simulation, for the terminal and for pages."""
 
-from collections.abc import Iterator
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import xarray as xr
 
 from msengine.plugin._wording import number
-from msengine.report._csv import long_table
 from msengine.report._summary import TextTable
-from msengine.trial.design._cells import arm_sizes
-from msengine.trial.patients._average_ratio import average_ratio
+from msengine.report._trial_effects import Assumptions
+from msengine.report._trial_looks import look_tables, narrowed, of_hypothesis
+from msengine.report._trial_words import TimeUnit, share, subgroup_name
+from msengine.trial.design._analyses import Population
 from msengine.trial.running._result import Simulation, run_of
 
-
-def share(value: float, error: float | None = None) -> str:
-    if np.isnan(value):
-        return ""
-    digits = 2 if value < 0.1 else 1
-    return f"{value:.{digits}%}" + ("" if error is None else f" ({error:.2%})")
+# The terminal, the page and the figures all need the same solved curves.
+_ASSUMED: WeakKeyDictionary[Simulation, Assumptions] = WeakKeyDictionary()
 
 
-def _rows(table: xr.Dataset) -> Iterator[tuple[list[str], dict[str, Any]]]:
-    """Each row with the cells that name its hypothesis."""
-    for row in long_table(table).to_dict("records"):
-        yield [row[key] for key in ("arm", "endpoint") if key in row], row
+def assumptions_of(result: Simulation) -> Assumptions:
+    if result not in _ASSUMED:
+        run, length = run_of(result), float(result.looks["time_p95"].max())
+        _ASSUMED[result] = Assumptions(run.design, run.ends, length, run.spec.seed)
+    return _ASSUMED[result]
 
 
-def _names(result: Simulation) -> list[str]:
-    return ["Arm", "Analysis"] if "arm" in result.power.dims else ["Analysis"]
-
-
-def power_table(result: Simulation, null: Simulation | None) -> TextTable:
-    rows = [
-        [
-            *names,
-            result.spec.analyses[row["endpoint"]].test.name,
-            number(row["decision_time"]),
-            share(row["estimate"], row["standard_error"]),
-        ]
-        for names, row in _rows(result.power_table)
+def terminal_tables(result: Simulation, null: Simulation | None) -> list[TextTable]:
+    assumed, unit = assumptions_of(result), TimeUnit.of(result.spec)
+    return [
+        narrowed(arm_table(result, assumed, unit)),
+        narrowed(effect_table(assumed, unit)),
+        *look_tables(assumed.design, result.looks, unit, result.boundaries),
+        narrowed(power_table(result, null, unit)),
     ]
-    header, several = [*_names(result), "Test", "Mean time to decision", "Power"], len(rows) > 1
-    for row in long_table(result.overall).to_dict("records") if several else ():
-        rows.append(
-            [
-                row["rejected"].title(),
-                *[""] * (len(header) - 2),
-                share(row["estimate"], row["standard_error"]),
-            ]
-        )
+
+
+def power_table(result: Simulation, null: Simulation | None, unit: TimeUnit) -> TextTable:
+    design, rows = run_of(result).design, []
+    runs, analyses = [result, null] if null else [result], list(design.analyses.values())
+    for hypothesis in design.hypotheses.each:
+        own = [of_hypothesis(design, run.power_table, hypothesis) for run in runs]
+        tests = dict.fromkeys(test.method.name for test in analyses[hypothesis.analysis].tests)
+        decided = number(own[0]["decision_time"].item())
+        rows.append([design.label(hypothesis), ", ".join(tests), decided, *map(_with_error, own)])
+    for which in ("any", "all") if len(rows) > 1 else ():
+        overall = (run.overall.sel(rejected=which) for run in runs)
+        rows.append([which.title(), "", "", *map(_with_error, overall)])
+    header = ["Hypothesis", "Test", unit.heading("Mean time to decision"), "Power"]
     if null:
-        header.append("Type I error")
-        errors = [row for _, row in _rows(null.power_table)] + long_table(null.overall).to_dict(
-            "records"
-        )
-        for cells, row in zip(rows, errors, strict=False):
-            cells.append(share(row["estimate"], row["standard_error"]))
+        header.append("Type I error" + " without margins" * any(a.spec.margin for a in analyses))
     title = f"Power in {result.spec.replicates:,} simulated trials (Monte Carlo error)"
-    return TextTable(title, header, rows, 3 if null else 2)
+    return TextTable(title, header, rows, len(header) - 2)
 
 
-def look_table(result: Simulation) -> TextTable:
-    rows = [
-        [
-            *names,
-            str(row["look"]),
-            number(row["events"], 4),
-            f"{number(row['time'])} ({number(row['time_p05'])} to {number(row['time_p95'])})",
-            f"{row['patients']:,.0f}",
-            f"{row['critical_z']:.3f}" if np.isfinite(row["critical_z"]) else "none",
-            share(row["power"]),
-            share(row["futility"]) if row["futility"] else "",
-            number(row.get("hazard_ratio_median", np.nan)),
-        ]
-        for names, row in _rows(result.looks)
-        if not np.isnan(row["time"])
+def _with_error(own: xr.Dataset) -> str:
+    return share(own["estimate"].item(), own["standard_error"].item())
+
+
+def arm_table(result: Simulation, assumed: Assumptions, unit: TimeUnit) -> TextTable:
+    """What each arm's hazards imply within the length of the trial, also in analysed subgroups."""
+    design, end = assumed.design, number(assumed.length)
+    header = ["Arm", *["Stratum"] * (len(assumed.populations) > 1), "Patients"]
+    names = len(header) - 1
+    header += [
+        f"Response rate ({name})" + f" by {end}" * assumed.still_rises(name)
+        if name in assumed.responses
+        else f"Median {name}"
+        for name in design.endpoints
     ]
-    header = [
-        "Look",
-        "Events",
-        "Time (90% of trials)",
-        "Patients",
-        "Critical z",
-        "Success",
-        "Futility",
-        "Hazard ratio",
-    ]
-    names = _names(result)
-    used = [at for at in range(len(names + header)) if any(row[at] for row in rows)]
-    return TextTable(
-        "Looks",
-        [(names + header)[at] for at in used],
-        [[row[at] for at in used] for row in rows],
-        len(used) - len(names),
-    )
+    whole = _whole_arm_columns(result, assumed)
+    rows = []
+    for strata in assumed.populations:
+        subgroup = subgroup_name(design, strata)
+        for arm, name in enumerate(design.arms):
+            row = [name, subgroup or "all"][:names]
+            row.append(f"{design.size_of(Population((arm,), strata)):,}")
+            for endpoint in design.endpoints:
+                if endpoint in assumed.responses:
+                    row.append(share(assumed.rate(arm, strata, endpoint)))
+                else:
+                    median = assumed.median(arm, strata, endpoint)
+                    row.append(number(median) if median < np.inf else f"over {end}")
+            rows.append(row + ["" if subgroup else cells[arm] for cells in whole.values()])
+    title = f"Arms (times in {unit.name})" if unit.name else "Arms"
+    return TextTable(title, [*header, *whole], rows, len(header) + len(whole) - names)
 
 
-def trial_length(result: Simulation) -> float:
-    return float(result.looks["time_p95"].max())
-
-
-def arm_table(result: Simulation) -> TextTable:
-    """What each arm's hazards imply, within the length of the trial."""
-    end, design = trial_length(result), run_of(result).design
-    times = np.linspace(0, end, 201)
-    survival, rows = result.survival(times), []
-    for name, size in zip(design.arms, arm_sizes(result.spec), strict=True):
-        curves = survival.sel(arm=name)
-        medians = [
-            number(np.interp(-0.5, -curve, times)) if curve[-1] <= 0.5 else f"over {number(end)}"
-            for curve in curves.to_numpy().T
-        ]
-        rows.append([name, f"{size:,}", *medians])
-    header = ["Arm", "Patients", *(f"Median {name}" for name in design.endpoints)]
+def _whole_arm_columns(result: Simulation, assumed: Assumptions) -> dict[str, list[str]]:
+    design, end, columns = assumed.design, assumed.length, {}
     lost = {cell.arm: cell.dropout for cell in design.cells}
     if any(lost.values()):
-        header.append(f"Dropout by {number(end)}")
-        for row, rate in zip(rows, lost.values(), strict=True):
-            row.append(f"{-np.expm1(-rate * end):.1%}")
-    if len(design.endpoints) > 1:
+        shares = [f"{-np.expm1(-rate * end):.1%}" for rate in lost.values()]
+        columns[f"Dropout by {number(end)}"] = shares
+    timed = [name for name in design.endpoints if name not in assumed.responses]
+    if len(timed) > 1:
         # A fitted model says nothing of the far tail, on which a correlation would depend.
         fitted = any(arm.model is not None for arm in result.spec.arms.values())
-        found = None if fitted else result.correlation()
+        found = None if fitted else result.correlation(timed[0], timed[1])
         if found is None or found["estimate"].isnull().any():
-            found = result.correlation(horizon=end)
+            found = result.correlation(timed[0], timed[1], end)
         until = f" up to {number(end)}" if np.isfinite(found.attrs["horizon"]) else ""
-        header.append("Correlation of {} and {}".format(*found.attrs["endpoints"]) + until)
-        for row, value in zip(rows, found["estimate"].to_numpy(), strict=True):
-            row.append("" if np.isnan(value) else f"{value:.2f}")
-    return TextTable("Arms", header, rows, len(header) - 1)
-
-
-def ratio_table(result: Simulation) -> TextTable:
-    """Each analysis's average hazard ratio, then those of the endpoints that none tests."""
-    design, ends, rows = run_of(result).design, run_of(result).ends, []
-    analysed = result.average_hazard_ratio.to_numpy().reshape(-1, len(ends))
-    others, last = [e for e in design.endpoints if e not in design.analysed], max(ends.values())
-    for arm, ratios in enumerate(analysed, 1):
-        found = list(zip(ends, ends.values(), ratios, strict=True))
-        for name in others:
-            ratio = average_ratio(design, design.estimand(name), arm, last, result.spec.seed)
-            found.append((f"{name} (not tested)", last, ratio))
-        rows += [
-            [design.arms[arm], name, number(end), "" if np.isnan(ratio) else f"{ratio:.3f}"]
-            for name, end, ratio in found
+        columns[f"Correlation of {timed[0]} and {timed[1]}{until}"] = [
+            "" if np.isnan(value) else f"{value:.2f}" for value in found["estimate"].to_numpy()
         ]
-    header = ["Arm", "Analysis", "Data cut at", "Average hazard ratio"]
-    return TextTable(f"True effects against {design.arms[0]}", header, rows, 2)
+    return columns
+
+
+def effect_table(assumed: Assumptions, unit: TimeUnit) -> TextTable:
+    """Each analysis's true effect, then those of the endpoints that none tests."""
+    design, effects = assumed.design, assumed.effects
+    names = {
+        "Arm": [design.arms[each.arm] for each in effects],
+        "Analysis": [each.analysis or f"{each.endpoint} (not tested)" for each in effects],
+    }
+    if len(assumed.populations) > 1:
+        names["Stratum"] = [subgroup_name(design, each.strata) or "all" for each in effects]
+    numbers = {unit.heading("Data cut at"): [number(each.end) for each in effects]}
+    if not all(each.rates for each in effects):
+        numbers["Average hazard ratio"] = [
+            "" if np.isnan(each.ratio) else f"{each.ratio:.3f}" for each in effects
+        ]
+    if any(each.rates for each in effects):
+        numbers["Response rates"] = [
+            f"{share(each.rates[1])} against {share(each.rates[0])}" if each.rates else ""
+            for each in effects
+        ]
+    columns = names | numbers
+    rows = [list(row) for row in zip(*columns.values(), strict=True)]
+    return TextTable(f"True effects against {design.arms[0]}", list(columns), rows, len(numbers))
 
 
 def frame_table(title: str, table: Any) -> TextTable:

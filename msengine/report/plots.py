@@ -9,7 +9,9 @@ from msengine.report._fit_figures import (
     occupation,
     prevalence,
 )
+from msengine.report._trial_calendar import events
 from msengine.report._trial_figures import arms, boundaries, hazard_ratios, power, timeline
+from msengine.report._trial_graph import hypotheses
 
 __all__ = [
     "arms",
@@ -18,8 +20,10 @@ __all__ = [
     "details",
     "diagram",
     "endpoints",
+    "events",
     "hazard_ratios",
     "hazards",
+    "hypotheses",
     "occupation",
     "power",
     "prevalence",

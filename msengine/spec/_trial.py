@@ -97,7 +97,7 @@ class Stratum(Section):
 class TrialSpec(Document):
     """A randomised trial to simulate."""
 
-    time_unit: Name | None = Field(None, max_length=30)
+    time_unit: str | None = Field(None, min_length=1, max_length=30)
     """What the report calls the times, such as `months`; nothing is converted. By default the
     `unit` of a fitted model's data."""
     states: Names | None = None

@@ -1,0 +1,349 @@
+"""A trial's design in a protocol's prose: here its cuts, tests, multiplicity and power."""
+
+from collections.abc import Iterator
+from itertools import chain
+
+import numpy as np
+
+from msengine.plugin._wording import number
+from msengine.report._trial_conduct import among, assumptions, conduct
+from msengine.report._trial_effects import Assumptions
+from msengine.report._trial_looks import of_hypothesis
+from msengine.report._trial_words import TimeUnit, is_named, joined, level, share, subgroup_name
+from msengine.spec._spending import Spending
+from msengine.spec._trial import TrialSpec
+from msengine.trial.analysis._stopping import StoppingRule
+from msengine.trial.design._analyses import Analysis, LookTest, Population
+from msengine.trial.design._design import TrialDesign
+from msengine.trial.design._schedule import Cut
+from msengine.trial.running._result import Simulation, run_of
+
+_NOTABLE_SHORTFALL = 0.01
+
+
+def design_paragraphs(result: Simulation, assumed: Assumptions, unit: TimeUnit) -> list[str]:
+    spec, design, rules = result.spec, assumed.design, run_of(result).rules
+    paragraphs = [
+        conduct(spec, design, unit),
+        assumptions(spec, assumed, unit),
+        _named_cuts(result, unit),
+    ]
+    for name, rule in zip(design.analyses, rules, strict=True):
+        paragraphs.append(
+            chain(
+                _analysis(result, name, unit),
+                _unseen_responses(result, assumed, name),
+                _alpha(spec, design, rule),
+                _futility(rule),
+            )
+        )
+    paragraphs += [chain(_shared_spending(design), _multiplicity(spec, design)), _power(result)]
+    return list(filter(None, map(" ".join, paragraphs)))
+
+
+def cut_times(result: Simulation, variable: str = "time") -> list[float]:
+    """By cut. A look may have to wait for an earlier one, so the earliest look's time counts."""
+    design, times = run_of(result).design, result.looks[variable].to_numpy()
+    found = np.full(len(design.cuts), np.inf)
+    for own, analysis in zip(times, design.analyses.values(), strict=True):
+        np.minimum.at(found, list(analysis.cuts), own[: analysis.looks])
+    return [float(time) for time in found]
+
+
+def _named_cuts(result: Simulation, unit: TimeUnit) -> Iterator[str]:
+    design, times = run_of(result).design, cut_times(result)
+    for at in np.argsort(times, kind="stable"):
+        if not is_named(cut := design.cuts[at]):
+            continue
+        when = _conditions(design, cut, unit)
+        if not _is_dated(cut):
+            when += f" (expected at {unit.span(times[at], digits=3)}){_limit(cut, unit)}"
+        yield f"The data cut {_quoted(cut)} is made {when}."
+
+
+def _quoted(cut: Cut) -> str:
+    return f'"{cut.name}"'
+
+
+def _limit(cut: Cut, unit: TimeUnit) -> str:
+    return f", but no later than {unit.span(cut.max_time)}" if cut.max_time < np.inf else ""
+
+
+def _is_dated(cut: Cut) -> bool:
+    return not (cut.counts or cut.after) and cut.min_follow_up is None
+
+
+def _events(design: TrialDesign, name: str) -> str:
+    """What an analysis counts, as in "OS events in the stratum positive"."""
+    population = design.analyses[name].population
+    arms = joined(design.arms[arm] for arm in population.arms)
+    some = f" in the {arms} arms" if len(population.arms) < len(design.arms) else ""
+    whole = " over all arms" if len(design.arms) > 2 else ""
+    return (
+        f"{design.analyses[name].endpoint} events{among(design, population.strata)}{some or whole}"
+    )
+
+
+def _conditions(design: TrialDesign, cut: Cut, unit: TimeUnit) -> str:
+    if _is_dated(cut):
+        return f"at {unit.span(cut.time)}"
+    met = [f"there are {count:,} {_events(design, name)}" for name, count in cut.counts.items()]
+    if cut.time:
+        met.append(f"the trial has run for {unit.span(cut.time)}")
+    if cut.min_follow_up:
+        met.append(f"the last patient to enter has {unit.span(cut.min_follow_up)} of follow-up")
+    elif cut.min_follow_up == 0:
+        met.append("accrual is complete")
+    for earlier, gap in cut.after.items():
+        name = _quoted(design.cuts[earlier])
+        met.append(f"the time since {name} is {unit.span(gap)}" if gap else f"{name} has been made")
+    return f"once {joined(met)}"
+
+
+def _analysis(result: Simulation, name: str, unit: TimeUnit) -> Iterator[str]:
+    design = run_of(result).design
+    analysis = design.analyses[name]
+    population, own = analysis.population, analysis.spec
+    subject = analysis.endpoint + among(design, population.strata)
+    subgroup = subgroup_name(design, population.strata)
+    if name not in (analysis.endpoint, f"{analysis.endpoint} {subgroup}"):
+        subject += f" (analysis {name})"
+    treated = [design.arms[arm] for arm in population.arms[1:]]
+    arms = f"{'each of ' * (len(treated) > 1)}{joined(treated)} against {design.arms[0]}"
+    aim = "non-inferiority" if own.margin else "superiority"
+    yield (
+        f"{subject} is tested for {aim}{f' of {arms}' * (len(design.arms) > 2)} "
+        f"{_tests(analysis, unit)}, {_looks(result, name, unit)}."
+    )
+    if own.margin:
+        yield f"The margin is {_margin(analysis, own.margin, unit)}."
+    if not analysis.compares_proportions and (states := design.competing(analysis.endpoint)):
+        fate = "stay at risk" if analysis.estimand.stays_at_risk else "are censored then"
+        yield f"Patients who enter {joined((design.graph.states[s] for s in states), 'or')} {fate}."
+
+
+def _unseen_responses(result: Simulation, assumed: Assumptions, name: str) -> Iterator[str]:
+    """The assumed rates would overstate what a look with short follow-up has to compare."""
+    analysis = assumed.design.analyses[name]
+    if not analysis.compares_proportions:
+        return
+    arms, strata = analysis.population.arms, analysis.population.strata
+    rate = np.average(
+        [assumed.rate(arm, strata, analysis.endpoint) for arm in arms],
+        weights=[assumed.design.size_of(Population((arm,), strata)) for arm in arms],
+    )
+    last = result.looks.sel(endpoint=name, look=analysis.looks)
+    events, error = last["events"].item(), last["events_error"].item()
+    patients = max(last["patients"].item(), 1)
+    if (events + 3 * error) / patients < rate - _NOTABLE_SHORTFALL:
+        yield (
+            f"With the follow-up by then, a response is seen in {share(events / patients)} of its "
+            f"patients, where the assumed rates come to {share(float(rate))}."
+        )
+
+
+def _looks(result: Simulation, name: str, unit: TimeUnit) -> str:
+    design = run_of(result).design
+    analysis = design.analyses[name]
+    cuts = [design.cuts[at] for at in analysis.cuts]
+    if is_named(cuts[0]):
+        return f"at the cut{'s' * (len(cuts) > 1)} {joined(map(_quoted, cuts))}"
+    if all(map(_is_dated, cuts)):
+        return f"at {unit.span(*(cut.time for cut in cuts))}"
+    times = result.looks["time"].sel(endpoint=name).to_numpy()[: len(cuts)]
+    expected = f"(expected at {unit.span(*times, digits=3)}){_limit(cuts[0], unit)}"
+    if all(cut.is_one_count for cut in cuts):
+        (counted,) = cuts[0].counts
+        counts = joined(f"{cut.counts[counted]:,}" for cut in cuts)
+        return f"at {counts} {_events(design, counted)} {expected}"
+    return f"{'; and again '.join(_conditions(design, cut, unit) for cut in cuts)} {expected}"
+
+
+def _tests(analysis: Analysis, unit: TimeUnit) -> str:
+    looks: dict[str, list[int]] = {}
+    for look, test in enumerate(analysis.tests, 1):
+        looks.setdefault(_test(test, unit), []).append(look)
+    if len(looks) == 1:
+        return f"with {next(iter(looks))}"
+    return "with " + joined(f"{test} at {_numbered(own)}" for test, own in looks.items())
+
+
+def _numbered(looks: list[int]) -> str:
+    return f"look{'s' * (len(looks) > 1)} {joined(map(str, looks))}"
+
+
+def _test(test: LookTest, unit: TimeUnit) -> str:
+    name, options = test.method.name, test.options
+    the = "the stratified" if test.is_stratified else "the"
+    if name == "logrank":
+        return f"{the} log-rank test"
+    if name == "fleming_harrington":
+        return f"{the} Fleming-Harrington ({options.rho:g}, {options.gamma:g}) log-rank test"
+    if name == "maxcombo":
+        pairs = joined(f"({rho:g}, {gamma:g})" for rho, gamma in options.weights)
+        return f"{the} MaxCombo test of the Fleming-Harrington weights {pairs}"
+    if name == "rmst":
+        return f"the difference in restricted mean survival time up to {unit.span(options.time)}"
+    if name == "milestone":
+        return f"the difference in Kaplan-Meier estimates at {unit.span(options.time)}"
+    if name == "proportion":
+        return f"{the} score test of the difference in response rates"
+    given = ", ".join(f"{key} = {value}" for key, value in options.model_dump().items())
+    return f"the test {name}" + f" ({given})" * bool(given)
+
+
+def _margin(analysis: Analysis, margin: float, unit: TimeUnit) -> str:
+    if analysis.tests[-1].effect == "hazard ratio":
+        return f"a hazard ratio of {margin:g}"
+    if analysis.tests[-1].effect == "mean":
+        return f"a loss of {unit.span(margin)}"
+    return f"a loss of {number(100 * margin, 4)} percentage points"
+
+
+def _alpha(spec: TrialSpec, design: TrialDesign, rule: StoppingRule) -> Iterator[str]:
+    own, arms = rule.analysis.spec, len(rule.analysis.population.arms) - 1
+    each = ""
+    if arms > 1 and own.alpha:
+        divided = spec.comparisons == "bonferroni"
+        each = ", shared equally among the arms" if divided else " for each arm"
+    initial = "initial " if design.hypotheses.weights.any() else ""
+    yield f"Its {initial}one-sided alpha is {level(own.alpha, 6)}{each}."
+    if rule.analysis.looks == 1:
+        return
+    planned = f"{rule.planned[-1]:,.0f} events"
+    if _has_one_spending(design):
+        yield f"It is planned for {planned}."
+    elif not _spends_by_time(own.spending):
+        yield f"Alpha is spent {_spending(own.spending)}."
+    elif own.information:
+        fractions = joined(f"{fraction:.4g}" for fraction in own.information)
+        yield f"Alpha is spent {_spending(own.spending)}, at the fixed fractions {fractions}."
+    else:
+        yield f"Alpha is spent {_spending(own.spending)}, at the observed fraction of {planned}."
+    if own.futility_only:
+        yield f"No alpha is spent at {_numbered(own.futility_only)}, held for futility only."
+
+
+def _spends_by_time(spending: Spending) -> bool:
+    return spending.function not in ("typed", "haybittle_peto")
+
+
+def _has_one_spending(design: TrialDesign) -> bool:
+    """Then it is said once for all."""
+    specs = [analysis.spec for analysis in design.analyses.values() if analysis.looks > 1]
+    alike = all(own.spending == specs[0].spending and not own.information for own in specs)
+    return len(specs) > 1 and alike and _spends_by_time(specs[0].spending)
+
+
+def _shared_spending(design: TrialDesign) -> Iterator[str]:
+    if _has_one_spending(design):
+        spending = next(a.spec.spending for a in design.analyses.values() if a.looks > 1)
+        yield (
+            f"Each analysis with several looks spends alpha {_spending(spending)}, "
+            "at the observed fraction of its planned events."
+        )
+
+
+def _spending(spending: Spending) -> str:
+    if typed := spending.cumulative:
+        return f"in the cumulative shares {joined(level(each / typed[-1], 4) for each in typed)}"
+    if spending.function == "haybittle_peto":
+        return f"by the Haybittle-Peto rule, with z of at least {spending.z:g} at an interim look"
+    if spending.function == "hwang_shih_decani":
+        return f"by the Hwang-Shih-DeCani function with gamma = {spending.gamma:g}"
+    if spending.function == "kim_demets":
+        return f"by the Kim-DeMets function with rho = {spending.rho:g}"
+    shape = "Pocock" if spending.function == "pocock" else "O'Brien-Fleming"
+    return f"by the Lan-DeMets {shape} function"
+
+
+def _futility(rule: StoppingRule) -> Iterator[str]:
+    if not (futility := rule.analysis.spec.futility):
+        return
+    if futility.hazard_ratio:
+        what, bounds = "the estimated hazard ratio is above", futility.hazard_ratio
+    else:
+        what, bounds = "z is below", [z if np.isfinite(z) else None for z in rule.futility_z]
+    listed = [f"{round(b, 3):g} at look {at}" for at, b in enumerate(bounds, 1) if b is not None]
+    if not listed:
+        return
+    yield f"It stops for futility (non-binding) if {what} {joined(listed, 'or')}."
+    if futility.beta:
+        yield f"These bounds spend a beta of {futility.beta:g} {_spending(futility.spending)}."
+
+
+def _multiplicity(spec: TrialSpec, design: TrialDesign) -> Iterator[str]:
+    hypotheses, analyses = design.hypotheses, design.analyses
+    if len(hypotheses.each) == 1:
+        return
+    if hypotheses.gates.any():
+        order = ", then ".join(analyses)
+        within = " for each arm" if len(design.arms) > 2 else ""
+        yield f"The hypotheses are tested in a fixed sequence{within}: {order}."
+    elif spec.multiplicity == "pass_on" and hypotheses.weights.any():
+        yield "The alpha of a rejected hypothesis is shared equally among the remaining analyses."
+    elif hypotheses.weights.any():
+        yield "Alpha is passed on by the graphical method of Maurer and Bretz (2013)."
+        yield f"Once rejected, {'; '.join(_passes(design))}."
+    else:
+        yield "Each hypothesis is tested at its own alpha, and none is passed on."
+    if hypotheses.weights.any() or hypotheses.gates.any():
+        if any(len(a.population.arms) > 2 for a in analyses.values()) and hypotheses.weights.any():
+            yield "Alpha goes to the same arm's hypothesis if there is one, else equally to all arms'."
+        gains = "whose turn comes" if hypotheses.gates.any() else "that gains alpha"
+        yield (
+            f"A hypothesis {gains} is tested again at its earlier looks."
+            if spec.look_back
+            else f"A hypothesis {gains} is tested at that and later looks only."
+        )
+    if spec.comparisons != "bonferroni" and any(a.population.arms[2:] for a in analyses.values()):
+        yield "No adjustment is made for comparing several arms with the control."
+    if (bound := _family_wise_bound(design)) < 1:
+        yield f"The one-sided family-wise type I error is at most {level(bound, 6)}."
+
+
+def _passes(design: TrialDesign) -> Iterator[str]:
+    for name, analysis in design.analyses.items():
+        weights = {to: weight for to, weight in analysis.spec.passes_to.items() if weight}
+        parts = [f"{'all' if w == 1 else level(w, 4)} to {to}" for to, w in weights.items()]
+        if parts:
+            yield f"{name} passes {joined(parts)}"
+
+
+def _family_wise_bound(design: TrialDesign) -> float:
+    """Bonferroni's. In a hierarchy, each arm errs at most once first: at its first true null."""
+    hypotheses = design.hypotheses
+    if not hypotheses.gates.any():
+        return float(hypotheses.alphas.sum())
+    count = len(hypotheses.each)
+    if hypotheses.gates.sum() == count * (count - 1) // 2:
+        return float(hypotheses.alphas.max())
+    arms = np.array([each.arm for each in hypotheses.each])
+    return float(sum(hypotheses.alphas[arms == arm].max() for arm in set(arms)))
+
+
+def _power(result: Simulation) -> Iterator[str]:
+    run = run_of(result)
+    design, several = run.design, len(run.design.hypotheses.each) > 1
+    powers, errors = [], []
+    for hypothesis in design.hypotheses.each:
+        own = of_hypothesis(design, result.power_table, hypothesis)
+        name, analysis = list(design.analyses.items())[hypothesis.analysis]
+        arm = f" with {design.arms[hypothesis.arm]}" if analysis.population.arms[2:] else ""
+        powers.append(share(own["estimate"].item()) + f" for {name}{arm}" * several)
+        errors.append(own["standard_error"].item())
+    what = "the power"
+    if len(run.draws) > 1:
+        what = "the assurance (power averaged over the uncertainty of the fitted hazards)"
+    obeyed = ", with futility bounds obeyed" * any(
+        a.spec.futility for a in design.analyses.values()
+    )
+    yield (
+        f"In {result.spec.replicates:,} simulated trials{obeyed}, {what} is {joined(powers)} "
+        f"(Monte Carlo error {'up to ' * several}{100 * max(errors):.2f} percentage points)."
+    )
+    if several:
+        yield (
+            f"At least one hypothesis is rejected in {share(result.power_any)} of trials, "
+            f"and all in {share(result.power_all)}."
+        )

@@ -1,0 +1,93 @@
+"""Times, shares and names, as a trial's prose, tables and figures write them."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from msengine.plugin._wording import number
+from msengine.spec._trial import TrialSpec
+from msengine.trial.design._arms import models_of
+from msengine.trial.design._design import TrialDesign
+from msengine.trial.design._schedule import Cut
+
+_USUAL_UNITS = ("hour", "day", "week", "month", "year", "cycle")
+
+
+@dataclass(frozen=True)
+class TimeUnit:
+    """`name` is the user's own text, or None where nothing says what the times are."""
+
+    name: str | None = None
+
+    @classmethod
+    def of(cls, spec: TrialSpec) -> "TimeUnit":
+        """`spec` has its models open."""
+        fitted = {model.spec.data.unit if model.spec.data else None for model in models_of(spec)}
+        return cls(spec.time_unit or (fitted.pop() if len(fitted) == 1 else None))
+
+    def heading(self, text: str) -> str:
+        return f"{text} ({self.name})" if self.name else text
+
+    def span(self, *times: float, digits: int = 6) -> str:
+        """As in "1 month" or "6, 12 and 18 months"."""
+        shown = joined(number(time, digits) for time in times)
+        if not self.name or self._singular:
+            return f"{shown} {self._singular or 'time unit'}" + "s" * (shown != "1")
+        return f"{shown} {self.name}"
+
+    @property
+    def per(self) -> str:
+        return f"per {self._singular or 'unit of time'}"
+
+    @property
+    def _singular(self) -> str | None:
+        word = (self.name or "").lower().removesuffix("s")
+        return word if word in _USUAL_UNITS else None
+
+
+def joined(items: Iterable[str], word: str = "and") -> str:
+    *others, last = items
+    return f"{', '.join(others)} {word} {last}" if others else last
+
+
+def share(value: float, error: float | None = None) -> str:
+    if np.isnan(value):
+        return ""
+    digits = 2 if value < 0.1 else 1
+    return f"{value:.{digits}%}" + ("" if error is None else f" ({error:.2%})")
+
+
+def percent(value: float) -> str:
+    """A share that was typed, without trailing zeros."""
+    return f"{number(100 * value, 4)}%"
+
+
+def level(value: float, digits: int = 3) -> str:
+    """An alpha or a p-value, written out as far as a protocol would."""
+    if np.isnan(value):
+        return ""
+    if 0 < value < 1e-6:
+        return f"{value:.1e}"
+    return np.format_float_positional(value, digits, fractional=False, trim="-")
+
+
+def fixed(value: float, decimals: int = 3) -> str:
+    return f"{value:.{decimals}f}" if np.isfinite(value) else ""
+
+
+def is_named(cut: Cut) -> bool:
+    """The others are an analysis's own looks."""
+    return cut.key[0] == "cuts"
+
+
+def subgroup_name(design: TrialDesign, strata: Sequence[int]) -> str:
+    """Empty for all patients."""
+    if len(strata) >= len(design.strata):
+        return ""
+    return joined((design.strata[at] for at in strata), "or")
+
+
+def title(design: TrialDesign, endpoint: str, strata: Sequence[int]) -> str:
+    subgroup = subgroup_name(design, strata)
+    return f"{endpoint}, {subgroup}" if subgroup else endpoint
