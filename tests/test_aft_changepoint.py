@@ -98,7 +98,7 @@ def brute_force(data, count, least, shape):
     )
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize(
     ("count", "size", "shape"), [(1, 70, None), (2, 45, None), (2, 45, 1), (3, 32, None)]
 )
@@ -223,6 +223,16 @@ def test_the_posterior_against_quadrature(tmp_path):
     mean = moments(np.array(gathered))[0]
     assert (low + high) / 2 == pytest.approx(mean, abs=0.2 * (high - low))
     assert high - low < 0.25 * mean
+
+
+@pytest.mark.parametrize(("rates", "side"), [([0.5, 1e-9], 1), ([1e-9, 0.5], -1)])
+def test_a_change_point_can_lie_beyond_all_the_events(rates, side):
+    data = from_hazard(PiecewiseWeibull(rates, [2]), 400, 1, mean_censoring=9)
+    found = details(data, change_points=1, shape=1, interval_resamples=None)
+    # Past the outermost event the posterior is exponential, at the rate at which events would come.
+    outermost = side * (side * data["time"][data["event"]]).max()
+    reach = side * (found["change_points_interval"].item((0, int(side > 0))) - outermost)
+    assert reach * 0.5 * (data["time"] > 2).sum() == pytest.approx(-np.log(0.025), rel=0.25)
 
 
 def test_a_test_that_stops_early_keeps_its_level_and_its_p_value():

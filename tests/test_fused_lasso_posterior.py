@@ -84,6 +84,16 @@ def test_a_clear_change_is_located_described_and_drawn():
     assert FusedLasso().plot(bare, axes)
 
 
+@pytest.mark.parametrize(("rates", "side"), [([0.5, 1e-9], 1), ([1e-9, 0.5], -1)])
+def test_a_change_point_can_lie_beyond_all_the_events(rates, side):
+    table = from_hazard(PiecewiseConstant(rates, [2]), 400, 1, mean_censoring=9)
+    details = estimate(TransitionData.from_arrays(table["time"], table["event"])).details
+    # Past the outermost event the posterior is exponential, at the rate at which events would come.
+    outermost = side * (side * table["time"][table["event"]]).max()
+    reach = side * (details["change_points_interval"][1].item((0, int(side > 0))) - outermost)
+    assert reach * 0.5 * (table["time"] > 2).sum() == pytest.approx(-np.log(0.025), rel=0.25)
+
+
 def test_sampling_weights_get_no_interval_or_test_from_the_likelihood():
     details = estimate(replace(rows(ONE_STEP, 300, 2), weights=np.linspace(0.5, 2, 300))).details
     assert {"hazard", "change_points_posterior_mean"} <= set(details)

@@ -19,6 +19,8 @@ from msengine_aft_changepoint._time_zero import TimeZero
 
 _DRAWS, _STEPS_PER_DRAW = 4000, 40
 _SHAPES, _WIDEST_LOG_SHAPE = 61, 3.0
+# A segment without events must have expected so many, and counts as having half of one.
+_LEAST_EXPECTED, _NO_EVENTS = 5, 0.5
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,7 @@ class _Tables(NamedTuple):
     by_shape: Floats  # (shapes, 1 + terms): what no change point alters, with its gradient
     by_time: Floats  # (times,): the log prior
     by_events: Floats  # (events + 1,): a segment's gamma function and prior
+    earliest: int  # the events at the first event time
 
 
 def sample_posterior(
@@ -56,9 +59,10 @@ def sample_posterior(
 ) -> Posterior:
     """The priors are flat in the times, the log shape and the effects.
 
-    A segment needs one event, since `min_events` would rule out a true change that few events
-    follow. Against slivers that fit noise, each log ratio of scales has a logistic prior, and
-    each segment is weighted by the root of its events, as by Jeffreys' rule.
+    A segment needs one event, or none if several were to be expected, since `min_events` would rule
+    out a true change that few events follow. Against slivers that fit noise, each log ratio of
+    scales has a logistic prior, and each segment is weighted by the root of its events, as by
+    Jeffreys' rule.
     """
     cuts = fitted.solution.cuts
     times, edges = _time_grid(problem, cuts, unit)
@@ -82,7 +86,7 @@ def sample_posterior(
     cell = bounds[:, 1:-1] - 1
     return Posterior(
         rng.uniform(edges[cell], edges[cell + 1]),
-        rng.standard_gamma(events) / exposure[..., 0] * np.exp(-growth),
+        rng.standard_gamma(np.maximum(events, _NO_EVENTS)) / exposure[..., 0] * np.exp(-growth),
         thetas[shape] + np.pad(shift @ root.T, ((0, 0), (1, 0))),
         thetas[shape, 1:] + expected @ root.T,
         (root**2).sum(axis=1),
@@ -93,8 +97,8 @@ def sample_posterior(
 def _time_grid(problem: Problem, cuts: Integers, unit: float | None) -> tuple[Floats, Floats]:
     """Places for a change point, and the edges of the cells that they stand for.
 
-    They run from the second event time to the last. The likelihood jumps at each event, so cells
-    end there: at all of those near the maximum, and at some elsewhere.
+    The likelihood jumps at each event, so cells end there: at all of those near the maximum, and
+    at some elsewhere. More lie before and after the events, for a hazard that is about 0 there.
     """
     if not cuts.size:
         return np.empty(0), np.zeros(1)
@@ -105,13 +109,19 @@ def _time_grid(problem: Problem, cuts: Integers, unit: float | None) -> tuple[Fl
     knots = problem.times(candidates[np.unique(ranks.clip(0, last)).astype(np.int64)])
     edges = np.interp(np.arange(3 * knots.size - 2) / 3, np.arange(knots.size), knots)
     even = np.linspace(knots[0], knots[-1], 300)[1:-1]
-    edges = np.union1d(edges, even)
+    sample, shares = problem.sample, np.geomspace(1e-4, 0.99, 30)
+    outside = [
+        knot + (end - knot) * shares
+        for knot, end in ((knots[0], sample.start.min()), (knots[-1], sample.stop.max()))
+        if abs(end - knot) > 1e-5 * knot
+    ]
+    edges = np.unique(np.concatenate([edges, even, [sample.stop[sample.event].min()], *outside]))
     if unit is None:
         return (edges[1:] + edges[:-1]) / 2, edges
     # Between rounded times, a change point would gain exposure without the events that go with it.
-    times, own = np.unique(np.round(edges / unit))[:-1] * unit, np.unique(problem.sample.stop)
+    times, own = np.unique(np.round(edges / unit).clip(1)) * unit, np.unique(sample.stop)
     nearest = own[np.searchsorted(own, times + unit / 2) - 1]
-    times = np.where(nearest > times - unit / 2, nearest, times)
+    times = np.where(abs(nearest - times) < unit / 2, nearest, times)
     return times, np.r_[times[0] - unit / 2, (times[1:] + times[:-1]) / 2, times[-1] + unit / 2]
 
 
@@ -159,10 +169,11 @@ def _tabulate(
                 value, slope = value + gain, slope + more
             by_shape[at] = value, *(slope @ root)
         by_time = np.pad(np.log(widths), 1)
-    counts = np.arange(total + 1).clip(1)
+    counts = np.arange(total + 1).clip(_NO_EVENTS)
     by_events = gammaln(counts) + np.log(counts) / 2
-    events = np.r_[0, ends.events_so_far[before - 1], total].astype(np.int64)
-    return _Tables(events, exposure, by_shape, by_time, by_events)
+    events = np.r_[0, np.r_[0, ends.events_so_far][before], total].astype(np.int64)
+    earliest = int(np.unique(problem.sample.stop[problem.sample.event], return_counts=True)[1][0])
+    return _Tables(events, exposure, by_shape, by_time, by_events, earliest)
 
 
 @compiled
@@ -214,10 +225,15 @@ def _log_density(tables: _Tables, state: Integers) -> float:
         low, high = state[at - 1], state[at]
         events = tables.events[high] - tables.events[low]
         span = exposure[shape, high, 0] - exposure[shape, low, 0]
-        if not (events and span > 1e-12 * exposure[shape, high, 0]):
+        if not span > 1e-12 * exposure[shape, high, 0]:
             return -np.inf
+        # Rounding piles events onto the first time, which alone is no segment unless it is quiet.
+        if not events or (tables.events[high] == tables.earliest and state.size > 3):
+            expected = tables.events[-1] * span / exposure[shape, -1, 0]
+            if events > 1 or expected < _LEAST_EXPECTED:
+                return -np.inf
         value += tables.by_time[high] + tables.by_events[events] - events * np.log(span)
-        rate = events / span
+        rate = max(events, _NO_EVENTS) / span
         if previous:  # the prior, at the ratio's estimate
             value -= np.log(rate / previous + previous / rate + 2)
         previous = rate

@@ -121,7 +121,7 @@ class FusedLasso(Estimator):
                 details["risk_at_centre"] = np.exp(effects.centre @ effects.coefficients)
         uncertainty: Uncertainty | None = None
         if isinstance(found, Steps):
-            means, intervals = locate(found)
+            means, intervals = locate(data, risk, found)
             details["change_points_posterior_mean"] = ("change_point", means)
             if _likelihood_holds(data, effects):
                 details["change_points_interval"] = (("change_point", "bound"), intervals)

@@ -3,10 +3,11 @@
 from typing import Any
 
 import numpy as np
+from scipy.special import gammaln
 
 from msengine.hazards import PiecewiseConstant
-from msengine.plugin import Floats
-from msengine_fused_lasso._refinement import NOISE, Steps
+from msengine.plugin import Floats, Integers, TransitionData
+from msengine_fused_lasso._refinement import LEAST_EVENTS_PER_SEGMENT, NOISE, Steps, Tally, tally_at
 from msengine_fused_lasso._uncertainty import PosteriorUncertainty
 
 _CUTS, _NULL_DRAWS = 20, 2000
@@ -15,21 +16,48 @@ _TIMES, _BAND_DRAWS = 120, 600
 _LEAST_CHANGE, _NEAR = 1.25, 0.025
 
 
-def locate(steps: Steps) -> tuple[Floats, Floats]:
-    """Each change point's posterior mean and 95% interval, between its neighbours.
+def locate(data: TransitionData, risk: Floats, steps: Steps) -> tuple[Floats, Floats]:
+    """Each change point's posterior mean, between its neighbours, and a 95% interval.
 
-    The prior is flat in time, and the levels on both sides are integrated out.
+    The prior is flat in time, and the levels on both sides are integrated out. The interval is
+    stretched if need be to hold the step itself, which keeps five events on either side.
     """
-    tally, bounds = steps.tally, steps.bounds
+    tally = _beyond_the_events(data, risk, steps.tally) if steps.bounds.size > 2 else steps.tally
+    bounds = np.searchsorted(tally.times, steps.edges)
     means, intervals = np.empty(bounds.size - 2), np.empty((bounds.size - 2, 2))
     for k, (left, right) in enumerate(zip(bounds[:-2], bounds[2:], strict=True)):
         places = np.arange(left, right + 1)
-        score = tally.marginal(left, places) + tally.marginal(places, right)
+        score = _marginal(tally, left, places) + _marginal(tally, places, right)
         density, times = np.exp(score - score.max()), tally.times[places]
         mass = (density[1:] + density[:-1]) * np.diff(times)
         means[k] = np.average(times[1:] + times[:-1], weights=mass) / 2
         intervals[k] = np.interp([0.025, 0.975], np.r_[0, np.cumsum(mass)] / mass.sum(), times)
-    return means, intervals
+    points = steps.edges[1:-1]
+    return means, np.c_[np.minimum(intervals[:, 0], points), np.maximum(intervals[:, 1], points)]
+
+
+def _beyond_the_events(data: TransitionData, risk: Floats, tally: Tally) -> Tally:
+    """With more times after the last event and before the first: a hazard may fall to 0, or rise."""
+    low, high = tally.times[[0, -1]]
+    times = data.stop[data.event & (data.stop > low) & (data.stop <= high)]
+    first, last, shares = times.min(), times.max(), np.geomspace(1e-4, 0.9, 40)
+    more = last + (high - last) * shares
+    if np.count_nonzero(times == first) == 1:  # tied events keep their whole gap
+        more = np.r_[more, first - (first - low) * shares]
+    return tally_at(data, risk, np.union1d(tally.times, more))
+
+
+def _marginal(tally: Tally, left: Integers | int, right: Integers | int) -> Floats:
+    """As the tally's, but a segment may have few events or none, if far more were to be expected."""
+    events = tally.events[right] - tally.events[left]
+    exposure = tally.exposure[right] - tally.exposure[left]
+    expected = exposure * tally.events[-1] / tally.exposure[-1]
+    enough = np.maximum(events, expected / (1 + events)) > LEAST_EVENTS_PER_SEGMENT - NOISE
+    counts = enough & (exposure > 0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(
+            counts, gammaln(np.maximum(events, 0.5)) - events * np.log(exposure), -np.inf
+        )
 
 
 def over_time(
