@@ -26,7 +26,8 @@ class Note:
     warning
         Whether a result may mislead. Say by how much, and which key mends it.
     rule, count
-        The data rule that made the note, and the number of cases.
+        The data rule that made the note, and the number of cases. An estimator's warning with the
+        rule "misfit" is repeated when the model is loaded, and in trials that rest on it.
     group, transition
         What it is about. The engine sets these on an estimator's notes.
     cases

@@ -253,6 +253,17 @@ def test_hazards_that_cross_or_an_effect_that_wanes_are_not_taken_for_a_lag(rati
     assert_allclose(np.array(named.groups(), float), [ratios[0], 1, ratios[1]], rtol=0.2)
 
 
+@pytest.mark.filterwarnings("ignore::msengine.MsengineWarning")
+def test_a_trial_repeats_the_warning_of_a_saved_lag_that_does_not_fit(tmp_path):
+    time = np.r_[np.linspace(0.01, 4, 200), np.linspace(0.01, 1, 100), np.linspace(1, 9, 100)]
+    fitted(pd.DataFrame({"time": time, "event": 1, "arm": np.repeat(["A", "B"], 200)})).save(
+        path := tmp_path / "crossing.msengine"
+    )
+    arms = {arm: {"model": path, "covariates": {"arm": arm}} for arm in "AB"}
+    spec = {"arms": arms, "patients": 100, "analyses": {"survival": {"events": 50}}}
+    assert any(note.warning and "do not fit" in note.text for note in ms.simulate(spec, 10).notes)
+
+
 def test_a_small_arm_leaves_the_test_of_the_ratio_its_level(few_simulations):
     rng, p_values = np.random.default_rng(1), []
     for _ in range(1500):

@@ -29,8 +29,9 @@ from msengine.predict._sampler import draw, sample_paths
 from msengine.spec._data import FileSpec
 
 GAP, CHANGING = "gap", "changing_covariates"
+MISFIT = "misfit"  # an estimator's own
 # The warnings of a fit that bear on whatever is predicted from it.
-LASTING = BEFORE_FIRST_ENTRY, FEW_AT_RISK, GAP, HEAPED, LEFT_OUT
+LASTING = BEFORE_FIRST_ENTRY, FEW_AT_RISK, GAP, HEAPED, LEFT_OUT, MISFIT
 # A gap is beyond chance at this many standard errors. A few paths screen for one at fewer.
 _BEYOND_CHANCE, _WORTH_A_LOOK = 3.0, 2.3
 # The least that is worth a warning falls from the second to the first with 1 / root n.

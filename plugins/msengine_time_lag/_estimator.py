@@ -334,6 +334,7 @@ def _misfit_notes(misfit: Misfit) -> Iterator[Note]:
             f"about {early} from time {start} to {change}, and {late} after. The fitted ratio, the "
             "curves and a trial's power can be far off. Use `tv_cox`, or fit each arm with `by`.",
             True,
+            "misfit",
         )
 
 
@@ -344,6 +345,7 @@ def _tie_notes(after_lag: Counts) -> Iterator[Note]:
             "`partial_likelihood` takes tied times by Breslow's rule, which pulls the hazard ratio "
             f"towards 1, here from {format_interval(np.exp(beta))}. Use `method: posterior`.",
             True,
+            "misfit",
         )
 
 
@@ -357,7 +359,9 @@ def _notes(
     by_curves = options.method not in _BY_LIKELIHOOD
     if not is_estimable:
         yield Note(
-            "after the lag an arm has no events, so the hazard ratio is not estimable.", True
+            "after the lag an arm has no events, so the hazard ratio is not estimable.",
+            True,
+            "misfit",
         )
     if data.is_clustered:
         yield Note(
