@@ -32,8 +32,7 @@ class Proportion(MarginTest):
     ) -> tuple[Floats, Floats]:
         """Farrington and Manning's score test. Without a margin or strata it is Pearson's."""
         successes, patients = counts(tables)
-        weight = patients.prod(axis=0) / np.maximum(patients.sum(axis=0), 1)
-        sizes = np.maximum(patients, 1)
+        weight, sizes = stratum_weights(patients), np.maximum(patients, 1)
         shares, null = successes / sizes, _shares_at_margin(successes, sizes, margin)
         gain = (weight * (shares[1] - shares[0] + margin)).sum(axis=-1)
         variance = (weight**2 * (null * (1 - null) / sizes).sum(axis=0)).sum(axis=-1)
@@ -50,11 +49,16 @@ def counts(tables: RiskTables) -> tuple[Floats, Floats]:
     return events.reshape(2, tables.trials, -1), tables.patients.reshape(2, tables.trials, -1)
 
 
+def stratum_weights(patients: Floats) -> Floats:
+    """Mantel and Haenszel's, from the patients by arm."""
+    return np.asarray(patients.prod(axis=0) / np.maximum(patients.sum(axis=0), 1))
+
+
 def _shares_at_margin(successes: Floats, patients: Floats, margin: float) -> Floats:
     """The likeliest shares by arm, given that the treated arm's is lower by the margin."""
     if not margin:
         return np.broadcast_to(successes.sum(axis=0) / patients.sum(axis=0), successes.shape)
-    treated, step = np.full(successes.shape[1:], (1 - margin) / 2), (1 - margin) / 4
+    treated, step = np.full(successes.shape[1:], (1 - margin) / 2), (1 - abs(margin)) / 4
     for _ in range(_HALVINGS):
         shares = np.array([treated + margin, treated]).clip(1e-15, 1 - 1e-15)
         slope = (successes / shares - (patients - successes) / (1 - shares)).sum(axis=0)

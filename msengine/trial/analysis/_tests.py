@@ -10,7 +10,7 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat
 from msengine._types import Floats
 from msengine.plugin import Options, RiskTables, TrialTest, hookimpl
 from msengine.plugin._trial_test import MarginTest
-from msengine.trial.analysis._proportion import Proportion
+from msengine.trial.analysis._proportion import Proportion, counts, stratum_weights
 
 
 class LogRankOptions(Options):
@@ -35,6 +35,8 @@ class MaxComboOptions(LogRankOptions):
 class TimeOptions(Options):
     time: PositiveFloat
     """The time since entry up to, or at, which the arms are compared."""
+    stratified: bool = False
+    """Average the differences within the trial's strata, with Mantel-Haenszel weights."""
 
 
 class LogRank(MarginTest):
@@ -97,8 +99,22 @@ class Difference(MarginTest):
     Options = TimeOptions
 
     @abstractmethod
-    def difference(self, tables: RiskTables, options: TimeOptions) -> tuple[Floats, Floats]:
+    def in_each_table(self, tables: RiskTables, time: float) -> tuple[Floats, Floats]:
         """The treated arm's value less the control's, and its variance."""
+
+    def difference(self, tables: RiskTables, time: float) -> tuple[Floats, Floats]:
+        """Per trial, with its variance. A stratum that lacks an arm has no weight."""
+        difference, variance = self.in_each_table(tables, time)
+        if difference.size == tables.trials:
+            return difference, variance
+        weights = stratum_weights(counts(tables)[1])
+        weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
+        difference = np.where(weights > 0, difference.reshape(weights.shape), 0)
+        variance = variance.reshape(weights.shape)
+        return (weights * difference).sum(axis=1), (weights**2 * variance).sum(axis=1)
+
+    def is_stratified(self, options: TimeOptions) -> bool:
+        return options.stratified
 
     def statistic(self, tables: RiskTables, options: TimeOptions) -> tuple[Floats, Floats]:
         return self.at_margin(tables, options, 0.0)
@@ -106,7 +122,7 @@ class Difference(MarginTest):
     def at_margin(
         self, tables: RiskTables, options: TimeOptions, margin: float
     ) -> tuple[Floats, Floats]:
-        difference, variance = self.difference(tables, options)
+        difference, variance = self.difference(tables, options.time)
         z = _standardised(difference + margin, variance)
         return z, 1 / np.where(np.isnan(z), np.nan, variance)
 
@@ -117,13 +133,13 @@ class RestrictedMean(Difference):
     name = "rmst"
     effect = "mean"
 
-    def difference(self, tables: RiskTables, options: TimeOptions) -> tuple[Floats, Floats]:
-        difference, variance = np.zeros((2, tables.trials))
+    def in_each_table(self, tables: RiskTables, time: float) -> tuple[Floats, Floats]:
+        difference, variance = np.zeros((2, tables.bounds.size - 1))
         for arm, sign in ((0, -1), (1, 1)):
-            drop, greenwood, known = _kaplan_meier(tables, arm, options.time)
+            drop, greenwood, known = _kaplan_meier(tables, arm, time)
             # Each drop of the curve takes its height times the time left from the area.
-            left = options.time - tables.time
-            area = options.time - tables.table_sums(drop * left)
+            left = time - tables.time
+            area = time - tables.table_sums(drop * left)
             lengths = np.diff(tables.bounds)
             fallen, lost = (_running_sum(tables, values) for values in (drop, drop * tables.time))
             area_after = np.repeat(area, lengths) - (tables.time * (1 - fallen) + lost)
@@ -138,10 +154,10 @@ class Milestone(Difference):
     name = "milestone"
     effect = "survival"
 
-    def difference(self, tables: RiskTables, options: TimeOptions) -> tuple[Floats, Floats]:
-        difference, variance = np.zeros((2, tables.trials))
+    def in_each_table(self, tables: RiskTables, time: float) -> tuple[Floats, Floats]:
+        difference, variance = np.zeros((2, tables.bounds.size - 1))
         for arm, sign in ((0, -1), (1, 1)):
-            drop, greenwood, known = _kaplan_meier(tables, arm, options.time)
+            drop, greenwood, known = _kaplan_meier(tables, arm, time)
             survival = 1 - tables.table_sums(drop)
             difference = difference + sign * np.where(known, survival, np.nan)
             variance = variance + survival**2 * tables.table_sums(greenwood)
