@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import CensoredData, logrank, norm
 
 import msengine as ms
-from support import MOVES, assert_share, trial_spec
+from support import MOVES, ROOT, assert_share, trial_spec
 
 STRATA = {"positive": 0.4, "negative": {"share": 0.6, "hazard_ratio": 1.5}}
 
@@ -203,3 +203,17 @@ def test_errors_name_the_key(path, value, message):
     section[key] = value
     with pytest.raises(ms.SpecError, match=message.replace(": ", "': ", 1)):
         ms.simulate(spec, 1)
+
+
+def test_the_six_hypotheses_have_their_published_bounds_and_power():
+    # From gMCPLite's article, whose counts of events were not whole numbers.
+    z = [[3.0981, 2.6404, 2.3825], [3.0699, 2.6231, 2.3857], [2.8734, 2.7062], [2.8924, 2.7032]]
+    result = ms.simulate(ROOT / "specs" / "six_hypotheses.yaml", 4000)
+    least = result.boundaries.isel(level=0)
+    assert_allclose(least["alpha"], [0.01, 0.01, 0.004, 0.004, 0.0005, 0.0005])
+    for found, published in zip(least["critical_z"], z, strict=False):
+        assert_allclose(found.dropna("look"), published, atol=0.005)
+    assert_allclose(result.looks["futility_z"].sel(endpoint="OS")[:2], [0.9611, 1.7013], atol=0.005)
+    power = least["cumulative_power"].max("look")
+    assert_share(power, [0.9, 0.86, 0.851, 0.85, 0.8912, 0.953], 4000)
+    assert not [note for note in result.notes if note.warning]

@@ -1,0 +1,1 @@
+"""Real trials: comparing their arms, applying their boundaries, and forecasting their cuts."""

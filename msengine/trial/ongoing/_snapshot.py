@@ -1,0 +1,151 @@
+"""A real trial's data, in the arms, strata and time unit of the spec that planned it."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from msengine._errors import DataError, MsengineError
+from msengine._text import counted, listing
+from msengine._types import Booleans, Floats, Integers
+from msengine.files._cells import code
+from msengine.files._dates import DAYS
+from msengine.history._calendar import Calendar
+from msengine.history._cohort import Cohort
+from msengine.history._kaplan_meier import follow_up_of
+from msengine.spec._trial import TrialSpec
+from msengine.trial.analysis._patients import Group, Patients
+from msengine.trial.design._analyses import Analysis, Estimand
+from msengine.trial.design._design import TrialDesign
+from msengine.trial.design._visits import with_noise
+from msengine.trial.ongoing._subjects import Arms
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """One model spec's reading of the data. `cohorts` and `strata` follow the trial's arms.
+
+    `scale` turns the data's times into the trial's.
+    """
+
+    design: TrialDesign
+    arms: Arms
+    cohorts: Sequence[Cohort]
+    strata: Sequence[Integers]
+    calendar: Calendar
+    scale: float
+
+    def patients(self, analysis: Analysis, cutoff: float) -> Patients:
+        """Its own, as they stood at a calendar time of the data."""
+        columns = [self._as_of(cohort, analysis.estimand, cutoff) for cohort in self.cohorts]
+        entry, time, calendar = np.concatenate(columns, axis=1)[:, None, self.order]
+        arrays = (np.ascontiguousarray(values) for values in (entry, time, calendar))
+        return Patients(next(arrays), next(arrays), next(arrays), self.groups).within(analysis)
+
+    @property
+    def order(self) -> Integers:
+        """From the cohorts' subjects, end to end, to the `groups`."""
+        return np.argsort(self._cells, kind="stable")
+
+    @property
+    def groups(self) -> tuple[Group, ...]:
+        cells, starts, sizes = np.unique(np.sort(self._cells), return_index=True, return_counts=True)
+        arms, strata = np.divmod(cells, len(self.design.strata) + 1)
+        return tuple(Group(*own) for own in np.c_[arms, strata, starts, starts + sizes].tolist())
+
+    @property
+    def _cells(self) -> Integers:
+        step = len(self.design.strata) + 1
+        return np.concatenate([arm * step + own for arm, own in enumerate(self.strata)])
+
+    def follow_up(self, cohort: Cohort, estimand: Estimand) -> tuple[Floats, Floats, Booleans]:
+        """Per subject: the calendar time of entry, the time from then, and whether it is the event."""
+        states = self.arms.plan.endpoints[estimand.endpoint]
+        rows, time = follow_up_of(cohort, states, True), np.zeros(cohort.size)
+        np.maximum.at(time, rows.subject, rows.stop)
+        observed = np.bincount(rows.subject, rows.stop - rows.start, cohort.size)
+        if late := int((observed < time * (1 - 1e-6)).sum()):
+            raise DataError(
+                f"{counted(late, 'subject')} came under observation late, or had a gap in it. "
+                "A trial follows everyone from entry: remove `data.entry`, and close the gaps."
+            )
+        event = rows.at_zero | (np.bincount(rows.subject, rows.event, cohort.size) > 0)
+        if estimand.stays_at_risk:
+            absorbed = cohort.graph.absorbing[cohort.first_state]
+            absorbed[cohort.rows.subject[cohort.graph.absorbing[cohort.rows.ends_in]]] = True
+            time[absorbed & ~event] = np.inf
+        return self.calendar.enrolled[cohort.first_row], time, event
+
+    def _as_of(self, cohort: Cohort, estimand: Estimand, cutoff: float) -> Floats:
+        entry, time, event = self.follow_up(cohort, estimand)
+        end = self.calendar.on_the_day(entry + time)
+        later = end > with_noise(cutoff)
+        so_far = np.maximum(with_noise(cutoff) - entry, 0) * self.scale
+        if (visits := self.design.visits) and self.design.is_censored_at_visits(estimand.endpoint):
+            so_far = visits.last(so_far)
+        if self.calendar.first_day is not None:
+            # Where the first day counts as day 1, these entered on the day after the cut-off.
+            entry = np.where(later & (with_noise(entry) >= cutoff), np.inf, entry)
+        calendar = np.where(event & ~later, np.minimum(end, cutoff), np.inf)
+        time = np.where(later, so_far, time * self.scale)
+        return np.array([entry * self.scale, time, calendar * self.scale])
+
+
+def take_snapshot(
+    spec: TrialSpec, design: TrialDesign, arms: Arms, names: Mapping[str, str], stratum: str | None
+) -> Snapshot:
+    """`names` gives the data's group for those arms that the trial calls otherwise."""
+    plan, first = arms.plan, next(iter(arms.cohorts.values()))
+    if first.calendar is None or plan.spec.data is None:
+        problem = "is required to cut the data at a calendar time. Name the column of entry."
+        raise plan.source.error(("data", "enrolled"), problem)
+    cohorts = [arms.cohorts[group] for group in _groups(spec, arms, names)]
+    strata = [_strata(design, cohort, stratum) for cohort in cohorts]
+    units = [(unit or "").casefold().rstrip("s") + "s" for unit in (plan.spec.data.unit, spec.time_unit)]
+    scale = DAYS[units[0]] / DAYS[units[1]] if set(units) <= set(DAYS) else 1.0
+    return Snapshot(design, arms, cohorts, strata, first.calendar, scale)
+
+
+def _groups(spec: TrialSpec, arms: Arms, names: Mapping[str, str]) -> list[str]:
+    for unknown in (name for name in names if name not in spec.arms):
+        raise MsengineError(f"arms: the trial has no arm '{unknown}'. It has {listing(spec.arms)}.")
+    found = []
+    for name, arm in spec.arms.items():
+        wanted = [names[name]] if name in names else [name, *filter(None, [arm.group])]
+        if (group := _match(wanted, arms.cohorts)) is None:
+            raise MsengineError(
+                f"the data have no group for the arm '{name}', but {listing(arms.cohorts)}. "
+                f"Say which it is, as in arms={{'{name}': ...}} or --arm {name}=..."
+            )
+        found.append(group)
+    if len(set(found)) < len(found):
+        raise MsengineError(f"arms: two arms have the same group, in {listing(found)}. Part them.")
+    if others := [group for group in arms.cohorts if group not in found]:
+        problem = f"has the group {listing(others)}, which is no arm of the trial."
+        raise arms.plan.source.error(("by",), f"{problem} Leave it out with `data.where`.")
+    return found
+
+
+def _match(wanted: Iterable[str], known: Iterable[str]) -> str | None:
+    pairs = [(one, other) for one in wanted for other in known]
+    alike = [other for one, other in pairs if one == other]
+    return next(iter(alike or [other for one, other in pairs if code(one) == code(other)]), None)
+
+
+def _strata(design: TrialDesign, cohort: Cohort, column: str | None) -> Integers:
+    if column is None:
+        return np.zeros(cohort.size, dtype=np.int64)
+    labels = cohort.covariates[column]
+    if not isinstance(labels, pd.Categorical):
+        labels = pd.Categorical([f"{value:.15g}" for value in labels.tolist()])
+    used, which = np.unique(labels.codes[cohort.first_row], return_inverse=True)
+    found = []
+    for name in labels.categories[used]:
+        if (stratum := _match([name], design.strata)) is None:
+            raise DataError(
+                f"'{name}' in the column '{column}' is none of the trial's strata, "
+                f"{listing(design.strata)}. Give them the same names."
+            )
+        found.append(design.strata.index(stratum))
+    return np.array(found)[which]
