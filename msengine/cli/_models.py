@@ -20,6 +20,7 @@ def fit(
     """Fit a model, and write it with its curves, coefficients and report."""
     from msengine.model._fit import fit
     from msengine.report import _summary as summary
+    from msengine.report._arm_summary import arm_tables
     from msengine.report._fit_results import write_fit
     from msengine.report._terminal import say, show_notes, show_table
 
@@ -27,7 +28,7 @@ def fit(
         fitted = fit(spec, data)
         caught.clear()  # the notes below repeat these warnings
         files = write_fit(fitted, out, include_data)
-        for table in summary.fit_tables(fitted):
+        for table in (*summary.fit_tables(fitted), *arm_tables(fitted)):
             show_table(table)
         show_notes(fitted.notes)
         say(f"Written to {out}: {', '.join(files)}")

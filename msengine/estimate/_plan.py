@@ -74,6 +74,8 @@ def make_plan(spec: ModelSpec) -> Plan:
     for key in ("by", "bootstrap"):
         if getattr(spec, key) and spec.data is None:
             raise source.error((key,), "needs `data`. Add that, or remove this key.")
+    if spec.control and not spec.by:
+        raise source.error(("control",), "names a group of `by`. Add that, or remove this key.")
     if spec.data and layout and layout.default_id and spec.data.id is None:
         data = spec.data.model_copy(update={"id": ColumnName(layout.default_id)})
         spec = spec.model_copy(update={"data": data})

@@ -15,7 +15,7 @@ from msengine.numerics._times import snap
 
 
 @dataclass(frozen=True)
-class _Observed:
+class FollowUp:
     """Per row: at risk on (start, stop]. Per subject: `at_zero`, and its weight in that share."""
 
     start: Floats
@@ -34,7 +34,7 @@ class KaplanMeier:
     def __init__(
         self, cohort: Cohort, endpoint: tuple[int, ...], own_follow_up: bool = True
     ) -> None:
-        self._cohort, self._rows = cohort, (rows := _observe(cohort, endpoint, own_follow_up))
+        self._cohort, self._rows = cohort, (rows := follow_up_of(cohort, endpoint, own_follow_up))
         self.end = float(rows.stop.max(initial=0.0))
         self._sets = RiskSets(rows.start, rows.stop, rows.event)
         at_risk, events = self._sets.at_risk(rows.weights), self._sets.at_event(rows.weights)
@@ -85,7 +85,7 @@ class KaplanMeier:
         return counts
 
 
-def _observe(cohort: Cohort, endpoint: tuple[int, ...], own_follow_up: bool) -> _Observed:
+def follow_up_of(cohort: Cohort, endpoint: tuple[int, ...], own_follow_up: bool) -> FollowUp:
     """Uses an endpoint's own follow-up where that goes on after the state became unknown."""
     weights = cohort.weights[cohort.first_row]
     if own_follow_up and endpoint in cohort.follow_up:
@@ -99,7 +99,7 @@ def _observe(cohort: Cohort, endpoint: tuple[int, ...], own_follow_up: bool) -> 
             weights[at],
             at,
         )
-        return _Observed(*followed, event & (stop == 0), weights)
+        return FollowUp(*followed, event & (stop == 0), weights)
     rows, at_zero = cohort.rows, np.isin(cohort.first_state, endpoint)
     inside, arrives = np.isin(rows.origin, endpoint), np.isin(rows.ends_in, endpoint)
     reached_at = np.where(at_zero, -np.inf, np.inf)
@@ -115,7 +115,7 @@ def _observe(cohort: Cohort, endpoint: tuple[int, ...], own_follow_up: bool) -> 
         cohort.weights[rows.row],
         rows.subject,
     )
-    return _Observed(*followed, at_zero, weights * cohort.starters())
+    return FollowUp(*followed, at_zero, weights * cohort.starters())
 
 
 def kaplan_meier(

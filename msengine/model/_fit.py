@@ -8,6 +8,7 @@ from typing import Any
 
 from msengine._errors import MsengineWarning
 from msengine._notes import Note
+from msengine._text import suggestion
 from msengine.estimate._bootstrap import Bootstrap, Models
 from msengine.estimate._cohort_fit import fit_cohort
 from msengine.estimate._dispatch import fit_model, unreachable
@@ -59,6 +60,9 @@ def _fit_typed(plan: Plan) -> tuple[Models, tuple[Note, ...]]:
 
 def _fit_data(plan: Plan, data: Any) -> tuple[Models, tuple[Note, ...]]:
     study = read_study(plan, data)
+    if (control := plan.spec.control) and control not in study.cohorts:
+        hint = suggestion(control, [str(group) for group in study.cohorts])
+        raise plan.source.error(("control",), f"no subject is in this group. {hint}")
     models = {
         group: fit_cohort(
             plan, group, cohort, study.designs[group], study.inputs[group], plan.spec.seed

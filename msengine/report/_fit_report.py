@@ -12,6 +12,7 @@ from msengine.model._visit_checks import as_seen, is_panel
 from msengine.plugin._wording import number
 from msengine.report import _fit_figures as figures
 from msengine.report import _summary as summary
+from msengine.report._arm_summary import arm_tables
 from msengine.report._bands import has_bands
 from msengine.report._diagram import diagram
 from msengine.report._page import Image, Part, image, provenance, render, sentences
@@ -35,6 +36,7 @@ def fit_report(fit: Fit, curves: Figure | None = None) -> str:
     parts = [
         *_recurrent(fit, has_data),
         *_endpoints(fit, curves, has_data),
+        *_arms(fit),
         *(_prevalence(fit) if has_data and is_panel(fit.spec) else ()),
         Part(
             "States and transitions",
@@ -149,6 +151,15 @@ def _endpoints(fit: Fit, curves: Figure | None, has_data: bool) -> Iterator[Part
             )
         )
     yield Part("Endpoints", text, [image(curves or figures.endpoints(fit))], tables)
+
+
+def _arms(fit: Fit) -> Iterator[Part]:
+    if tables := arm_tables(fit):
+        text = (
+            "These take the times as recorded, and adjust for no covariate. A hazard ratio below 1 "
+            "means that the event is rarer. Where other states compete, it is cause-specific."
+        )
+        yield Part("The groups compared", text, tables=tables)
 
 
 def _recurrent(fit: Fit, has_data: bool) -> Iterator[Part]:

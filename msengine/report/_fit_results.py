@@ -8,6 +8,7 @@ from msengine._files import staged
 from msengine._types import Floats
 from msengine.model._fitted import Fit
 from msengine.model._request import Conditions
+from msengine.report._arm_summary import arm_comparisons
 from msengine.report._bands import has_bands, has_bands_for
 from msengine.report._csv import long_table, write_csv
 from msengine.report._fit_figures import endpoints
@@ -24,6 +25,8 @@ def write_fit(fit: Fit, directory: Path, include_data: bool) -> list[str]:
         _write_curves(fit, scratch, table_times(fit), None, {})
         if fit.endpoints:
             write_csv(summaries(fit), scratch / "summaries.csv")
+        if (compared := arm_comparisons(fit)) is not None:
+            write_csv(compared, scratch / "arms.csv")
         _save(fit, scratch / MODEL_FILE, include_data)
         write_csv(fit.coefficients(), scratch / "coefficients.csv")
         curves = endpoints(fit) if fit.endpoints else None

@@ -70,6 +70,9 @@ class ModelSpec(Document):
     """Each is the time until any of its states is first entered."""
     by: Column | None = None
     """Fit one model per value of this column."""
+    control: Name | None = None
+    """The group that the summary compares the others with. By default one with a name such as
+    control or placebo, else the first."""
     initial: Initial | None = None
     """A state, or a probability per state. By default as in the data, else the first state."""
     times: Annotated[list[NonNegativeFloat], BeforeValidator(as_list)] | None = Field(

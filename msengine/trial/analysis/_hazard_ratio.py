@@ -9,10 +9,13 @@ from msengine.plugin._risk_tables import RiskTables, trial_bounds
 
 def estimate_hazard_ratio(tables: RiskTables) -> Floats:
     """Per trial, stratified if the tables are. 0 or infinity where one arm has every event."""
-    bounds = trial_bounds(tables)
-    return np.exp(
-        _newton(tables.at_risk[0], tables.at_risk[1], tables.events[0], tables.events[1], bounds)
-    )
+    return np.exp(cox_estimate(tables)[0])
+
+
+def cox_estimate(tables: RiskTables) -> Floats:
+    """(2, trials): the log hazard ratio and its standard error."""
+    at_risk, events = tables.at_risk, tables.events
+    return _newton(at_risk[0], at_risk[1], events[0], events[1], trial_bounds(tables))
 
 
 @compiled
@@ -23,9 +26,9 @@ def _newton(
     treated_events: Floats,
     bounds: Integers,
 ) -> Floats:
-    estimates = np.zeros(bounds.size - 1)
-    for trial in range(estimates.size):
-        beta = 0.0
+    estimates = np.zeros((2, bounds.size - 1))
+    for trial in range(bounds.size - 1):
+        beta = information = 0.0
         for _ in range(60):
             ratio, score, information = np.exp(beta), 0.0, 0.0
             for row in range(bounds[trial], bounds[trial + 1]):
@@ -43,5 +46,6 @@ def _newton(
             beta += step
             if abs(step) < 1e-6 or abs(beta) > 20:
                 break
-        estimates[trial] = np.sign(beta) * np.inf if abs(beta) > 20 else beta
+        estimates[0, trial] = np.sign(beta) * np.inf if abs(beta) > 20 else beta
+        estimates[1, trial] = information**-0.5 if abs(beta) <= 20 else np.nan
     return estimates

@@ -94,7 +94,9 @@ def compare_arms(
     columns = [label(column) for column in as_list(strata)]
     chosen = _read_test(test, bool(columns))
     for name, time in (("horizon", horizon), ("milestone", milestone)):
-        if time is not None and not (isinstance(time, int | float | np.number) and 0 < time < np.inf):
+        if time is not None and not (
+            isinstance(time, int | float | np.number) and 0 < time < np.inf
+        ):
             raise MsengineError(f"{name} must be a time above 0, not {time!r}.")
     arms = read_arms(spec, data, columns)
     if (control := label(control)) not in arms.cohorts:
@@ -126,7 +128,9 @@ def _read_test(test: str | Mapping[str, Any], stratified: bool) -> LookTest:
 
 def _gaps(table: pd.DataFrame, plan: Plan) -> list[str]:
     texts = []
-    if competed := [e for e, states in plan.endpoints.items() if competing_states(plan.graph, states)]:
+    if competed := [
+        e for e, states in plan.endpoints.items() if competing_states(plan.graph, states)
+    ]:
         texts.append(
             f"other states compete with {listing(competed)}, and their entry is taken as censoring. "
             "So the test and hazard ratio are cause-specific, and no medians or means are given."
@@ -210,7 +214,12 @@ def _risk_tables(arms: Sequence[tuple[Cohort, Integers]], endpoint: tuple[int, .
             moves.append(np.sort(np.r_[at_zero, own.stop[rows & own.event]]))
             sizes.append(here.sum())
         times.append(time := np.unique(np.concatenate(moves)))
-        at_risk.append([a.searchsorted(time) - b.searchsorted(time) for a, b in zip(starts, stops, strict=True)])
+        at_risk.append(
+            [
+                a.searchsorted(time) - b.searchsorted(time)
+                for a, b in zip(starts, stops, strict=True)
+            ]
+        )
         events.append([own.searchsorted(time, "right") - own.searchsorted(time) for own in moves])
         follow_up.append([own.max(initial=0.0) for own in stops])
         patients.append(sizes)
@@ -254,4 +263,6 @@ def _median(curve: KaplanMeier) -> list[float]:
 def _halfway(curve: KaplanMeier, values: Floats) -> float:
     """The middle of the stretch, if the values stay at exactly a half."""
     reached, below = curve.times[values <= 0.5 + 1e-9], curve.times[values < 0.5 - 1e-9]
-    return float(reached[0] + (below[0] if below.size else curve.end)) / 2 if reached.size else np.inf
+    return (
+        float(reached[0] + (below[0] if below.size else curve.end)) / 2 if reached.size else np.inf
+    )
