@@ -22,6 +22,9 @@ if TYPE_CHECKING:
     from msengine.report._results import write_report
     from msengine.spec._model import ModelSpec
     from msengine.spec._trial import TrialSpec
+    from msengine.trial.ongoing._compare import compare_arms
+    from msengine.trial.ongoing._monitor import monitor
+    from msengine.trial.ongoing._monitoring import Monitoring
     from msengine.trial.planning._sample_size import SampleSize, sample_size
     from msengine.trial.planning._scenarios import scenarios
     from msengine.trial.running._result import Simulation
@@ -33,6 +36,7 @@ __all__ = [
     "FitError",
     "ModelFileError",
     "ModelSpec",
+    "Monitoring",
     "MsengineError",
     "MsengineWarning",
     "PluginError",
@@ -43,8 +47,10 @@ __all__ = [
     "__version__",
     "assurance",
     "compare",
+    "compare_arms",
     "fit",
     "load",
+    "monitor",
     "plots",
     "sample_size",
     "scenarios",
@@ -57,6 +63,9 @@ _HOMES = {
     "Fit": "msengine.model._fitted",
     "ModelSpec": "msengine.spec._model",
     "compare": "msengine.model._compare",
+    "compare_arms": "msengine.trial.ongoing._compare",
+    "monitor": "msengine.trial.ongoing._monitor",
+    "Monitoring": "msengine.trial.ongoing._monitoring",
     "fit": "msengine.model._fit",
     "load": "msengine.model._fitted",
     "SampleSize": "msengine.trial.planning._sample_size",

@@ -18,12 +18,13 @@ _TRIALS_AT_ONCE = 50_000
 class Decisions:
     """(replicate, arm, analysis): the look, from 1, that rejected or gave up, else 0; and when.
 
-    The time is NaN where an analysis leaves an arm out.
+    The time is NaN where an analysis leaves an arm out. `rejected_with` is the alpha that did it.
     """
 
     rejected_at: Integers
     futile_at: Integers
     decided: Floats
+    rejected_with: Floats
 
 
 class Evidence:
@@ -69,9 +70,8 @@ def decide(
 ) -> Decisions:
     """`rules` is by analysis. With `look_back`, gained alpha serves the earlier looks too."""
     shape = statistics["z"].shape[:3]
-    decisions = Decisions(
-        np.zeros(shape, np.int64), np.zeros(shape, np.int64), np.full(shape, np.nan)
-    )
+    rejected, futile = np.zeros((2, *shape), dtype=np.int64)
+    decisions = Decisions(rejected, futile, np.full(shape, np.nan), np.zeros(shape))
     for start in range(0, shape[0], _TRIALS_AT_ONCE):
         trials = slice(start, start + _TRIALS_AT_ONCE)
         part = {name: values[trials] for name, values in statistics.items()}
@@ -86,6 +86,7 @@ def decide(
                 decisions.rejected_at[place] = rejected_at
                 decisions.futile_at[place] = np.where(rejected_at > 0, 0, evidence[at].futile_at)
                 decisions.decided[place] = progress.decided[:, at]
+                decisions.rejected_with[place] = progress.rejected_with[:, at]
     return decisions
 
 
@@ -107,6 +108,7 @@ class _Progress:
         self._hypotheses, self._evidence, self._look_back = hypotheses, evidence, look_back
         self._levels: dict[int, Floats] = {}
         self.rejected_at = np.zeros((len(evidence[0].z), len(evidence)), dtype=np.int64)
+        self.rejected_with = np.zeros(self.rejected_at.shape)
         self.decided = np.hstack(
             [np.take_along_axis(own.times, own.last_look[:, None] - 1, axis=1) for own in evidence]
         )
@@ -138,5 +140,5 @@ class _Progress:
         # A rejection that had to wait for alpha counts at the latest look held by then.
         latest = np.minimum(past.sum(axis=1) + (held & ~past).any(axis=1), own.last_look[trials])
         self.rejected_at[trials, at] = np.maximum(crossed[won].argmax(axis=1) + 1, latest)
-        self.decided[trials, at] = now[trials]
+        self.decided[trials, at], self.rejected_with[trials, at] = now[trials], alpha
         return trials

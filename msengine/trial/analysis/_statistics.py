@@ -10,7 +10,7 @@ from msengine.plugin._risk_tables import RiskTables
 from msengine.plugin._trial_test import MarginTest
 from msengine.trial.analysis._cuts import look_times
 from msengine.trial.analysis._hazard_ratio import estimate_hazard_ratio
-from msengine.trial.analysis._patients import Trials
+from msengine.trial.analysis._patients import Patients, Trials
 from msengine.trial.design._analyses import Analysis, LookTest
 from msengine.trial.design._design import TrialDesign
 
@@ -34,23 +34,35 @@ def analyse(
     cuts: tuple[Floats, Booleans],
     statistics: Statistics,
 ) -> None:
-    """Fill `statistics`, given the `cut_times`. A cut whose time is NaN has not been held yet."""
+    """Fill `statistics`, given the `cut_times`."""
     for at, (name, analysis) in enumerate(analyses.items()):
-        patients, times, spec = trials.analysed[name], look_times(analysis, cuts[0]), analysis.spec
-        for look, (cut, test) in enumerate(zip(analysis.cuts, analysis.tests, strict=True)):
-            if np.isnan(times[0, look]):
-                break
-            observed = patients.observe(times[:, look])
-            found = times[:, look], observed.events, observed.patients, cuts[1][:, cut]
-            for key, values in zip(PER_LOOK, found, strict=True):
-                statistics[key][:, at, look] = values
-            for arm in analysis.population.arms[1:]:
-                tables = patients.risk_tables(observed, arm, test.is_stratified)
-                place = np.s_[:, arm - 1, at, look]
-                z, information = apply_test(test, tables, spec.margin)
-                statistics["z"][place], statistics["information"][place] = z, information
-                if spec.hazard_ratio or (spec.futility and spec.futility.hazard_ratio):
-                    statistics["hazard_ratio"][place] = estimate_hazard_ratio(tables)
+        times = look_times(analysis, cuts[0])
+        for look, cut in enumerate(analysis.cuts):
+            statistics["reached"][:, at, look] = cuts[1][:, cut]
+            analyse_look(analysis, trials.analysed[name], times[:, look], (at, look), statistics)
+
+
+def analyse_look(
+    analysis: Analysis,
+    patients: Patients,
+    when: Floats,
+    place: tuple[int, int],
+    statistics: Statistics,
+) -> None:
+    """`place` has the positions of the analysis and of the look."""
+    (at, look), spec, observed = place, analysis.spec, patients.observe(when)
+    for key, values in (
+        ("time", when),
+        ("events", observed.events),
+        ("patients", observed.patients),
+    ):
+        statistics[key][:, at, look] = values
+    for arm in analysis.population.arms[1:]:
+        test, own = analysis.tests[look], np.s_[:, arm - 1, at, look]
+        tables = patients.risk_tables(observed, arm, test.is_stratified)
+        statistics["z"][own], statistics["information"][own] = apply_test(test, tables, spec.margin)
+        if spec.hazard_ratio or (spec.futility and spec.futility.hazard_ratio):
+            statistics["hazard_ratio"][own] = estimate_hazard_ratio(tables)
 
 
 def apply_test(test: LookTest, tables: RiskTables, margin: float | None) -> tuple[Floats, Floats]:

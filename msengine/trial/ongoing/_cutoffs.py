@@ -11,7 +11,9 @@ from msengine.trial.design._design import TrialDesign
 
 def match_cutoffs(design: TrialDesign, cutoffs: Any) -> dict[int, Any]:
     """By position among the design's cuts, in the order given."""
-    given = _by_name(design, cutoffs) if isinstance(cutoffs, Mapping) else _in_order(design, cutoffs)
+    given = (
+        _by_name(design, cutoffs) if isinstance(cutoffs, Mapping) else _in_order(design, cutoffs)
+    )
     if not given:
         raise MsengineError("cutoffs: give at least one.")
     for earlier, later in orderings(design):
@@ -30,7 +32,9 @@ def orderings(design: TrialDesign) -> set[tuple[int, int]]:
 
 
 def _each(values: Any) -> list[Any]:
-    return list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+    return (
+        list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+    )
 
 
 def _in_order(design: TrialDesign, cutoffs: Any) -> dict[int, Any]:
@@ -59,7 +63,9 @@ def _by_name(design: TrialDesign, cutoffs: Mapping[Any, Any]) -> dict[int, Any]:
     given: dict[int, Any] = {}
     for key, values in cutoffs.items():
         if (name := label(key)) not in known:
-            raise MsengineError(f"cutoffs: '{name}' is no cut or analysis. {suggestion(name, known)}")
+            raise MsengineError(
+                f"cutoffs: '{name}' is no cut or analysis. {suggestion(name, known)}"
+            )
         if len(own := _each(values)) > len(known[name]):
             raise MsengineError(f"cutoffs: '{name}' takes at most {len(known[name])}. Remove some.")
         for at, value in zip(known[name], own, strict=False):

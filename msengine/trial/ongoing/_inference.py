@@ -47,14 +47,14 @@ class Course:
                 found[look] = np.exp(brentq(lead, low, high, (look,), xtol=1e-8))
         return found
 
-    def conditional_power(self, alpha: float, drifts: Floats) -> Floats:
-        """Of crossing a later bound, where z grows by a drift times the root of the information."""
+    def conditional_power(self, alpha: float, drift: float) -> float:
+        """Of crossing a later bound, where z grows by `drift` times the root of the information."""
         now, later = self.information[self.held - 1], self.information[self.held :]
         gained = later - now
         needed = self.critical(alpha)[self.held :] * np.sqrt(later) - self.z[-1] * np.sqrt(now)
         lower, upper = np.full(later.size, -np.inf), needed / np.sqrt(gained)
-        means, chain = np.outer(drifts, np.sqrt(gained)), correlations(gained)
-        return np.array([stopping_chances(lower, upper, own, chain)[0].sum() for own in means])
+        means = drift * np.sqrt(gained)
+        return float(stopping_chances(lower, upper, means, correlations(gained))[0].sum())
 
     def predictive_power(self, alpha: float) -> float:
         """Conditional power, averaged over the drift's posterior under a flat prior.
@@ -77,7 +77,10 @@ class Course:
             return None
         look = int(crossed[0]) if crossed.size else self.held - 1
         upper, information = np.r_[critical[:look], self.z[look]], self.information[: look + 1]
-        chain, lower = self.rule.correlations(self.information)[: look + 1], np.full(look + 1, -np.inf)
+        chain, lower = (
+            self.rule.correlations(self.information)[: look + 1],
+            np.full(look + 1, -np.inf),
+        )
 
         def as_extreme(mean: float) -> float:
             means = mean * np.sqrt(np.nan_to_num(information / information[-1]))

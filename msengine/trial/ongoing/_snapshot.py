@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -38,6 +39,13 @@ class Snapshot:
 
     def patients(self, analysis: Analysis, cutoff: float) -> Patients:
         """Its own, as they stood at a calendar time of the data."""
+        needed = [self.design.arms[arm] for arm in analysis.population.arms]
+        present = {g.arm for g in self.groups if analysis.population.has(g.arm, g.stratum)}
+        if len(present) < len(needed):
+            raise DataError(
+                f"the strata {listing(analysis.spec.strata or ())} lack patients of one of "
+                f"{listing(needed)}. Check the column of the strata."
+            )
         columns = [self._as_of(cohort, analysis.estimand, cutoff) for cohort in self.cohorts]
         entry, time, calendar = np.concatenate(columns, axis=1)[:, None, self.order]
         arrays = (np.ascontiguousarray(values) for values in (entry, time, calendar))
@@ -50,7 +58,9 @@ class Snapshot:
 
     @property
     def groups(self) -> tuple[Group, ...]:
-        cells, starts, sizes = np.unique(np.sort(self._cells), return_index=True, return_counts=True)
+        cells, starts, sizes = np.unique(
+            np.sort(self._cells), return_index=True, return_counts=True
+        )
         arms, strata = np.divmod(cells, len(self.design.strata) + 1)
         return tuple(Group(*own) for own in np.c_[arms, strata, starts, starts + sizes].tolist())
 
@@ -92,6 +102,41 @@ class Snapshot:
         return np.array([entry * self.scale, time, calendar * self.scale])
 
 
+@dataclass(frozen=True)
+class HeldCut:
+    """A cut-off as the user gave it, with each model spec's reading of its data."""
+
+    given: Any
+    snapshots: Sequence[Snapshot]
+
+    @property
+    def time(self) -> float:
+        """In the trial's unit."""
+        return self.cutoff(self.snapshots[0]) * self.snapshots[0].scale
+
+    @property
+    def text(self) -> str:
+        return self.snapshots[0].calendar.text(self.cutoff(self.snapshots[0]))
+
+    def cutoff(self, snapshot: Snapshot) -> float:
+        cutoff = snapshot.calendar.read(self.given, "cutoffs")
+        if cutoff < (first := float(np.nanmin(snapshot.calendar.enrolled))):
+            raise MsengineError(
+                f"cutoffs: {snapshot.calendar.text(cutoff)} is before the first entry, "
+                f"{snapshot.calendar.text(first)}. Give a calendar time, as in `data.enrolled`."
+            )
+        return cutoff
+
+    def source(self, endpoint: str) -> Snapshot:
+        return next(own for own in self.snapshots if endpoint in own.arms.plan.endpoints)
+
+    def patients(self, analysis: Analysis) -> tuple[Patients, Floats]:
+        """With the cut's time in their calendar."""
+        source = self.source(analysis.endpoint)
+        cutoff = self.cutoff(source)
+        return source.patients(analysis, cutoff), np.array([cutoff * source.scale])
+
+
 def take_snapshot(
     spec: TrialSpec, design: TrialDesign, arms: Arms, names: Mapping[str, str], stratum: str | None
 ) -> Snapshot:
@@ -102,7 +147,9 @@ def take_snapshot(
         raise plan.source.error(("data", "enrolled"), problem)
     cohorts = [arms.cohorts[group] for group in _groups(spec, arms, names)]
     strata = [_strata(design, cohort, stratum) for cohort in cohorts]
-    units = [(unit or "").casefold().rstrip("s") + "s" for unit in (plan.spec.data.unit, spec.time_unit)]
+    units = [
+        (unit or "").casefold().rstrip("s") + "s" for unit in (plan.spec.data.unit, spec.time_unit)
+    ]
     scale = DAYS[units[0]] / DAYS[units[1]] if set(units) <= set(DAYS) else 1.0
     return Snapshot(design, arms, cohorts, strata, first.calendar, scale)
 

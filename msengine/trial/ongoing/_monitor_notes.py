@@ -1,0 +1,119 @@
+"""What to keep in mind where a real trial's data meet the spec that planned it."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from msengine._notes import Note
+from msengine._text import counted
+from msengine.trial.design._visits import with_noise
+from msengine.trial.ongoing._assessment import Assessment
+from msengine.trial.ongoing._snapshot import HeldCut
+from msengine.trial.patients._truth import follow, subgroups_of, thinned
+
+# A count this far from its plan more likely means a wrong date than a drift.
+_FAR_FROM_PLAN = 0.25
+# The data's event rate over the spec's: weeks for months is the mildest wrong unit.
+_OTHER_UNIT, _ENOUGH_EVENTS = 3.0, 20
+
+
+def monitor_notes(assessment: Assessment, held: Mapping[int, HeldCut]) -> Iterator[Note]:
+    last = max(held.values(), key=lambda cut: cut.time)
+    for snapshot in last.snapshots:
+        yield from snapshot.arms.notes
+    yield from _after_the_cut(assessment, last)
+    yield from _against_the_plan(assessment, held)
+    yield from _units(assessment, last)
+    yield from _decisions(assessment)
+
+
+def _after_the_cut(assessment: Assessment, cut: HeldCut) -> Iterator[Note]:
+    design = assessment.design
+    for estimand in design.estimands:
+        source = cut.source(estimand.endpoint)
+        columns = [source.follow_up(cohort, estimand) for cohort in source.cohorts]
+        entry, time, event = map(np.concatenate, zip(*columns, strict=True))
+        later = source.calendar.on_the_day(entry + time) > with_noise(cut.cutoff(source))
+        if count := int((later & event).sum()):
+            scanned = design.is_censored_at_visits(estimand.endpoint)
+            where = "their last scheduled scan before it" if scanned else "it"
+            text = (
+                f"{estimand.endpoint}: {counted(count, 'event')} after the cut-off of {cut.text} "
+                f"left out. Those followed beyond a cut-off are censored at {where}."
+            )
+            yield Note(text, False, "after_cutoff", count)
+
+
+def _against_the_plan(assessment: Assessment, held: Mapping[int, HeldCut]) -> Iterator[Note]:
+    design = assessment.design
+    for at, (name, analysis) in enumerate(design.analyses.items()):
+        events = assessment.statistics["events"][0, at]
+        for look, position in enumerate(own for own in analysis.cuts if own in held):
+            cut = design.cuts[position]
+            if (count := cut.counts.get(name)) is None:
+                continue
+            share, may_exceed = events[look] / count, not cut.is_one_count
+            if share < 1 - _FAR_FROM_PLAN or (share > 1 + _FAR_FROM_PLAN and not may_exceed):
+                last = " It is the last, so it spends all the alpha left." * (
+                    look == analysis.looks - 1
+                )
+                text = (
+                    f"{name}: look {look + 1}, at {held[position].text}, has {events[look]:,.0f} "
+                    f"events where {count:,} were planned.{last} Check that this is the cut meant."
+                )
+                yield Note(text, True, "far_from_plan")
+        if analysis.looks > 1 and not analysis.spec.information:
+            planned = assessment.rules[at].planned[-1]
+            counts = (design.cuts[analysis.cuts[-1]].counts.get(name), analysis.spec.planned_events)
+            if planned not in counts:
+                yield Note(
+                    f"{name} spends alpha against {planned:,.0f} events at its last look, as the "
+                    "trial spec implies. If the protocol has another number, set `planned_events`."
+                )
+
+
+def _units(assessment: Assessment, cut: HeldCut) -> Iterator[Note]:
+    """The control's events against those that the spec expects in the same follow-up."""
+    design = assessment.design
+    for analysis in design.analyses.values():
+        patients, when = cut.patients(analysis)
+        control = np.s_[0, : max(group.stop for group in patients.groups if group.arm == 0)]
+        present = patients.entry[control] <= when
+        times, seen = patients.time[control][present], np.isfinite(patients.calendar[control]).sum()
+        if analysis.compares_proportions or seen < _ENOUGH_EVENTS or not times.max() > 0:
+            continue
+        grid = np.linspace(0, times.max(), 41)
+        subgroups = thinned(subgroups_of(design, 0), grid[-1])
+        free, at_risk = follow(design, subgroups, analysis.estimand, grid, assessment.spec.seed)[0]
+        steps = np.maximum(-np.diff(free), 0) / np.maximum(at_risk[:-1] + at_risk[1:], 1e-300) * 2
+        expected = np.interp(times, grid, np.cumsum([1 - free[0], *steps])).sum()
+        if not 1 / _OTHER_UNIT < expected / seen < _OTHER_UNIT:
+            text = (
+                f"{analysis.endpoint}: the control has {seen:,} events where the trial spec expects "
+                f"about {expected:,.0f} in that follow-up. If their units of time differ, set "
+                "`data.unit` and the trial's `time_unit`: scans, a test's `time` and the chance of "
+                "success rest on them."
+            )
+            yield Note(text, True, "other_unit")
+            return
+
+
+def _decisions(assessment: Assessment) -> Iterator[Note]:
+    design = assessment.design
+    for hypothesis, course in zip(design.hypotheses.each, assessment.courses, strict=True):
+        name = design.label(hypothesis)
+        if np.isnan(course.z).any():
+            text = f"{name}: a look had no test, for want of events or of follow-up, and spent no alpha."
+            yield Note(text, True, "no_statistic")
+        futile = assessment.decisions.futile_at[0, hypothesis.arm - 1, hypothesis.analysis]
+        if 0 < futile < course.held:
+            text = (
+                f"{name} met its futility bound at look {futile}, so its later looks reject nothing "
+                "here. The bound is non-binding: if it was overruled, remove it from the trial spec."
+            )
+            yield Note(text, True, "futility_overruled")
+    if assessment.spec.multiplicity != "split" and not assessment.spec.look_back:
+        yield Note(
+            "sequential and adjusted p-values read earlier looks again, which `look_back: false` "
+            "forbids, so one can be small without a rejection."
+        )
