@@ -12,6 +12,7 @@ from msengine._types import Floats
 from msengine.files._dates import DAYS, as_days
 from msengine.history._layouts.dated_scans import ENDS
 from msengine.history._records import Records, ledger_of
+from msengine.numerics._times import TIME_TOLERANCE
 from msengine.spec._section import KeyProblem
 
 
@@ -20,12 +21,14 @@ class Calendar:
     """`enrolled` has each table row's calendar time of entry, in the unit of the data's times.
 
     With dates, calendar time counts from the first enrolment, which is `first_day` days after 1970,
-    and a unit is `days` long. Where a subject's first day counts as day 1, entry is the day before.
+    and a unit is `days` long. Where a subject's first day counts as day 1, entry is the day before,
+    and `on_entry` is that one day in the unit.
     """
 
     enrolled: Floats
     first_day: float | None = None
     days: float = 1.0
+    on_entry: float = 0.0
 
     def read(self, value: Any, key: str) -> float:
         """A user's number or date as a calendar time. `key` names it in an error."""
@@ -49,6 +52,10 @@ class Calendar:
     def on_the_day(self, times: Floats) -> Floats:
         """With dates, each time at its nearest day, since durations in months come rounded."""
         return times if self.first_day is None else np.round(times * self.days) / self.days
+
+    def leeway(self, time: float) -> float:
+        """By how much another time can be later than this one, and still be the same."""
+        return TIME_TOLERANCE * time if self.first_day is None else 0.499 / self.days
 
     def shown(self, times: Floats) -> NDArray[Any]:
         """As the user names them. A date is the first by which the time has come; NaT for never."""
@@ -85,7 +92,7 @@ def read_calendar(records: Records, duration: str | None) -> Calendar | None:
     entry, days = np.floor(entry), DAYS[spec.unit]
     first = float(np.nanmin(entry))
     if duration and not spec.origin and _counts_first_day(records, duration, entry, days):
-        entry, first = entry - 1, first - 1
+        return Calendar((entry - first) / days, first - 1, days, 1 / days)
     return Calendar((entry - first) / days, first, days)
 
 

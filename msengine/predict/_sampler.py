@@ -46,7 +46,7 @@ def sample_paths(
         for origin in np.flatnonzero(np.bincount(state)).tolist():
             if transitions := process.leaving(origin):
                 here = np.flatnonzero(state == origin)
-                time[here], target[here] = _leave(
+                time[here], target[here] = leave(
                     transitions, profiles[path[here]], entered[here], now[here], rng
                 )
         moved = np.isfinite(time) & (time <= until[path])
@@ -68,7 +68,7 @@ def draw(shares: Floats, size: int, rng: np.random.Generator) -> Integers:
     return rng.choice(shares.size, size, p=shares / shares.sum())
 
 
-def _leave(
+def leave(
     transitions: list[Transition],
     profiles: Integers,
     entered: Floats,

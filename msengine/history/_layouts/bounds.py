@@ -82,6 +82,12 @@ def _step_around(rounded: Rounding, time: Floats) -> tuple[Floats, Floats]:
     return np.where(low > TIME_TOLERANCE * rounded.to, low, 0.0), high
 
 
+def step_before(rounded: Rounding, time: Floats) -> Floats:
+    """The last end of a step at or before each time, or 0."""
+    below = _BELOW[rounded.direction]
+    return np.maximum(np.floor(time / rounded.to + below) - below, 0) * rounded.to
+
+
 def _unrounded(
     records: Records, rounded: Rounding, graph: Graph, given: StateTimes, time: Floats
 ) -> tuple[Floats, Floats, Floats]:
@@ -162,7 +168,7 @@ def _scanned(scans: Schedule | None, graph: Graph, given: StateTimes) -> list[in
     return states
 
 
-def _scan_before(scans: Schedule, time: Floats) -> Floats:
+def scan_before(scans: Schedule, time: Floats) -> Floats:
     """The last scan strictly before each time since entry, or 0."""
     listed, gap = np.array([0.0, *scans.times]), scan_gaps(scans)[-1]
     time = time - TIME_TOLERANCE * np.maximum(np.abs(time), gap)
@@ -183,10 +189,10 @@ def _last_clear_scan(
     died = _at_the_end(graph, given, time, state) & ~happened
     end = np.where(given.happened & graph.absorbing, time, np.inf).min(axis=1)
     since = np.where(died, end, own) - given.entry
-    due = _scan_before(scans, since - window * happened)
+    due = scan_before(scans, since - window * happened)
     # A censoring is a clear scan if it has a date of its own, or one near a scan that was due.
     reach = window + 4 * TIME_TOLERANCE * np.maximum(own, max(scan_gaps(scans)))
-    near = _scan_before(scans, since + reach) > np.maximum(since - reach, 0)
+    near = scan_before(scans, since + reach) > np.maximum(since - reach, 0)
     is_a_scan = ~happened & ~died & (near | (own < time.max(axis=1)))
     return np.where(is_a_scan, own, given.entry + due)
 
