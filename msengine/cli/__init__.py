@@ -10,6 +10,7 @@ import typer
 
 from msengine._version import __version__
 from msengine.cli._models import compare, fit, predict
+from msengine.cli._ongoing import analyse
 from msengine.cli._specs import check, example, plugins, schema
 from msengine.cli._trials import scenarios, simulate, size
 
@@ -40,7 +41,19 @@ def _options(
 
 
 # In the order of `--help`.
-for _command in (fit, check, compare, predict, simulate, size, scenarios, plugins, schema, example):
+for _command in (
+    fit,
+    check,
+    compare,
+    predict,
+    simulate,
+    size,
+    scenarios,
+    analyse,
+    plugins,
+    schema,
+    example,
+):
     app.command()(_command)
 
 

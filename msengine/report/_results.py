@@ -6,17 +6,19 @@ from pathlib import Path
 from msengine._files import staged
 from msengine.model._fitted import Fit
 from msengine.report._fit_report import fit_report
+from msengine.report._monitor_report import monitor_report
 from msengine.report._trial_report import trial_report
+from msengine.trial.ongoing._monitoring import Monitoring
 from msengine.trial.running._result import Simulation
 
 
-def write_report(result: Fit | Simulation, path: str | os.PathLike[str]) -> None:
-    """Write a fit's or a simulation's report as one offline HTML file.
+def write_report(result: Fit | Simulation | Monitoring, path: str | os.PathLike[str]) -> None:
+    """Write a result's report as one offline HTML file.
 
     Parameters
     ----------
     result
-        From `msengine.fit` or `msengine.simulate`.
+        From `msengine.fit`, `msengine.simulate` or `msengine.monitor`.
     path
         An earlier file there is replaced only once the new one is whole.
 
@@ -28,6 +30,11 @@ def write_report(result: Fit | Simulation, path: str | os.PathLike[str]) -> None
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     write_report(fit, f"{folder}/report.html")
     """
-    page = fit_report(result) if isinstance(result, Fit) else trial_report(result, result.null)
+    if isinstance(result, Fit):
+        page = fit_report(result)
+    elif isinstance(result, Monitoring):
+        page = monitor_report(result)
+    else:
+        page = trial_report(result, result.null)
     with staged(Path(path).parent) as scratch:
         (scratch / Path(path).name).write_text(page, "utf-8")

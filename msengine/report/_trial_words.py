@@ -7,7 +7,7 @@ import numpy as np
 
 from msengine.plugin._wording import number
 from msengine.spec._trial import TrialSpec
-from msengine.trial.design._arms import models_of
+from msengine.trial.design._arms import time_unit
 from msengine.trial.design._design import TrialDesign
 from msengine.trial.design._schedule import Cut
 
@@ -23,8 +23,7 @@ class TimeUnit:
     @classmethod
     def of(cls, spec: TrialSpec) -> "TimeUnit":
         """`spec` has its models open."""
-        fitted = {model.spec.data.unit if model.spec.data else None for model in models_of(spec)}
-        return cls(spec.time_unit or (fitted.pop() if len(fitted) == 1 else None))
+        return cls(time_unit(spec))
 
     def heading(self, text: str) -> str:
         return f"{text} ({self.name})" if self.name else text

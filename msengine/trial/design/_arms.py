@@ -100,6 +100,12 @@ def models_of(spec: TrialSpec) -> Iterator[Fit]:
     return filter(None, (model_of(spec, name) for name in spec.arms))
 
 
+def time_unit(spec: TrialSpec) -> str | None:
+    """The spec's, else the one that its fitted models share."""
+    fitted = {model.spec.data.unit if model.spec.data else None for model in models_of(spec)}
+    return spec.time_unit or (fitted.pop() if len(fitted) == 1 else None)
+
+
 def ancestry(spec: TrialSpec, name: str) -> list[str]:
     """An arm, the arm it is like, and so on."""
     chain = [name]

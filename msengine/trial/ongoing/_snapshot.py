@@ -18,6 +18,7 @@ from msengine.history._kaplan_meier import follow_up_of
 from msengine.spec._trial import TrialSpec
 from msengine.trial.analysis._patients import Group, Patients
 from msengine.trial.design._analyses import Analysis, Estimand
+from msengine.trial.design._arms import time_unit
 from msengine.trial.design._design import TrialDesign
 from msengine.trial.design._visits import with_noise
 from msengine.trial.ongoing._subjects import Arms
@@ -148,7 +149,7 @@ def take_snapshot(
     cohorts = [arms.cohorts[group] for group in _groups(spec, arms, names)]
     strata = [_strata(design, cohort, stratum) for cohort in cohorts]
     units = [
-        (unit or "").casefold().rstrip("s") + "s" for unit in (plan.spec.data.unit, spec.time_unit)
+        (unit or "").casefold().rstrip("s") + "s" for unit in (plan.spec.data.unit, time_unit(spec))
     ]
     scale = DAYS[units[0]] / DAYS[units[1]] if set(units) <= set(DAYS) else 1.0
     return Snapshot(design, arms, cohorts, strata, first.calendar, scale)

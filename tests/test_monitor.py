@@ -1,0 +1,300 @@
+"""A trial spec applied to its data."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import yaml
+from numpy.testing import assert_allclose
+from scipy.stats import norm
+from typer.testing import CliRunner
+
+import msengine as ms
+from msengine.cli import app
+from msengine.trial.analysis._plan import stopping_rules
+from msengine.trial.analysis._statistics import empty_statistics
+from msengine.trial.design._design import make_design
+from msengine.trial.ongoing._assessment import Assessment
+from msengine.trial.ongoing._inference import Course, adjusted_p, inverted
+from support import ROOT, STATES, each, trial_spec
+
+SIX = ROOT / "specs" / "six_hypotheses.yaml"
+
+
+def illness_death(**data):
+    outcomes = {
+        key: {"time": key.upper(), "event": f"{key.upper()}_event"} for key in ("pfs", "os")
+    }
+    return {
+        "data": {"layout": "endpoints", "enrolled": "entry"} | outcomes | data,
+        "states": STATES,
+        "transitions": each("exponential"),
+        "by": "arm",
+    }
+
+
+def one_endpoint(name):
+    return {
+        "data": {"layout": "survival", "time": name, "event": f"{name}_event", "enrolled": "entry"},
+        "states": ["before", "after"],
+        "transitions": {"before -> after": "exponential"},
+        "endpoints": {name: "after"},
+        "by": "arm",
+    }
+
+
+def two_looks(**keys):
+    analyses = {
+        "PFS": {"events": [100, 200], "alpha": 0.01},
+        "OS": {"at": "PFS", "alpha": 0.015, "test": ["logrank", {"name": "rmst", "time": 0.5}]},
+    }
+    return trial_spec(analyses=analyses, multiplicity="pass_on", replicates=50) | keys
+
+
+def course(z, events, alpha=0.025):
+    design = make_design(
+        ms.TrialSpec.load(trial_spec(size=400, analyses={"PFS": {"events": events}}))
+    )
+    return Course(
+        stopping_rules(design)[0], np.array(z), 1.0 * np.array(events), 1.0 * np.array(events)
+    )
+
+
+def test_inference_equals_rpact():
+    interim, final = course([1.57786318], [200, 400]), course([1.57786318, 2.4], [200, 400])
+    power = [interim.conditional_power(0.025, -np.log(ratio) / 2) for ratio in (0.8, 0.72, 1)]
+    assert_allclose(power, [0.64494625, 0.86794362, 0.11387954], atol=1e-6)
+    assert interim.predictive_power(0.025) == pytest.approx(0.603663, abs=1e-6)
+    assert_allclose(final.repeated_p(), [0.17887466, 0.00826266], atol=2e-6)
+    limits = [
+        np.exp(inverted(lambda at, z=z, d=d: z + at * np.sqrt(d) / 2, bound, 6))[[0, 2]]
+        for z, d, bound in zip(final.z, final.events, final.critical(0.025), strict=True)
+    ]
+    assert_allclose(limits, [[0.52617745, 1.21631971], [0.64606217, 0.95777687]], atol=1e-6)
+    look, p_value, mean = final.stagewise(0.025)
+    assert_allclose([look, p_value, np.exp(-mean / 10)], [1, 0.00904847, 0.78767552], atol=2e-6)
+    assert interim.stagewise(0.025) is None
+
+
+def test_predictive_power_averages_conditional_power_over_several_looks():
+    own, (nodes, weights) = course([1.1], [100, 250, 400]), np.polynomial.hermite_e.hermegauss(60)
+    power = [own.conditional_power(0.025, (1.1 + node) / 10) for node in nodes]
+    assert own.predictive_power(0.025) == pytest.approx(
+        np.average(power, weights=weights), abs=1e-5
+    )
+
+
+def test_the_six_hypotheses_equal_gmcplite():
+    spec = yaml.safe_load(SIX.read_text())
+    del spec["analyses"]["OS"]["futility"]
+    for name, analysis in list(spec["analyses"].items())[:4]:
+        analysis["information"] = [185 / 295, 245 / 295, 1] if "OS" in name else [265 / 310, 1]
+    spec = ms.TrialSpec.load(spec)
+    design = make_design(spec)
+    statistics = empty_statistics(design, 1)
+    events = [[185, 245, 295], [529, 700, 800], [265, 310], [675, 750], [1], [1]]
+    p = [[0.03, 0.0001, 1e-06], [0.2, 0.15, 0.1], [0.2, 0.001], [0.3, 0.2], [1e-05], [0.1]]
+    for at, own in enumerate(events):
+        looks = slice(len(own))
+        statistics["time"][0, at, looks] = np.arange(len(own)) + 1
+        statistics["events"][0, at, looks] = statistics["information"][0, 0, at, looks] = own
+        statistics["z"][0, 0, at, looks] = norm.isf(p[at])
+    found = Assessment(spec, design, stopping_rules(design), statistics, {})
+    sequential = np.array([own.min() for own in found.repeated_p])
+    assert_allclose(sequential[1:], [0.1232177, 0.001131, 0.2355583, 1e-05, 0.1], atol=1e-5)
+    # The article's search for the first stops at 0.0001.
+    assert 1e-6 < sequential[0] < 1e-5
+    adjusted = adjusted_p(design.hypotheses, np.r_[0.0001, sequential[1:]], 0.025)
+    assert_allclose(
+        adjusted, [0.00025, 0.1540221, 0.0070685, 0.2453732, 0.0005, 0.2453732], atol=2e-5
+    )
+    assert found.rejected.tolist() == [True, False] * 3
+    assert_allclose(found.alphas, [0.01, 0.02, 0.004, 0.004, 0.0005, 0.001])
+
+
+def assert_replicate(found, result, replicate):
+    own = result.replicates.isel(replicate=replicate)
+    for name in ("events", "patients", "z"):
+        assert_allclose(found.looks[name], own[name], rtol=1e-10)
+    for name in ("rejected_at", "futile_at"):
+        assert_allclose(found.hypotheses[name], own[name])
+
+
+@pytest.mark.parametrize(
+    "scans", [None, {"every": 1.5}, {"every": 1.5, "window": 0.5, "missed": 0.1}]
+)
+def test_an_exported_trial_gets_its_replicates_decisions(scans):
+    spec = yaml.safe_load(SIX.read_text()) | {"scans": scans}
+    spec["arms"]["treated"] |= {"endpoint_hazard_ratio": 0.75, "response": 0.28}
+    result = ms.simulate(spec, 2)
+    for replicate in range(2):
+        cutoffs = result.replicates["time"][replicate, 0].values
+        data = [result.trial(replicate, time=when) for when in cutoffs]
+        # Visits that vary cannot be told from a later export.
+        data = data if scans and "window" in scans else data[-1]
+        found = ms.monitor(spec, [illness_death(), one_endpoint("ORR")], data, cutoffs=cutoffs)
+        assert_replicate(found, result, replicate)
+
+
+def test_the_verdicts_of_all_methods_agree():
+    spec = two_looks()
+    spec["arms"]["high"] = {"like": "control", "hazard_ratio": 0.6}
+    spec["analyses"]["PFS"]["margin"] = 1.05
+    result, seen = ms.simulate(spec | {"comparisons": "bonferroni"}, 5), set()
+    for replicate in range(5):
+        cutoffs = result.replicates["time"][replicate, 0].values
+        found = ms.monitor(result.spec, illness_death(), result.trial(replicate), cutoffs=cutoffs)
+        assert_replicate(found, result, replicate)
+        table, looks = found.hypotheses, found.looks
+        rejected = table["rejected_at"] > 0
+        assert (rejected == (table["sequential_p"] <= table["alpha"])).all()
+        assert (rejected == (table["adjusted_p"] <= 0.025)).all()
+        crossed, pfs = looks["z"] >= looks["critical_z"], {"endpoint": "PFS"}
+        assert (crossed.sel(pfs) == (looks["repeated_upper"].sel(pfs) <= 1.05)).all()
+        means = {"endpoint": "OS", "look": 2}
+        assert (crossed.sel(means) == (looks["repeated_lower"].sel(means) >= 0)).all()
+        seen |= set(rejected.values.ravel())
+    assert seen == {False, True}
+
+
+def test_a_single_look_has_the_ordinary_inference():
+    spec = trial_spec(analyses={"PFS": {"times": 2}})
+    data = ms.simulate(spec, 1).trial()
+    found = ms.monitor(spec, illness_death(), data, cutoffs=2)
+    plain = ms.compare_arms(illness_death(), data, control="control").iloc[0]
+    for name in ("sequential_p", "adjusted_p", "final_p"):
+        assert found.hypotheses[name].item() == pytest.approx(plain["p_value"], rel=1e-6)
+    assert found.hypotheses["unbiased_hazard_ratio"].item() == pytest.approx(plain["hazard_ratio"])
+    limits = [found.looks[f"repeated_{end}"].item() for end in ("lower", "upper")]
+    assert_allclose(limits, plain[["lower", "upper"]].astype(float), rtol=0.005)
+
+
+def test_the_cured_stay_at_risk_where_the_analysis_says_so():
+    hazards = {"alive -> dead": 0.5, "alive -> cured": 0.4}
+    spec = trial_spec({"alive -> cured": 2}, control={"hazards": hazards}, endpoints={"OS": "dead"})
+    spec |= {
+        "states": ["alive", "dead", "cured"],
+        "analyses": {"OS": {"times": 3, "competing": "at_risk"}},
+    }
+    result = ms.simulate(spec, 1)
+    keys = {
+        "id": "id",
+        "start": "start",
+        "stop": "stop",
+        "from": "from",
+        "to": "to",
+        "enrolled": "entry",
+    }
+    model = {key: spec[key] for key in ("states", "endpoints")} | {"by": "arm"}
+    model |= {
+        "data": {"layout": "intervals"} | keys,
+        "transitions": dict.fromkeys(hazards, "exponential"),
+    }
+    assert_replicate(ms.monitor(spec, model, result.trial(0, "intervals"), cutoffs=3), result, 0)
+
+
+def in_days(result):
+    data = result.trial()
+    data[["entry", "PFS", "OS"]] = np.ceil(data[["entry", "PFS", "OS"]] * 365.25)
+    return data.assign(entry=data["entry"] - data["entry"].min())
+
+
+@pytest.mark.parametrize("form", ["spans", "dates", "adam"])
+def test_dates_in_another_unit_give_what_numbers_do(form):
+    spec = two_looks(time_unit="years", scans={"every": 0.25})
+    days, start = in_days(ms.simulate(spec, 1)), pd.Timestamp("2020-02-03")
+    deaths = np.sort((days["entry"] + days["OS"])[days["OS_event"] == 1])
+    cutoffs = deaths[[40, 80]]
+    expected = ms.monitor(spec, illness_death(unit="days"), days, cutoffs=cutoffs)
+    data = days.assign(entry=start + pd.to_timedelta(days["entry"], "D"))
+    if form == "spans":
+        data[["PFS", "OS"]] /= 30.4375
+        model = illness_death(unit="months")
+    elif form == "dates":
+        for name in ("PFS", "OS"):
+            data[name] = data["entry"] + pd.to_timedelta(data[name], "D")
+        model = illness_death(unit="weeks", origin="entry", enrolled=None)
+    else:
+        rows = [
+            data.assign(
+                USUBJID=data["id"], PARAMCD=name, AVAL=data[name], CNSR=1 - data[f"{name}_event"]
+            )
+            for name in ("PFS", "OS")
+        ]
+        data = pd.concat(rows, ignore_index=True)
+        data["entry"] += pd.Timedelta(days=1)
+        data["ADT"] = data["entry"] + pd.to_timedelta(data["AVAL"] - 1, "D")
+        model = illness_death() | {"data": {"layout": "adtte", "enrolled": "entry", "unit": "days"}}
+    dates = start + pd.to_timedelta(cutoffs, "D")
+    found = ms.monitor(spec, model, data, cutoffs=dates.strftime("%Y-%m-%d"))
+    assert_allclose(
+        found.looks["events"].sel(endpoint="OS"), np.searchsorted(deaths, cutoffs, "right")
+    )
+    assert_allclose(found.looks["z"], expected.looks["z"], rtol=1e-6)
+    assert (found.looks["cutoff"][0] == dates).all()
+    assert "other_unit" not in [note.rule for note in found.notes]
+
+
+@pytest.mark.parametrize(
+    ("change", "cutoffs", "rule"),
+    [
+        (in_days, 500, "other_unit"),
+        (lambda result: result.trial(), 0.7, "far_from_plan"),
+        (lambda result: result.trial(), 1.2, "after_cutoff"),
+    ],
+)
+def test_notes(change, cutoffs, rule):
+    data = change(ms.simulate(two_looks(), 1))
+    assert rule in [
+        note.rule for note in ms.monitor(two_looks(), illness_death(), data, cutoffs=cutoffs).notes
+    ]
+
+
+APART = {
+    "analyses": {"PFS": {"events": 150, "alpha": 0.01}, "OS": {"events": [50, 100], "alpha": 0.01}}
+}
+WITHIN = {"strata": {"a": 0.5, "b": 0.5}, "analyses": {"PFS": {"events": 50, "strata": "a"}}}
+
+
+@pytest.mark.parametrize(
+    ("trial", "model", "keys", "message"),
+    [
+        ({}, illness_death(enrolled=None), {}, "'data.enrolled': is required"),
+        ({}, one_endpoint("PFS"), {}, "'analyses.OS': the data have no endpoint 'OS'"),
+        ({}, illness_death(), {"cutoffs": [1, 2, 3]}, "has 2 cuts, not 3"),
+        ({}, illness_death(), {"cutoffs": [2, 1]}, "is before 'PFS, look 1'"),
+        ({}, illness_death(), {"cutoffs": "2020-01-01"}, "is not a calendar time"),
+        ({}, illness_death(), {"cutoffs": 0}, "before the first entry"),
+        ({}, illness_death(), {"cutoffs": {"PFS, look 2": 1}}, "Give that one too"),
+        ({}, illness_death(), {"arms": {"control": "placebo"}}, "no group for the arm 'control'"),
+        ({}, illness_death(), {"arms": {"control": "treated"}}, "two arms have the same group"),
+        (APART, illness_death(), {}, "could be any of 'PFS, look 1', 'OS, look 1'"),
+        (WITHIN, illness_death(), {}, "the strata: .*stratum"),
+        (WITHIN, illness_death(), {"stratum": "arm"}, "none of the trial's strata"),
+    ],
+)
+def test_errors(trial, model, keys, message):
+    data = ms.simulate(two_looks(), 1).trial()
+    with pytest.raises(ms.MsengineError, match=message):
+        ms.monitor(two_looks(**trial), model, data, **{"cutoffs": 1} | keys)
+
+
+def test_the_command(tmp_path):
+    spec = two_looks(**APART)
+    spec["analyses"] = {
+        "<b>PFS": APART["analyses"]["PFS"] | {"endpoint": "PFS"},
+        "OS": APART["analyses"]["OS"],
+    }
+    data = ms.simulate(spec, 1).trial().replace({"arm": {"control": "Placebo"}})
+    data.to_csv(tmp_path / "data.csv", index=False)
+    for name, content in (("trial", spec), ("model", illness_death(path="data.csv"))):
+        (tmp_path / f"{name}.yaml").write_text(yaml.safe_dump(content, sort_keys=False))
+    files = [str(tmp_path / name) for name in ("trial.yaml", "model.yaml")]
+    flags = ["--cutoff", "OS=1.1", "--arm", "control=Placebo", "--out", str(tmp_path / "out")]
+    result = CliRunner().invoke(app, ["analyse", *files, *flags], catch_exceptions=False)
+    expected = ms.monitor(*files, cutoffs={"OS": 1.1}, arms={"control": "Placebo"})
+    assert "no look yet" in result.output
+    assert f"{expected.conditional_power().sel(endpoint='OS').item():.1%}" in result.output
+    assert_allclose(
+        pd.read_csv(tmp_path / "out" / "looks.csv")["z"].dropna(), expected.looks["z"][1, 0]
+    )
+    assert "<b>PFS" not in (tmp_path / "out" / "report.html").read_text()
