@@ -86,7 +86,7 @@ def test_the_design_in_prose(subgroups):
         "0.625 for OS in the stratum high or low",
         '180 OS events in the stratum high or low and the time since "interim" is 1 month (',
         "but no later than 90 months",
-        "Lan-DeMets O'Brien-Fleming function, at the observed fraction of 180 events",
+        "O'Brien-Fleming function, according to the fraction observed of the planned 180 events",
         "OS marked passes all to ORR; ORR passes 0.4 to OS marked",
         "family-wise type I error is at most 0.025",
         f"{subgroups.power.sel(endpoint='OS marked').item():.1%} for OS marked",
@@ -242,6 +242,14 @@ def test_the_events_drawn_reach_each_count_at_its_cut(subgroups):
     at_cuts = np.interp([cut.get_xdata()[0] for cut in cuts], *deaths.get_data())
     # A count's standard deviation is under 8, and the times are means of 50 trials.
     assert_allclose(at_cuts, [90, 180], atol=4 * 8 / 50**0.5)
+
+
+def test_equal_weights_both_ways_share_an_arrow():
+    analyses = {name: {"endpoint": "OS", "events": 50, "alpha": 0.005} for name in "ABCD"}
+    result = ms.simulate(trial_spec(analyses=analyses, multiplicity="pass_on"), 2)
+    (ax,) = ms.plots.hypotheses(result).axes
+    assert labels(ax)[4:] == ["1/3"] * 6
+    assert len(ax.patches) == 4 + 12
 
 
 def test_a_graph_too_large_to_draw_has_its_table():

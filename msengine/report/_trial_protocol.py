@@ -9,7 +9,15 @@ from msengine.plugin._wording import number
 from msengine.report._trial_conduct import among, assumptions, conduct
 from msengine.report._trial_effects import Assumptions
 from msengine.report._trial_looks import of_hypothesis
-from msengine.report._trial_words import TimeUnit, is_named, joined, level, share, subgroup_name
+from msengine.report._trial_words import (
+    TimeUnit,
+    is_named,
+    joined,
+    level,
+    share,
+    subgroup_name,
+    weight,
+)
 from msengine.spec._spending import Spending
 from msengine.spec._trial import TrialSpec
 from msengine.trial.analysis._stopping import StoppingRule
@@ -219,7 +227,12 @@ def _alpha(spec: TrialSpec, design: TrialDesign, rule: StoppingRule) -> Iterator
         fractions = joined(f"{fraction:.4g}" for fraction in own.information)
         yield f"Alpha is spent {_spending(own.spending)}, at the fixed fractions {fractions}."
     else:
-        yield f"Alpha is spent {_spending(own.spending)}, at the observed fraction of {planned}."
+        yield (
+            f"Alpha is spent {_spending(own.spending)}, "
+            f"according to the fraction observed of the planned {planned}."
+        )
+    if not all(test.is_like(rule.analysis.tests[0]) for test in rule.analysis.tests):
+        yield "Where the test changes, the bounds take the looks as independent, which is safe."
     if own.futility_only:
         yield f"No alpha is spent at {_numbered(own.futility_only)}, held for futility only."
 
@@ -240,7 +253,7 @@ def _shared_spending(design: TrialDesign) -> Iterator[str]:
         spending = next(a.spec.spending for a in design.analyses.values() if a.looks > 1)
         yield (
             f"Each analysis with several looks spends alpha {_spending(spending)}, "
-            "at the observed fraction of its planned events."
+            "according to the fraction observed of its planned events."
         )
 
 
@@ -273,13 +286,13 @@ def _futility(rule: StoppingRule) -> Iterator[str]:
 
 
 def _multiplicity(spec: TrialSpec, design: TrialDesign) -> Iterator[str]:
-    hypotheses, analyses = design.hypotheses, design.analyses
+    hypotheses = design.hypotheses
     if len(hypotheses.each) == 1:
         return
+    arms = {analysis.population.arms[1:] for analysis in design.analyses.values()}
+    several = any(len(own) > 1 for own in arms)
     if hypotheses.gates.any():
-        order = ", then ".join(analyses)
-        within = " for each arm" if len(design.arms) > 2 else ""
-        yield f"The hypotheses are tested in a fixed sequence{within}: {order}."
+        yield f"The analyses are tested in a fixed sequence: {', then '.join(design.analyses)}."
     elif spec.multiplicity == "pass_on" and hypotheses.weights.any():
         yield "The alpha of a rejected hypothesis is shared equally among the remaining analyses."
     elif hypotheses.weights.any():
@@ -288,24 +301,27 @@ def _multiplicity(spec: TrialSpec, design: TrialDesign) -> Iterator[str]:
     else:
         yield "Each hypothesis is tested at its own alpha, and none is passed on."
     if hypotheses.weights.any() or hypotheses.gates.any():
-        if any(len(a.population.arms) > 2 for a in analyses.values()) and hypotheses.weights.any():
-            yield "Alpha goes to the same arm's hypothesis if there is one, else equally to all arms'."
+        if several:
+            across = "; where an analysis lacks that arm, all of its arms take part" * (
+                len(arms) > 1
+            )
+            yield f"This is done within each arm{across}."
         gains = "whose turn comes" if hypotheses.gates.any() else "that gains alpha"
         yield (
-            f"A hypothesis {gains} is tested again at its earlier looks."
+            f"A hypothesis {gains} is also tested at the looks already held."
             if spec.look_back
-            else f"A hypothesis {gains} is tested at that and later looks only."
+            else f"A hypothesis {gains} is not tested again at earlier looks."
         )
-    if spec.comparisons != "bonferroni" and any(a.population.arms[2:] for a in analyses.values()):
+    if several and spec.comparisons != "bonferroni":
         yield "No adjustment is made for comparing several arms with the control."
     if (bound := _family_wise_bound(design)) < 1:
-        yield f"The one-sided family-wise type I error is at most {level(bound, 6)}."
+        yield f"The nominal one-sided family-wise type I error is at most {level(bound, 6)}."
 
 
 def _passes(design: TrialDesign) -> Iterator[str]:
     for name, analysis in design.analyses.items():
-        weights = {to: weight for to, weight in analysis.spec.passes_to.items() if weight}
-        parts = [f"{'all' if w == 1 else level(w, 4)} to {to}" for to, w in weights.items()]
+        weights = {to: w for to, w in analysis.spec.passes_to.items() if w}
+        parts = [f"{'all' if w == 1 else weight(w)} to {to}" for to, w in weights.items()]
         if parts:
             yield f"{name} passes {joined(parts)}"
 

@@ -77,9 +77,8 @@ def _boundaries(result: Simulation, unit: TimeUnit) -> Part:
     if len(design.arms) > 2:
         text += " Events are counted over all the arms of an analysis."
     if "Spending time" in table.header:
-        text += (
-            " Alpha is spent at the spending time; the information gives the looks' correlation."
-        )
+        text += " Alpha is spent by the spending time, and the information gives the correlation"
+        text += " between looks with the same test."
     if "Hazard ratio at bound" in table.header:
         text += " The hazard ratio at the bound is the estimate that would just succeed, by"
         text += " Schoenfeld's approximation."
@@ -94,7 +93,8 @@ def _multiplicity(result: Simulation) -> Iterator[Part]:
     elif hypotheses.weights.any():
         text = (
             "Each hypothesis starts with its own alpha. Once it is rejected, its alpha is passed "
-            "on in the shares given by the weights, and the graph is updated."
+            "on in the shares given by the weights, and the graph is updated. An arrow with two "
+            "heads has its weight both ways."
         )
     else:
         return

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 
 import numpy as np
 
@@ -69,6 +70,14 @@ def level(value: float, digits: int = 3) -> str:
     if 0 < value < 1e-6:
         return f"{value:.1e}"
     return np.format_float_positional(value, digits, fractional=False, trim="-")
+
+
+def weight(value: float) -> str:
+    """A third is 1/3, and a weight just short of 1 is not rounded up to it."""
+    fraction = Fraction(value).limit_denominator(40)
+    if abs(fraction - value) < 1e-9 and 1000 % fraction.denominator:
+        return str(fraction)
+    return level(value, 9)
 
 
 def fixed(value: float, decimals: int = 3) -> str:
