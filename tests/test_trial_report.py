@@ -86,7 +86,7 @@ def test_the_design_in_prose(subgroups):
         "0.625 for OS in the stratum high or low",
         '180 OS events in the stratum high or low and the time since "interim" is 1 month (',
         "but no later than 90 months",
-        "O'Brien-Fleming function, according to the fraction observed of the planned 180 events",
+        "O'Brien-Fleming function, according to the fraction observed of the planned 180 OS events",
         "OS marked passes all to ORR; ORR passes 0.4 to OS marked",
         "family-wise type I error is at most 0.025",
         f"{subgroups.power.sel(endpoint='OS marked').item():.1%} for OS marked",
@@ -137,6 +137,14 @@ def test_no_cell_is_broken_in_a_terminal_of_100_columns(tables, capsys, monkeypa
         assert all(" ".join(row).split() in lines for row in table.rows)
 
 
+def test_medians_in_a_long_trial_and_landmarks_in_a_short_one():
+    long, short = (
+        prose(ms.simulate(trial_spec(analyses={"PFS": {"times": at}}), 2)) for at in (500, 0.567)
+    )
+    assert f"a median PFS of {np.log(2) / 0.8:.3f} time units" in long
+    assert f"{np.exp(-0.8 * 0.56):.1%} free of PFS events at 0.56 time units" in short
+
+
 def test_responses_that_a_look_is_too_early_to_see_are_owned_up_to():
     arms = {
         "control": CONTROL | {"response": {"probability": 0.3, "by": 6}},
@@ -172,7 +180,7 @@ def test_non_inferiority_with_futility_and_a_weighted_test():
         "Fleming-Harrington (0, 1)",
         "in the cumulative shares 0.2 and 1",
         "the estimated hazard ratio is above 1.1 at look 1",
-        "fixed sequence: OS, then PFS",
+        "until one fails: OS, then PFS",
         "type I error is at most 0.025",
     ):
         assert words in text

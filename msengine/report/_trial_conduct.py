@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from decimal import ROUND_DOWN, Context
 from fractions import Fraction
 
 import numpy as np
@@ -63,7 +64,7 @@ def _accrual(spec: TrialSpec, design: TrialDesign, unit: TimeUnit) -> str:
     changes = [time for time in spec.accrual.change_points if time < end * (1 - 1e-9)]
     rates = np.array(spec.accrual.rates[: len(changes) + 1])
     rates = rates * design.patients / (rates @ np.diff([0, *changes, end]))
-    opening = f"Accrual takes {unit.span(end, digits=4)}, at"
+    opening = f"Accrual takes {unit.span(end, digits=6 if spec.accrual.duration else 3)}, at"
     if rates.size > _MOST_LISTED:
         return f"{opening} {number(rates.min())} to {number(rates.max())} patients {unit.per}."
     if not changes:
@@ -142,13 +143,14 @@ def _courses(assumed: Assumptions, arm: int, unit: TimeUnit) -> Iterator[str]:
 
 
 def _course(assumed: Assumptions, arm: int, strata: Strata, endpoint: str, unit: TimeUnit) -> str:
-    design, rate = assumed.design, assumed.rate(arm, strata, endpoint)
-    length = unit.span(assumed.length, digits=3)
+    design, length = assumed.design, assumed.length
     if endpoint in assumed.responses:
-        by = f" by {length}" if assumed.still_rises(endpoint) else ""
-        return f"a response rate ({endpoint}) of {share(rate)}{by}"
+        by = f" by {unit.span(length, digits=3)}" if assumed.still_rises(endpoint) else ""
+        return f"a response rate ({endpoint}) of {share(assumed.rate(arm, strata, endpoint))}{by}"
     if (median := assumed.median(arm, strata, endpoint)) == np.inf:
-        return f"{share(1 - rate)} free of {endpoint} events at {length}"
+        landmark = float(Context(2, ROUND_DOWN).create_decimal(f"{length:.12g}"))
+        free = share(1 - assumed.rate(arm, strata, endpoint, landmark))
+        return f"{free} free of {endpoint} events at {unit.span(landmark, digits=3)}"
     # It is not the median that a Kaplan-Meier curve would show.
     competing = " (by cumulative incidence)" if design.censoring(design.estimand(endpoint)) else ""
     return f"a median {endpoint}{competing} of {unit.span(median, digits=3)}"

@@ -72,7 +72,8 @@ class Assumptions:
 
     @cached_property
     def times(self) -> Floats:
-        return np.linspace(0, self.length, _POINTS)
+        """Finer near 0, where a median is if the trial is far longer."""
+        return self.length * np.linspace(0, 1, _POINTS) ** 2
 
     def among(self, strata: Strata) -> TrialDesign:
         """The trial of these strata alone."""
@@ -88,8 +89,8 @@ class Assumptions:
 
     def median(self, arm: int, strata: Strata, endpoint: str) -> float:
         """Infinite where it is beyond the trial's length."""
-        curve = self.curves(strata, endpoint)[arm]
-        return float(np.interp(-0.5, -curve, self.times)) if curve[-1] <= 0.5 else np.inf
+        halvings = -np.log2(self.curves(strata, endpoint)[arm].clip(1e-300))
+        return float(np.interp(1, halvings, self.times, right=np.inf))
 
     def rate(self, arm: int, strata: Strata, endpoint: str, by: float = np.inf) -> float:
         """The share who have the event within this time of entry, or within the trial's length."""
@@ -97,7 +98,7 @@ class Assumptions:
 
     def still_rises(self, endpoint: str) -> bool:
         """Whether its rate needs a time to go with it, as it is not settled half way through."""
-        late = self.curves(self.everyone, endpoint)[:, _POINTS // 2 :]
+        late = self.curves(self.everyone, endpoint)[:, self.times >= self.length / 2]
         return bool((late[:, 0] - late[:, -1]).max() > _UNSEEN)
 
     @cached_property

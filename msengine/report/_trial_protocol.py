@@ -145,7 +145,7 @@ def _unseen_responses(result: Simulation, assumed: Assumptions, name: str) -> It
     patients = max(last["patients"].item(), 1)
     if (events + 3 * error) / patients < rate - _NOTABLE_SHORTFALL:
         yield (
-            f"With the follow-up by then, a response is seen in {share(events / patients)} of its "
+            f"By its last look, a response has been seen in {share(events / patients)} of its "
             f"patients, where the assumed rates come to {share(float(rate))}."
         )
 
@@ -218,7 +218,7 @@ def _alpha(spec: TrialSpec, design: TrialDesign, rule: StoppingRule) -> Iterator
     yield f"Its {initial}one-sided alpha is {level(own.alpha, 6)}{each}."
     if rule.analysis.looks == 1:
         return
-    planned = f"{rule.planned[-1]:,.0f} events"
+    planned = f"{rule.planned[-1]:,.0f} {rule.analysis.endpoint} events"
     if _has_one_spending(design):
         yield f"It is planned for {planned}."
     elif not _spends_by_time(own.spending):
@@ -292,7 +292,8 @@ def _multiplicity(spec: TrialSpec, design: TrialDesign) -> Iterator[str]:
     arms = {analysis.population.arms[1:] for analysis in design.analyses.values()}
     several = any(len(own) > 1 for own in arms)
     if hypotheses.gates.any():
-        yield f"The analyses are tested in a fixed sequence: {', then '.join(design.analyses)}."
+        order = ", then ".join(design.analyses)
+        yield f"The analyses are tested in a fixed sequence until one fails: {order}."
     elif spec.multiplicity == "pass_on" and hypotheses.weights.any():
         yield "The alpha of a rejected hypothesis is shared equally among the remaining analyses."
     elif hypotheses.weights.any():
