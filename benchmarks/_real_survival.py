@@ -51,8 +51,6 @@ HELD_BACK = {
         "delta",
         "factor(race) + poverty + smoke + alcohol + agemth + yschool",
     ),
-    # Without the type of burn, whose rare levels make `cox` infinite in some folds.
-    "burn": ("KMsurv", "T3", "D3", "Z1 + Z2 + Z3 + Z4"),
     "Melanoma": ("MASS", "time", "status == 1", "sex + age + log(thickness) + ulcer"),
     "TRACE": ("timereg", "time", "status != 0", "age + sex + wmi + chf + diabetes + vf"),
 }
