@@ -143,6 +143,17 @@ def test_medians_in_a_long_trial_and_landmarks_in_a_short_one():
     )
     assert f"a median PFS of {np.log(2) / 0.8:.3f} time units" in long
     assert f"{np.exp(-0.8 * 0.56):.1%} free of PFS events at 0.56 time units" in short
+    assert f"when about {400 * 0.567 / 2:.0f} of the patients have entered" in short
+    assert "have entered" not in long
+
+
+def test_a_spending_function_that_analyses_share_is_named_once():
+    looks = {"events": [50, 100], "spending": {"function": "kim_demets", "rho": 2}}
+    analyses = {"PFS": looks | {"information": [0.4, 1]}, "OS": looks | {"planned_events": 120}}
+    text = prose(ms.simulate(trial_spec(analyses=analyses), 2))
+    assert text.count("Kim-DeMets function with rho = 2") == 1
+    assert "Its spending times are fixed at 0.4 and 1." in text
+    assert "It is planned for 120 OS events." in text
 
 
 def test_responses_that_a_look_is_too_early_to_see_are_owned_up_to():
@@ -228,6 +239,7 @@ def test_a_graph_across_arms_in_the_files_with_names_as_typed(tmp_path):
     assert {name: len(table) for name, table in files.items()} == rows
     assert files["boundaries"]["arm"].tolist() == ["treated", f"'{ODD}", f"'{ODD}"]
     assert files["boundaries"]["alpha"].tolist() == [0.025] * 3
+    assert list(files["looks"])[3:7] == ["information", "alpha_spent", "critical_z", "power"]
     assert files["power"]["type_i_error"].notna().all()
     effects = columns(effect_table(assumptions_of(result), TimeUnit()))
     assert effects["Analysis"] == [ODD, "OS (not tested)", "OS", "PFS (not tested)"]

@@ -24,6 +24,7 @@ from msengine.trial.analysis._stopping import StoppingRule
 from msengine.trial.design._analyses import Analysis, LookTest, Population
 from msengine.trial.design._design import TrialDesign
 from msengine.trial.design._schedule import Cut
+from msengine.trial.patients._expected import expected_enrolment
 from msengine.trial.running._result import Simulation, run_of
 
 _NOTABLE_SHORTFALL = 0.01
@@ -32,7 +33,7 @@ _NOTABLE_SHORTFALL = 0.01
 def design_paragraphs(result: Simulation, assumed: Assumptions, unit: TimeUnit) -> list[str]:
     spec, design, rules = result.spec, assumed.design, run_of(result).rules
     paragraphs = [
-        conduct(spec, design, unit),
+        chain(conduct(spec, design, unit), _unfinished_accrual(result)),
         assumptions(spec, assumed, unit),
         _named_cuts(result, unit),
     ]
@@ -56,6 +57,13 @@ def cut_times(result: Simulation, variable: str = "time") -> list[float]:
     for own, analysis in zip(times, design.analyses.values(), strict=True):
         np.minimum.at(found, list(analysis.cuts), own[: analysis.looks])
     return [float(time) for time in found]
+
+
+def _unfinished_accrual(result: Simulation) -> Iterator[str]:
+    design = run_of(result).design
+    entered = expected_enrolment(design, np.array([max(cut_times(result))])).sum()
+    if entered < design.patients * (1 - _NOTABLE_SHORTFALL) - 1:
+        yield f"The last analysis is expected when about {entered:,.0f} of the patients have entered."
 
 
 def _named_cuts(result: Simulation, unit: TimeUnit) -> Iterator[str]:
@@ -219,13 +227,15 @@ def _alpha(spec: TrialSpec, design: TrialDesign, rule: StoppingRule) -> Iterator
     if rule.analysis.looks == 1:
         return
     planned = f"{rule.planned[-1]:,.0f} {rule.analysis.endpoint} events"
-    if _has_one_spending(design):
+    fractions = joined(f"{fraction:.4g}" for fraction in own.information or [1])
+    if _has_one_spending(design) and own.information:
+        yield f"Its spending times are fixed at {fractions}."
+    elif _has_one_spending(design):
         yield f"It is planned for {planned}."
     elif not _spends_by_time(own.spending):
         yield f"Alpha is spent {_spending(own.spending)}."
     elif own.information:
-        fractions = joined(f"{fraction:.4g}" for fraction in own.information)
-        yield f"Alpha is spent {_spending(own.spending)}, at the fixed fractions {fractions}."
+        yield f"Alpha is spent {_spending(own.spending)}, at the fixed spending times {fractions}."
     else:
         yield (
             f"Alpha is spent {_spending(own.spending)}, "
@@ -244,17 +254,18 @@ def _spends_by_time(spending: Spending) -> bool:
 def _has_one_spending(design: TrialDesign) -> bool:
     """Then it is said once for all."""
     specs = [analysis.spec for analysis in design.analyses.values() if analysis.looks > 1]
-    alike = all(own.spending == specs[0].spending and not own.information for own in specs)
+    alike = all(own.spending == specs[0].spending for own in specs)
     return len(specs) > 1 and alike and _spends_by_time(specs[0].spending)
 
 
 def _shared_spending(design: TrialDesign) -> Iterator[str]:
-    if _has_one_spending(design):
-        spending = next(a.spec.spending for a in design.analyses.values() if a.looks > 1)
-        yield (
-            f"Each analysis with several looks spends alpha {_spending(spending)}, "
-            "according to the fraction observed of its planned events."
-        )
+    if not _has_one_spending(design):
+        return
+    specs = [analysis.spec for analysis in design.analyses.values() if analysis.looks > 1]
+    yield f"Each analysis with several looks spends alpha {_spending(specs[0].spending)}."
+    if not all(is_fixed := [bool(own.information) for own in specs]):
+        opening = "Where it is not fixed, the" if any(is_fixed) else "The"
+        yield f"{opening} spending time is the fraction observed of its planned events."
 
 
 def _spending(spending: Spending) -> str:
@@ -282,7 +293,10 @@ def _futility(rule: StoppingRule) -> Iterator[str]:
         return
     yield f"It stops for futility (non-binding) if {what} {joined(listed, 'or')}."
     if futility.beta:
-        yield f"These bounds spend a beta of {futility.beta:g} {_spending(futility.spending)}."
+        yield (
+            f"These bounds spend a beta of {futility.beta:g} {_spending(futility.spending)}, "
+            "under the effect that has this type II error."
+        )
 
 
 def _multiplicity(spec: TrialSpec, design: TrialDesign) -> Iterator[str]:

@@ -52,11 +52,6 @@ def _power(result: Simulation, null: Simulation | None, unit: TimeUnit) -> Part:
         text += " Here it is averaged over the uncertainty of the fitted hazards (assurance)."
     if null:
         text += " The type I error is the same share when all arms are alike, with the same rules."
-    if null and any(analysis.spec.margin for analysis in run.design.analyses.values()):
-        text += (
-            " Equal arms are not the null hypothesis of non-inferiority, so margins are set aside "
-            "for it. For the error at a margin, simulate an arm that is worse by just that much."
-        )
     return Part(
         "Power",
         text,

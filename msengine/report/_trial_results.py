@@ -10,6 +10,13 @@ from msengine.report._trial_report import trial_report
 from msengine.trial.running._result import Simulation
 
 
+def _looks(result: Simulation) -> pd.DataFrame:
+    """These columns go last, so that the others keep their places for those who read by position."""
+    last = ("spending_time", "nominal_p", "hazard_ratio_at_bound", "futility_z")
+    table = long_table(result.looks).dropna(subset="power")
+    return table[sorted(table.columns, key=lambda name: name in last)]
+
+
 def write_simulation(
     result: Simulation, null: Simulation | None, directory: Path, search: pd.DataFrame | None
 ) -> list[str]:
@@ -17,7 +24,7 @@ def write_simulation(
     tables = {
         "power": long_table(result.power_table).dropna(subset="estimate"),
         "overall": long_table(result.overall),
-        "looks": long_table(result.looks).dropna(subset="power"),
+        "looks": _looks(result),
         "boundaries": long_table(result.boundaries).dropna(subset="critical_z"),
         "replicates": long_table(result.replicates).dropna(subset=["time", "decision_time"]),
     }
