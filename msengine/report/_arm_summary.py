@@ -44,6 +44,7 @@ def arm_tables(fit: Fit) -> list[TextTable]:
     if (table := arm_comparisons(fit)) is None:
         return []
     control, tests, differences = _control(fit), [], []
+    control = f"{fit.spec.by} {control}" if control[:1].isdigit() else control
     for row in table.to_dict("records"):
         names, p = [row["group"], row["endpoint"]], 2 * min(row["p_value"], 1 - row["p_value"])
         ratio = format_interval(row["hazard_ratio"], row["lower"], row["upper"])
