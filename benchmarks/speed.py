@@ -148,6 +148,23 @@ def methods(rng):
         print_row([name, f"{seconds:.2f}", f"{peak:.0f}", target])
 
 
+def protocol(rng):
+    """The results are seven numbers a look and four a hypothesis."""
+    six = TRIAL.with_name("six_hypotheses.yaml")
+    print_header("Trials of six hypotheses", "Per second", "MB of results", "MB beside them")
+    for replicates in (10_000, 100_000):
+        seconds, peak = cost(partial(ms.simulate, six, replicates))
+        results = replicates * 6 * (3 * 7 + 4) * 8 / 2**20
+        print_row(
+            [
+                f"{replicates:,}",
+                f"{replicates / seconds:,.0f}",
+                f"{results:.0f}",
+                f"{peak - results:.0f}",
+            ]
+        )
+
+
 def dask(rng):
     from dask import config
     from distributed import Client
@@ -168,7 +185,7 @@ def dask(rng):
 
 
 def main():
-    parts = {part.__name__: part for part in (start_up, scaling, methods, dask)}
+    parts = {part.__name__: part for part in (start_up, scaling, methods, protocol, dask)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=[*RACES, *parts], default=[*RACES, *parts])
     parser.add_argument("--alone", action="store_true", help="leave the peers out")

@@ -58,7 +58,8 @@ def run_trials(
         executor=executor,
         progress="Trials",
     )
-    return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
+    # Each part is freed once joined, so that the results are not held twice.
+    return {name: np.concatenate([block.pop(name) for block in blocks]) for name in list(blocks[0])}
 
 
 def sample_again(
