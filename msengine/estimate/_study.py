@@ -22,6 +22,7 @@ from msengine.formula._formula import Formula, has_dot
 from msengine.history._build import build_cohorts, written_out
 from msengine.history._calendar import read_calendar
 from msengine.history._cohort import Cohort
+from msengine.history._cut_back import at_cutoff
 from msengine.history._ledger import Ledger
 from msengine.history._records import Records
 from msengine.history._transition_data import (
@@ -88,9 +89,14 @@ def _read_cohorts(
     records = Records(ledger)
     with blame(plan.source, ("data",)):
         stays = plan.layout.read(records, plan.keys, plan.graph)
-        calendar = read_calendar(records, plan.keys.time if plan.layout.name == "adtte" else None)
+        calendar = read_calendar(records, plan.keys)
     covariates = {str(c): records.covariate(c, levels) for c, levels in as_levels.items()}
-    return *build_cohorts(ledger, stays, plan.graph, plan.spec.by, covariates, calendar), ledger
+    cohorts, notes = build_cohorts(ledger, stays, plan.graph, plan.spec.by, covariates, calendar)
+    if plan.spec.data.cutoff is not None:
+        with blame(plan.source, ("data",)):
+            cohorts, left_out = at_cutoff(cohorts, plan.spec.data.cutoff, plan.keys)
+        notes += left_out
+    return cohorts, notes, ledger
 
 
 def _late_starters(plan: Plan, cohort: Cohort) -> Iterator[Note]:

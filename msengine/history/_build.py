@@ -94,7 +94,7 @@ def build_cohorts(
         codes = groups.codes[first.row]
         members = {name: usable & (codes == at) for at, name in enumerate(groups.categories)}
     cohorts = {
-        name: _in_canonical_order(everyone if mask.all() else everyone.take(np.flatnonzero(mask)))
+        name: in_canonical_order(everyone if mask.all() else everyone.take(np.flatnonzero(mask)))
         for name, mask in members.items()
         if mask.any()
     }
@@ -109,7 +109,7 @@ def written_out(cohort: Cohort) -> Cohort:
     if (copies := cohort.copies()) is None:
         return cohort
     each = cohort.take(np.repeat(np.arange(cohort.size), copies.astype(np.int64)))
-    return _in_canonical_order(
+    return in_canonical_order(
         replace(each, weights=np.ones(cohort.weights.size), cluster=np.arange(each.size))
     )
 
@@ -120,7 +120,7 @@ def _varies(codes: Integers, subject: Integers, used: Booleans) -> Booleans:
     return used & np.isin(subject, subject[used & (codes != one_of_own[subject])])
 
 
-def _in_canonical_order(cohort: Cohort) -> Cohort:
+def in_canonical_order(cohort: Cohort) -> Cohort:
     """Number the subjects by their data alone, so that folds and resamples ignore row order.
 
     They go by the end of their first row, which keeps sweeps over time in the cache, then by a hash.

@@ -10,10 +10,19 @@ from numpy.typing import NDArray
 from msengine._errors import MsengineError
 from msengine._types import Floats
 from msengine.files._dates import DAYS, as_days
-from msengine.history._layouts.dated_scans import ENDS
+from msengine.history._layouts.adtte import AdtteKeys
+from msengine.history._layouts.dated_scans import (
+    ENDS,
+    is_date_beside_number,
+    scale_from_dates,
+    stated_length,
+)
 from msengine.history._records import Records, ledger_of
 from msengine.numerics._times import TIME_TOLERANCE
 from msengine.spec._section import KeyProblem
+
+# Numbers in `enrolled` that are probably years, or days as Excel and SAS count them.
+_FIRST_YEAR, _LAST_YEAR, _LAST_DAY = 1900, 2200, 100_000
 
 
 @dataclass(frozen=True)
@@ -72,15 +81,12 @@ class Calendar:
         return str(self.shown(np.array(time)).astype("M8[D]"))
 
 
-def read_calendar(records: Records, duration: str | None) -> Calendar | None:
-    """`duration` is ADaM's column of times, where the data have that layout."""
-    spec, table = ledger_of(records).spec, ledger_of(records).table
+def read_calendar(records: Records, keys: object) -> Calendar | None:
+    """`keys` are the layout's."""
+    spec = ledger_of(records).spec
     if (column := spec.enrolled or spec.origin) is None:
         return None
-    dated = bool(spec.origin or spec.date_format) or table.cells(column).dtype.kind == "M"
-    if not dated:
-        entry, unread = table.try_numbers(column)
-        dated = unread.sum() > np.isfinite(entry).sum()
+    dated = _holds_dates(records, column)
     if dated and spec.unit is None:
         problem = f"is required, since '{column}' holds dates: days, weeks, months or years."
         raise KeyProblem(("unit",), problem)
@@ -88,12 +94,41 @@ def read_calendar(records: Records, duration: str | None) -> Calendar | None:
     if spec.enrolled:
         _check(records, column, entry, dated)
     if not (dated and spec.unit and np.isfinite(entry).any()):
+        _refuse_numbered_dates(records, column, entry[np.isfinite(entry)])
         return Calendar(entry)
-    entry, days = np.floor(entry), DAYS[spec.unit]
+    entry, days, first_day = np.floor(entry), DAYS[spec.unit], 0
+    if isinstance(keys, AdtteKeys) and _has_durations(records, keys):
+        days, first_day = _adam_scale(records, keys.time, entry, spec.unit)
     first = float(np.nanmin(entry))
-    if duration and not spec.origin and _counts_first_day(records, duration, entry, days):
-        return Calendar((entry - first) / days, first - 1, days, 1 / days)
-    return Calendar((entry - first) / days, first, days)
+    return Calendar((entry - first) / days, first - first_day, days, first_day / days)
+
+
+def _holds_dates(records: Records, column: str) -> bool:
+    spec, table = ledger_of(records).spec, ledger_of(records).table
+    if spec.origin or spec.date_format or table.cells(column).dtype.kind == "M":
+        return True
+    entry, unread = table.try_numbers(column)
+    given = entry[np.isfinite(entry)]
+    # In a SAS file, a date without a format is a large number.
+    return bool(unread.sum() > given.size or (table.raw.sas_dates and _is_far_from_zero(given)))
+
+
+def _is_far_from_zero(entry: Floats) -> bool:
+    return bool(entry.size and entry.min() > max(_FIRST_YEAR, np.ptp(entry)))
+
+
+def _refuse_numbered_dates(records: Records, column: str, entry: Floats) -> None:
+    """Years, serial days and 20240131 would all be taken to be in the unit of the times."""
+    if not _is_far_from_zero(entry):
+        return
+    unit = "years" if entry.max() < _LAST_YEAR else "days" if entry.max() < _LAST_DAY else None
+    if unit is None or ledger_of(records).spec.unit != unit:
+        same = f" If they and the times are both {unit}, say so with `unit: {unit}`." * bool(unit)
+        raise KeyProblem(
+            ("enrolled",),
+            f"the numbers in '{column}' begin at {entry.min():.10g}, like dates. Give `date_format`, "
+            f"such as sas or '%Y%m%d', or count from the first entry in the unit of the times.{same}",
+        )
 
 
 def _check(records: Records, column: str, entry: Floats, dated: bool) -> None:
@@ -111,15 +146,25 @@ def _check(records: Records, column: str, entry: Floats, dated: bool) -> None:
         records.reject(differs, problem, "Use one date for both")
 
 
-def _counts_first_day(records: Records, duration: str, entry: Floats, days: float) -> bool:
-    """ADaM's times usually do. The dates of the events tell, where the data have them."""
+def _has_durations(records: Records, keys: AdtteKeys) -> bool:
+    """Whether the times are numbers, which may count the first day, and not differences of dates."""
+    if ledger_of(records).spec.origin:
+        return bool(keys.after and is_date_beside_number(records, keys.time, keys.after))
+    return ledger_of(records).table.cells(keys.time).dtype.kind != "m"
+
+
+def _adam_scale(records: Records, time: str, entry: Floats, unit: str) -> tuple[float, int]:
+    """The days in a unit, and 1 if the day of entry counts. The dates of the events tell."""
+    spec, times = ledger_of(records).spec, records.numbers(time)
     for column in filter(records.has, ENDS):
-        ends = np.floor(records.days(column, ledger_of(records).spec.date_format))
-        extra = records.numbers(duration) * days - (ends - entry)
-        if (known := extra[np.isfinite(extra)]).size:
-            return bool(np.median(known) > 0.5)
-    records.remark(
-        f"'{duration}' is taken to count the day of entry as day 1, as ADaM usually does. "
-        f"With the dates in '{ENDS[0]}' that would be checked."
-    )
-    return True
+        days = np.floor(records.days(column, spec.date_format)) - entry
+        if ((days > 0) & (times > 0)).any():
+            length, first_day = scale_from_dates(records, time, times, days, np.isfinite(days))
+            return DAYS[unit] if abs(length / DAYS[unit] - 1) < 5e-4 else length, first_day
+    stated_length(records, time, str(spec.enrolled or spec.origin))  # which checks `unit`
+    if spec.enrolled or spec.cutoff is not None:
+        records.remark(
+            f"'{time}' is taken to count the day of entry as day 1, as ADaM usually does. "
+            f"With the dates in '{ENDS[0]}' that would be checked."
+        )
+    return DAYS[unit], 1

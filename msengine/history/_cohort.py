@@ -41,6 +41,7 @@ class Cohort:
     cluster_in_table: Integers | None = None
     visits: Visits | None = None
     calendar: Calendar | None = None
+    uncut: "Cohort | None" = None  # before `data.cutoff`, to show what came later; never saved
 
     @property
     def size(self) -> int:

@@ -1,16 +1,21 @@
 """A trial's data as they would have stood at an earlier calendar time."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
+from msengine._notes import Note
+from msengine._text import counted, listing
 from msengine._types import Booleans, Floats, Integers
+from msengine.history._build import in_canonical_order
 from msengine.history._cohort import Cohort
 from msengine.history._layout import NO_MOVE
 from msengine.history._layouts.bounds import scan_before, step_before
 from msengine.history._recorded import INSTANT, reachable
 from msengine.history._visits import Visits, unseen_reach
 from msengine.numerics._times import TIME_TOLERANCE, snap
+from msengine.spec._section import KeyProblem
 from msengine.spec._sightings import Coarsening
 
 
@@ -54,6 +59,43 @@ def cut_back(cohort: Cohort, cutoff: float, keys: object = None) -> Cohort:
     return replace(
         cohort, rows=rows.take(rows.stop > rows.start), visits=visits, follow_up=follow_up
     )
+
+
+def at_cutoff(
+    cohorts: Mapping[str | None, Cohort], given: float | str, keys: object
+) -> tuple[dict[str | None, Cohort], list[Note]]:
+    """The cohorts as `data.cutoff` asks, and notes of what was left out."""
+    calendar = next(iter(cohorts.values())).calendar
+    assert calendar is not None
+    cutoff, cut = calendar.read(given, "data.cutoff"), {}
+    for group, whole in cohorts.items():
+        if has_entered(whole, cutoff).any():
+            cut[group] = replace(in_canonical_order(cut_back(whole, cutoff, keys)), uncut=whole)
+    if not any(cohort.last_time for cohort in cut.values()):
+        first = min((calendar.enrolled[c.first_row] + c.first_time).min() for c in cohorts.values())
+        problem = f"leaves no follow-up, which begins at {calendar.text(first)}. Give a later one."
+        raise KeyProblem(("cutoff",), problem)
+    subjects, moves = (
+        sum(map(count, cohorts.values())) - sum(map(count, cut.values()))
+        for count in (lambda cohort: cohort.size, lambda cohort: int(cohort.events().sum()))
+    )
+    text = (
+        f"The data are as they stood at {calendar.text(cutoff)} (`data.cutoff`). Left out: "
+        f"{counted(subjects, 'subject')} who entered later, {counted(moves, 'later move')}, and all "
+        "later follow-up. Other notes on the rows count those too."
+    )
+    notes = [Note(text, rule="cutoff", count=subjects)]
+    if lost := [group for group in cohorts if group not in cut]:
+        text = f"nobody in {listing(map(repr, lost))} had entered by then, so it has no model."
+        notes.append(Note(text, True, "lost_group", len(lost)))
+    at_visits = any(cohort.visits is not None for cohort in cut.values())
+    if at_visits and isinstance(keys, Coarsening) and not (keys.scans or keys.rounded):
+        text = (
+            "Where the last clear scan is after the cut-off, an earlier one is assumed: the "
+            "latest before the cut-off, counting back by the usual gap between scans."
+        )
+        notes.append(Note(text))
+    return cut, notes
 
 
 def last_known(visits: Visits) -> tuple[Integers, Floats]:

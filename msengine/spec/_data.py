@@ -3,8 +3,11 @@
 import codecs
 import os
 from collections.abc import Mapping
+from datetime import date
+from numbers import Real
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 from msengine.numerics._times import TIME_TOLERANCE
@@ -14,6 +17,15 @@ from msengine.spec._section import Column, KeyProblem, Name, Names, Section, as_
 def _as_path(value: Any) -> Any:
     """Unlike a label, a file's name keeps its accents as they are spelled."""
     return str(value).strip() if isinstance(value, str | int | float | os.PathLike) else value
+
+
+def _as_cutoff(value: Any) -> Any:
+    """A date is kept as text, which a model file can hold."""
+    if isinstance(value, date | np.datetime64):
+        return str(value)[:10]
+    if isinstance(value, str | None) or (isinstance(value, Real) and 0 <= float(value) < np.inf):
+        return value
+    raise ValueError("must be a calendar time of 0 or more, or a date such as 2024-01-31.")
 
 
 FileName = Annotated[str, Field(min_length=1), BeforeValidator(_as_path)]
@@ -121,6 +133,9 @@ class DataSpec(FileSpec):
     enrolled: Column | None = None
     """Each subject's calendar time of entry, a number or a date, from which their times count. For
     a trial that is still running. By default `origin`."""
+    cutoff: Annotated[float | str | None, BeforeValidator(_as_cutoff)] = None
+    """Use the data as they stood at this calendar time or date, as in 2024-01-31. Needs `enrolled`
+    or `origin`."""
     unit: Literal["days", "weeks", "months", "years"] | None = None
     """The unit that dates are turned into. A month is 30.4375 days and a year 365.25."""
     date_format: str | None = None
@@ -139,6 +154,9 @@ class DataSpec(FileSpec):
     def _check(self) -> Self:
         if self.origin and not self.unit:
             raise KeyProblem(("unit",), "is required with `origin`: days, weeks, months or years.")
+        if self.cutoff is not None and not (self.enrolled or self.origin):
+            problem = "is required with `cutoff`: the column of each subject's calendar entry."
+            raise KeyProblem(("enrolled",), problem)
         has_own_origin = self.layout == "adtte" and (self.model_extra or {}).get("after")
         if self.date_format and not (self.origin or self.enrolled or has_own_origin):
             raise KeyProblem(

@@ -23,6 +23,7 @@ from msengine.formula._expression import check_expression
 from msengine.formula._formula import Formula
 from msengine.formula._profiles import Profiles
 from msengine.hazards import Hazard, Uncertainty
+from msengine.history._calendar import Calendar
 from msengine.history._cohort import Cohort
 from msengine.history._rules import Episodes
 from msengine.history._visits import Visits
@@ -49,6 +50,7 @@ _DESIGN_KEYS = (
 )
 _ROW_KEYS = ("subject", "row", "start", "stop", "origin", "target", "entered")
 _VISIT_KEYS = ("subject", "row", "time", "possible", "entry", "exact")
+_CALENDAR_KEYS = ("first_day", "days", "on_entry")
 _SUBJECT_KEYS = ("first_time", "first_state", "first_origin", "cluster")
 
 
@@ -299,7 +301,7 @@ def _load_profiles(stored: Stored) -> Profiles:
 
 def _store_cohort(cohort: Cohort) -> Stored:
     """Only the table rows of this group's subjects."""
-    visits = cohort.visits
+    visits, calendar = cohort.visits, cohort.calendar
     used = np.unique(
         np.r_[cohort.first_row, cohort.rows.row, visits.row if visits else cohort.first_row]
     )
@@ -313,6 +315,9 @@ def _store_cohort(cohort: Cohort) -> Stored:
         "weights": cohort.weights[used],
         "common_origin": cohort.common_origin,
         "clusters": None if cohort.cluster_in_table is None else cohort.cluster_in_table[used],
+        "calendar": calendar
+        and {key: getattr(calendar, key) for key in _CALENDAR_KEYS}
+        | {"enrolled": calendar.enrolled[used]},
         "follow_up": [
             [states, t[used], seen[used]] for states, (t, seen) in cohort.follow_up.items()
         ],
@@ -327,5 +332,6 @@ def _load_cohort(stored: Stored, graph: Graph) -> Cohort:
         follow_up={tuple(states): (time, seen) for states, time, seen in stored["follow_up"]},
         cluster_in_table=stored["clusters"],
         visits=stored["visits"] and Visits(**stored["visits"]),
+        calendar=Calendar(**calendar) if (calendar := stored.get("calendar")) else None,
         **{key: stored[key] for key in (*_SUBJECT_KEYS, "first_row", "weights", "common_origin")},
     )

@@ -50,9 +50,9 @@ def time_and_scan(records: Records, time: str, after: str, rows: Booleans) -> li
     problem = f"a date in '{after}', but none in '{origins[0]}' or '{ENDS[0]}'"
     records.reject(undated & ~np.isnan(scan), problem, "Fill one in")
     if (rows & (times > 0) & (end > start)).any():
-        length, first_day = _scale_from_dates(records, time, times, end - start, rows)
+        length, first_day = scale_from_dates(records, time, times, end - start, rows)
     else:
-        length = _stated_length(records, time, after)
+        length = stated_length(records, time, after)
         # ADaM counts the first day, unless that would put a scan after its own event or censoring.
         late = scan - start - length * times - _rounding(times, length)
         first_day = int(not ((late > -1) & (late <= 0)).any())
@@ -72,7 +72,7 @@ def _dates(records: Records, columns: tuple[str, ...]) -> Floats:
     return np.full(len(records), np.nan)
 
 
-def _scale_from_dates(
+def scale_from_dates(
     records: Records, time: str, times: Floats, days: Floats, rows: Booleans
 ) -> tuple[float, int]:
     """The days in a unit of the times, and whether they count the first day."""
@@ -100,7 +100,7 @@ def _scale_from_dates(
     return length, first_day
 
 
-def _stated_length(records: Records, time: str, after: str) -> float:
+def stated_length(records: Records, time: str, after: str) -> float:
     stated = ledger_of(records).spec.unit
     labels = records.labels(UNIT).categories if records.has(UNIT) else []
     named = {code(label).rstrip("s") + "s" for label in labels} & set(DAYS)
