@@ -25,12 +25,14 @@ if TYPE_CHECKING:
     from msengine.trial.ongoing._compare import compare_arms
     from msengine.trial.ongoing._monitor import monitor
     from msengine.trial.ongoing._monitoring import Monitoring
+    from msengine.trial.planning._analytic import Analytic, analytic
     from msengine.trial.planning._sample_size import SampleSize, sample_size
     from msengine.trial.planning._scenarios import scenarios
     from msengine.trial.running._result import Simulation
     from msengine.trial.running._simulate import assurance, simulate
 
 __all__ = [
+    "Analytic",
     "DataError",
     "Fit",
     "FitError",
@@ -45,6 +47,7 @@ __all__ = [
     "SpecError",
     "TrialSpec",
     "__version__",
+    "analytic",
     "assurance",
     "compare",
     "compare_arms",
@@ -60,6 +63,7 @@ __all__ = [
 
 # Imported on first use, so that `import msengine` and `msengine --help` are quick.
 _HOMES = {
+    "Analytic": "msengine.trial.planning._analytic",
     "Fit": "msengine.model._fitted",
     "ModelSpec": "msengine.spec._model",
     "compare": "msengine.model._compare",
@@ -71,6 +75,7 @@ _HOMES = {
     "SampleSize": "msengine.trial.planning._sample_size",
     "Simulation": "msengine.trial.running._result",
     "TrialSpec": "msengine.spec._trial",
+    "analytic": "msengine.trial.planning._analytic",
     "assurance": "msengine.trial.running._simulate",
     "sample_size": "msengine.trial.planning._sample_size",
     "scenarios": "msengine.trial.planning._scenarios",

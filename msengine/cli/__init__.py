@@ -12,7 +12,7 @@ from msengine._version import __version__
 from msengine.cli._models import compare, fit, predict
 from msengine.cli._ongoing import analyse
 from msengine.cli._specs import check, example, plugins, schema
-from msengine.cli._trials import scenarios, simulate, size
+from msengine.cli._trials import analytic, scenarios, simulate, size
 
 __all__ = ["main"]
 
@@ -46,6 +46,7 @@ for _command in (
     check,
     compare,
     predict,
+    analytic,
     simulate,
     size,
     scenarios,

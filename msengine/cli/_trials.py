@@ -22,6 +22,24 @@ if TYPE_CHECKING:
     from msengine.trial.running._result import Simulation
 
 
+def analytic(
+    spec: Spec,
+    method: Annotated[str, typer.Option(metavar="NAME", help="moments or schoenfeld.")] = "moments",
+) -> None:
+    """Print a trial's power, boundaries and timeline, without simulating."""
+    from msengine.report._analytic_summary import analytic_tables
+    from msengine.report._terminal import show_notes, show_table
+    from msengine.trial.planning._analytic import analytic
+
+    with plain_messages() as caught:
+        result = analytic(spec, method)  # type: ignore[arg-type]
+        shown = {str(note) for note in result.notes}
+        caught[:] = [warning for warning in caught if str(warning.message) not in shown]
+        for table in analytic_tables(result):
+            show_table(table)
+        show_notes(result.notes)
+
+
 def simulate(
     spec: Spec,
     out: Out = Path("results"),

@@ -12,6 +12,7 @@ from msengine.trial.analysis._cuts import look_times
 from msengine.trial.design._design import TrialDesign
 from msengine.trial.design._schedule import Cut
 from msengine.trial.patients._expected import Entry, Expected, ExpectedCells
+from msengine.trial.patients._seen import moving_time
 
 _GROWTH, _MOST_EXTENSIONS = 4, 8
 # In standard deviations of a count.
@@ -22,12 +23,18 @@ _TOO_FAR = 6
 
 
 class Condition(NamedTuple):
-    """One thing that a cut waits for: when it is expected, and the standard deviation of that."""
+    """One thing that a cut waits for: when it is expected, and the standard deviation of that.
+
+    A count also has the times `around` it, at which a standard deviation fewer and more events are
+    expected, and is `heaped` if many events near it fall at one time.
+    """
 
     key: str
     time: float
     spread: float = 0.0
     counted: str | None = None
+    around: tuple[float, float] | None = None
+    heaped: bool = False
 
 
 @dataclass(frozen=True)
@@ -77,15 +84,10 @@ def expected_timeline(design: TrialDesign) -> Timeline:
 
 
 def _first_horizon(design: TrialDesign) -> float:
-    """A guess, from the time that the control's first moves take."""
-    probes, subgroup = np.geomspace(1e-9, 1e12, 141), design.cells[0].subgroups[0]
-    gathered = np.zeros(probes.size)
-    with np.errstate(all="ignore"):
-        for transition in subgroup.process.leaving(int(subgroup.initial.argmax())):
-            gathered += transition.cumulative(probes[None], np.zeros(1, np.int64), np.zeros(1))[0]
-    typical = probes[np.argmax(gathered >= min(gathered[-1] / 2, 1))] if gathered[-1] else 1.0
     waits = [cut.time + (cut.min_follow_up or 0) + sum(cut.after.values()) for cut in design.cuts]
-    return float(min(Entry.of(design).knots[-1] + max(waits) + 6 * typical, design.last_time))
+    return float(
+        min(Entry.of(design).knots[-1] + max(waits) + moving_time(design), design.last_time)
+    )
 
 
 def _sees_far_enough(expected: Expected) -> bool:
@@ -147,4 +149,10 @@ def _count(cells: ExpectedCells, name: str, count: int, cut: Cut) -> Condition:
 
     time = max(when(count), cells.entry.last(int(cells.sizes.sum())) * (count > most))
     spread = cells.spread(time)
-    return Condition("events", time, (when(count + spread) - when(count - spread)) / 2, name)
+    early, late = when(count - spread), when(count + spread)
+    # Staggered entry spreads out even the events that are seen at one scan.
+    heaped = cells.entry.knots[-1] == 0 and any(
+        cells.events(when(wanted)).sum() > wanted + spread / 2
+        for wanted in count + spread * np.arange(-2, 2)
+    )
+    return Condition("events", time, (late - early) / 2, name, (early, late), heaped)

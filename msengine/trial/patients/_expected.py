@@ -8,7 +8,7 @@ from msengine._types import Floats, Integers
 from msengine.trial.design._analyses import Analysis
 from msengine.trial.design._design import Estimand, TrialDesign
 from msengine.trial.design._visits import with_noise
-from msengine.trial.patients._seen import INSTANT, Grid, Seen, seen_in
+from msengine.trial.patients._seen import Grid, Seen, seen_in
 
 
 def expected_enrolment(design: TrialDesign, times: Floats) -> Floats:
@@ -52,10 +52,9 @@ class Entry:
         piece = np.maximum(self.knots.searchsorted(left, "right") - 1, 0)
         beyond = np.maximum(left - self.knots[piece], 0)
         area = areas[piece] + beyond * (self.shares[piece] + self.share(left)) / 2
-        mean, wide = (
-            self.share(with_noise(time) - grid.nodes),
-            widths > 2 * INSTANT * grid.nodes[1:],
-        )
+        mean, wide = self.share(with_noise(time) - grid.nodes), grid.has_length[1:]
+        # Where everyone has got that far, a difference of large areas would only add rounding.
+        wide = wide & (mean[1:] < self.shares[-1])
         mean[1:][wide] = -np.diff(area)[wide] / widths[wide]
         return mean.clip(0, 1)
 

@@ -9,18 +9,18 @@ from functools import cached_property
 
 import numpy as np
 
-from msengine._types import Floats, Integers
-from msengine.predict._query import Start
-from msengine.predict._solve import solve
+from msengine._types import Booleans, Floats, Integers
 from msengine.trial.design._arms import Subgroup
 from msengine.trial.design._cells import Cell
 from msengine.trial.design._design import Estimand, TrialDesign
+from msengine.trial.design._population import occupation, thinned
 from msengine.trial.design._visits import Visits
-from msengine.trial.patients._truth import thinned
 
 # Finer near 0, where the events are if a look is held long after most of them.
 _SPACING = np.linspace(0, 1, 161) ** 2
-INSTANT = 1e-6
+# Beyond the time in which most patients move, each slot is this much later than the last.
+_STEP, _MOST_STEPS = 0.03, 600
+_INSTANT = 1e-6
 _MOST_JUMPS = 60
 # After so many, the wait for a scan is a small part of the time since entry, and is left out.
 _MOST_VISITS = 200
@@ -50,7 +50,15 @@ class Grid:
             marks += [*np.add.outer(_dates(visits), visits.window * np.linspace(-1, 1, 4)).flat]
         elif visits:
             instants = np.r_[instants, _dates(visits)]
-        nodes = np.r_[horizon * _SPACING, marks, instants * (1 - INSTANT), instants]
+        near = min(horizon, moving_time(design))
+        steps = min(int(np.log(horizon / near) / _STEP) + 2, _MOST_STEPS)
+        nodes = np.r_[
+            near * _SPACING,
+            np.geomspace(near, horizon, steps),
+            marks,
+            instants * (1 - _INSTANT),
+            instants,
+        ]
         nodes = np.unique(nodes[(nodes >= 0) & (nodes <= horizon)])
         # Of times that differ only by rounding, the last stands for all.
         return cls(nodes[np.r_[np.diff(nodes) > 1e-9 * nodes[1:], True]], visits)
@@ -62,6 +70,10 @@ class Grid:
     @cached_property
     def middles(self) -> Floats:
         return (self.starts + self.nodes) / 2
+
+    @cached_property
+    def has_length(self) -> Booleans:
+        return self.nodes - self.starts > 2 * _INSTANT * self.nodes
 
     @cached_property
     def earlier(self) -> Integers:
@@ -94,6 +106,17 @@ class Grid:
         across = (1 - came * (1 - before)) * (1 - came * after)
         across = across * missed ** np.maximum(last - first - 1, 0)
         return np.where(last > first, across, 1 - came * (after - before)) * (until <= dates[-1])
+
+
+def moving_time(design: TrialDesign) -> float:
+    """A guess at the time by which nearly all of the control have made a first move, or are lost."""
+    probes, cell = np.geomspace(1e-9, 1e12, 141), design.cells[0]
+    gathered, first = np.zeros(probes.size), cell.subgroups[0]
+    with np.errstate(all="ignore"):
+        for transition in first.process.leaving(int(first.initial.argmax())):
+            gathered += transition.cumulative(probes[None], np.zeros(1, np.int64), np.zeros(1))[0]
+    enough = min(gathered[-1] / 2, 1)
+    return float(6 * probes[np.argmax(gathered + cell.dropout * probes >= enough)] if enough else 1)
 
 
 def _dates(visits: Visits) -> Floats:
@@ -134,7 +157,7 @@ def seen_in(design: TrialDesign, cell: Cell, estimand: Estimand, grid: Grid) -> 
     # By state: the chance of entering it in the earlier slot, and that only a visit can have shown it.
     hidden = np.zeros((len(scanned), *grid.earlier.shape)) if scanned else np.empty(0)
     for subgroup in thinned(cell.subgroups, grid.nodes[-1]):
-        own = subgroup.share * _occupation(subgroup, events, grid.nodes)
+        own = occupation(subgroup.stopped_in(events), grid.nodes, _SEED)[0].T
         shares += own
         for at, state in enumerate(scanned):
             entering = np.r_[0, np.diff(own[state])][grid.earlier]
@@ -155,15 +178,6 @@ def seen_in(design: TrialDesign, cell: Cell, estimand: Estimand, grid: Grid) -> 
 
 def _steps(cumulative: Floats) -> Floats:
     return np.diff(np.maximum.accumulate(cumulative.clip(0)), prepend=0.0)
-
-
-def _occupation(subgroup: Subgroup, events: list[int], times: Floats) -> Floats:
-    """(state, time), where the endpoint's states are never left."""
-    weights = np.ones(1) if subgroup.profiles.weights is None else subgroup.profiles.weights
-    start = Start(subgroup.initial, 0.0, np.zeros(subgroup.initial.size))
-    _, chunks = solve(subgroup.process.stopped_in(events), start, times, False, weights, _SEED)
-    means = [np.tensordot(weights[c.profiles] / weights.sum(), c.values, 1) for c in chunks]
-    return np.asarray(np.sum(means, axis=0).T)
 
 
 def _still_hidden(

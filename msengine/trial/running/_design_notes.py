@@ -50,7 +50,8 @@ def _levels(spec: TrialSpec, design: TrialDesign) -> Iterator[Note]:
     if margins := [name for name, analysis in spec.analyses.items() if analysis.margin]:
         yield Note(
             f"the type I error of {listing(margins)} is simulated with equal arms and no margin. "
-            "To check it at the margin, simulate the power with that loss as the true effect."
+            "To check it at the margin, simulate the power with that loss as the true effect.",
+            rule="null_without_margin",
         )
     if futile := [name for name, analysis in spec.analyses.items() if analysis.futility]:
         others = " Stopping one analysis leaves the others running." * (len(spec.analyses) > 1)
