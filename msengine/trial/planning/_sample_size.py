@@ -5,8 +5,8 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from functools import cache
-from typing import Any, Literal
+from functools import cache, partial
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -14,18 +14,18 @@ from scipy.special import ndtri
 
 from msengine._errors import MsengineError, MsengineWarning
 from msengine._text import listing, suggestion
-from msengine.spec._arm import MOST_PATIENTS
-from msengine.spec._trial import TrialSpec
-from msengine.trial.design._cells import apportion, arm_sizes
 from msengine.trial.design._design import make_design
-from msengine.trial.planning._scenarios import changed
+from msengine.trial.planning._approximation import approximate, obstacle
+from msengine.trial.planning._resizing import Resizer
 from msengine.trial.running._result import Simulation
 from msengine.trial.running._run import run_design
 from msengine.trial.running._simulate import TrialInput, open_spec, with_warnings
 
-_MOST_GROWTH = 64
+# An analytic size is seldom further than this factor from the simulated one.
+_NEAR = 1.04
 _SWEEP = 16
 _LOOSE = 0.1
+_OFTEN = 0.25
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,8 @@ def sample_size(
 ) -> SampleSize:
     """Search for the number of events or patients that reaches a power.
 
-    Every size is simulated with one seed. With several arms, the least powered must reach the target.
+    The search starts from the answer of `analytic`, and simulates every size with one seed. With
+    several arms, the least powered must reach the target.
 
     Parameters
     ----------
@@ -85,8 +86,8 @@ def sample_size(
     endpoint
         The analysis whose power counts, or "any" or "all". Needed where there are several.
     vary
-        "events" scales the looks of that analysis, or of all. "patients" scales the arms and keeps
-        the event counts. "both" scales arms and counts together, and gives patients.
+        "events" scales the counts that time that analysis, or all counts. "patients" scales the arms
+        and keeps the counts. "both" scales arms and counts together, and gives patients.
     replicates, seed
         In place of the spec's.
     workers, executor
@@ -122,8 +123,11 @@ def sample_size(
         )
     if not 0 < power < 1 or vary not in ("events", "patients", "both"):
         raise MsengineError("power lies between 0 and 1, and `vary` is events, patients or both.")
-    resize, first, bounds, driver = _resizer(opened, str(target), vary)
+    resize = Resizer(opened, make_design(opened), str(target), vary)
+    bounds, counted = resize.bounds, resize.counted
     tried: dict[int, tuple[float, float]] = {}
+    # Only the smallest that reaches the power is kept, as each holds all its trials.
+    best: dict[int, Simulation] = {}
 
     def run(size: int) -> Simulation:
         varied = resize(size)
@@ -138,12 +142,17 @@ def sample_size(
             else result.overall.sel(rejected=target)
         )
         tried[size] = float(table["estimate"].min()), float(table["standard_error"].max())
+        if tried[size][0] >= power and size < min(best, default=np.inf):
+            best.clear()
+            best[size] = result
         return tried[size][0]
 
-    unit = f"{opened.analyses[driver].endpoint or driver} events" if driver else "patients"
-    value = _search(power_at, power, first, bounds)
+    unit = _unit(resize)
+    guess = _analytic_size(resize, power)
+    value = _search(power_at, power, guess or resize.own_size, bounds, _NEAR if guess else 2)
     if value is None:
-        raise MsengineError(_not_found(opened, str(target), vary, power, tried, unit))
+        raise MsengineError(_not_found(resize, power, tried, unit))
+    simulation = best[value] if value in best else run(value)
     wider = {
         size: power_at(size)
         for size in (max(int(0.85 * value), bounds[0]), min(int(1.15 * value) + 1, bounds[1]))
@@ -151,24 +160,67 @@ def sample_size(
     slope = np.ptp(list(wider.values())) / max(np.ptp(list(wider)), 1)
     trace = pd.DataFrame(
         [(size, *tried[size]) for size in sorted(tried)],
-        columns=["events" if driver else "patients", "power", "standard_error"],
+        columns=["events" if counted else "patients", "power", "standard_error"],
     )
     error = float(tried[value][1] / slope) if slope else np.inf
-    found = SampleSize(value, unit, error, with_warnings(run(value)), trace)
-    for text in _search_warnings(found, driver):
+    found = SampleSize(value, unit, error, with_warnings(simulation), trace)
+    for text in _search_warnings(found, resize):
         warnings.warn(text, MsengineWarning, stacklevel=2)
     return found
 
 
-def _search_warnings(found: SampleSize, driver: str | None) -> Iterator[str]:
+def _unit(resize: Resizer) -> str:
+    """A count among some of the patients goes by the name of its analysis."""
+    if (counted := resize.counted) is None:
+        return "patients"
+    analysis = resize.design.analyses[counted.analysis]
+    is_part = resize.design.size_of(analysis.population) < resize.design.patients
+    return f"{counted.analysis if is_part else analysis.endpoint} events"
+
+
+def _analytic_size(resize: Resizer, power: float) -> int | None:
+    """Roughly, and only as a start. None where there is no analytic answer."""
+    aims = [
+        a for name, a in resize.design.analyses.items() if resize.target in (name, "any", "all")
+    ]
+    if any(map(obstacle, aims)):
+        return None
+    try:
+        return _search(
+            partial(_analytic_power, resize), power, resize.own_size, resize.bounds, 2, 0.02
+        )
+    except MsengineError:
+        # Hazards that the equations cannot solve can still be sampled.
+        return None
+
+
+def _analytic_power(resize: Resizer, size: int) -> float:
+    """At the alpha that each hypothesis first has, and for several as if they were independent."""
+    found, names = approximate(make_design(resize(size))), list(resize.design.analyses)
+    powers = np.array(
+        [
+            own.chances(own.rule.alpha)[0].sum()
+            for hypothesis, own in found.comparisons.items()
+            if resize.target in (names[hypothesis.analysis], "any", "all")
+        ]
+    )
+    if resize.target in names:
+        return float(powers.min())
+    return float(powers.prod() if resize.target == "all" else 1 - (1 - powers).prod())
+
+
+def _search_warnings(found: SampleSize, resize: Resizer) -> Iterator[str]:
     if found.standard_error > _LOOSE * found.value:
         yield (
             f"power hardly changes near {found.value:,} {found.unit}, so that number is very "
             "uncertain. Vary something else, or use more replicates."
         )
-    if driver:
-        events = float(found.simulation.looks["events"].sel(endpoint=driver).max())
-        if abs(events / found.value - 1) > 0.02:
+    counted, analyses = resize.counted, resize.design.analyses
+    if counted and counted.cut in (looks := analyses[counted.analysis].cuts):
+        at = {"endpoint": counted.analysis, "look": looks.index(counted.cut) + 1}
+        by_trial = found.simulation.replicates["events"].sel(at).to_numpy()
+        events = by_trial.mean()
+        if abs(events / found.value - 1) > 0.02 or (by_trial != found.value).mean() > _OFTEN:
             yield (
                 f"with a count of {found.value:,}, the last look has {events:,.0f} {found.unit} on "
                 "average: other rules time it too. The power rests on that number."
@@ -176,29 +228,29 @@ def _search_warnings(found: SampleSize, driver: str | None) -> Iterator[str]:
 
 
 def _not_found(
-    spec: TrialSpec,
-    target: str,
-    vary: str,
-    power: float,
-    tried: Mapping[int, tuple[float, float]],
-    unit: str,
+    resize: Resizer, power: float, tried: Mapping[int, tuple[float, float]], unit: str
 ) -> str:
-    names = list(spec.analyses)
-    aims = [spec.analyses[spec.analyses[n].at or n] for n in names if target in (n, "any", "all")]
+    spec, target, vary, names = resize.spec, resize.target, resize.vary, list(resize.spec.analyses)
+    cuts = [resize.design.cuts[at] for at in resize.aimed_at]
+    has_counts = any(cut.counts for cut in cuts)
     if (least := tried[min(tried)][0]) >= power:
         cause = "The effect is too large to size a trial by"
-        if vary == "patients" and any(aim.events for aim in aims):
+        if vary == "patients" and has_counts:
             cause = "The event counts set the power: vary `events` or `both`"
-        elif vary == "events" and any(aim.times or aim.min_follow_up is not None for aim in aims):
-            cause = "`times` or `min_follow_up` sets the power: vary `patients`, or remove that key"
+        elif vary == "events" and not all(cut.is_one_count for cut in cuts):
+            named = any(cut.key[0] == "cuts" for cut in cuts)
+            other = "Another condition under `cuts`" if named else "`times` or `min_follow_up`"
+            cause = f"{other} sets the power: vary `patients`, or remove that key"
         return f"the power is {least:.3f} even with the fewest {unit}, {min(tried):,}. {cause}."
     remedies = ["add patients"] if vary == "events" else []
-    if vary == "patients" and any(aim.events for aim in aims):
+    if vary == "patients" and has_counts:
         remedies.append("vary `both` patients and events")
-    if any(aim.max_time or not aim.events for aim in aims):
+    if any(cut.max_time < np.inf or not cut.counts for cut in cuts):
         remedies.append("analyse later")
     if spec.multiplicity == "hierarchy" and target in names[1:]:
         remedies.append(f"raise the power of {listing(names[: names.index(target)])} above it")
+    elif target in names and not spec.analyses[target].alpha:
+        remedies.append("raise the power of the analyses that pass it alpha")
     best = max(tried, key=lambda size: tried[size][0])
     advice = ", or ".join([*remedies, "assume a larger effect"])
     return (
@@ -207,51 +259,15 @@ def _not_found(
     )
 
 
-def _resizer(
-    spec: TrialSpec, target: str, vary: str
-) -> tuple[Callable[[int], TrialSpec], int, tuple[int, int], str | None]:
-    """How to make the spec of a size, the spec's own size, the least and most that it can have, and
-    the analysis whose events it counts, if it counts events."""
-    sizes, counts = (
-        arm_sizes(spec),
-        {name: a.events for name, a in spec.analyses.items() if a.events},
-    )
-    if vary == "events" and target in spec.analyses:
-        driver = spec.analyses[target].at or target
-        counts = {name: events for name, events in counts.items() if name == driver}
-    if vary == "events" and not counts:
-        raise MsengineError(f"'{target}' is not timed by `events`. Vary the patients instead.")
-    largest = max((events[-1] for events in counts.values()), default=0)
-    first = largest if vary == "events" else sum(sizes)
-
-    def resize(size: int) -> TrialSpec:
-        changes: dict[tuple[str, ...], Any] = {}
-        for name, events in counts.items() if vary != "patients" else ():
-            changes["analyses", name, "events"] = [round(count * size / first) for count in events]
-        if vary != "events" and spec.patients:
-            changes["patients",] = size
-        elif vary != "events":
-            changes |= {
-                ("arms", arm, "size"): int(n)
-                for arm, n in zip(spec.arms, apportion(size, np.array(sizes)), strict=True)
-            }
-        return changed(spec, changes)
-
-    # Looks must stay at least one event apart, and every arm and stratum must keep a patient.
-    closest = min((min(np.diff([0, *events])) for events in counts.values()), default=first)
-    least = 2 if vary == "patients" else math.ceil(first / closest) + 1
-    if vary == "events":
-        counted = max(counts, key=lambda name: counts[name][-1])
-        return resize, first, (min(least, first), sum(sizes)), counted
-    thinnest = min(sizes) * min((stratum.share for stratum in spec.strata.values()), default=1)
-    least = max(least, math.ceil(2 * first / thinnest), largest * (vary == "patients"))
-    return resize, first, (min(least, first), min(_MOST_GROWTH * first, MOST_PATIENTS)), None
-
-
 def _search(
-    power_at: Callable[[int], float], target: float, first: int, bounds: tuple[int, int]
+    power_at: Callable[[int], float],
+    target: float,
+    first: int,
+    bounds: tuple[int, int],
+    step: float = 2,
+    tolerance: float = 0.001,
 ) -> int | None:
-    """Bracket the target by doubling, then close in: power is nearly a probit line in root size.
+    """Bracket the target by growing steps, then close in: power is nearly a probit line in root size.
 
     None where no size within the bounds reaches the target, or even the least one does.
     """
@@ -259,7 +275,8 @@ def _search(
     enough = found[first] >= target
     limit = bounds[0] if enough else bounds[1]
     while (found[size] >= target) == enough and size != limit:
-        size = min(max(size // 2 if enough else 2 * size, bounds[0]), bounds[1])
+        size = math.floor(size / step) if enough else math.ceil(size * step)
+        size, step = min(max(size, bounds[0]), bounds[1]), min(step**2, 2)
         found[size] = power_at(size)
     if max(found.values()) < target:
         # An effect that wanes has its best power part of the way, where doubling may have missed it.
@@ -270,9 +287,9 @@ def _search(
     if not reaching or (high := min(reaching)) == bounds[0]:
         return None
     if high == min(found):
-        return _search(power_at, target, high, bounds)
+        return _search(power_at, target, high, bounds, 2, tolerance)
     low = max(tried for tried in found if tried < high)
-    while high - low > max(1, high // 1000):
+    while high - low > max(1, high * tolerance):
         below, wanted, above = ndtri(np.clip([found[low], target, found[high]], 1e-6, 1 - 1e-6))
         share = np.clip((wanted - below) / (above - below), 0.1, 0.9) if above > below else 0.5
         size = min(max(round((low**0.5 + share * (high**0.5 - low**0.5)) ** 2), low + 1), high - 1)

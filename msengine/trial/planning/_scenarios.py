@@ -29,7 +29,11 @@ def changed(spec: TrialSpec, changes: Mapping[tuple[str, ...], Any]) -> TrialSpe
     for path, value in changes.items():
         section = content
         for depth, key in enumerate(path[:-1]):
-            if depth == 1 and key not in section and path[0] in ("arms", "analyses", "strata"):
+            if (
+                depth == 1
+                and key not in section
+                and path[0] in ("arms", "analyses", "cuts", "strata")
+            ):
                 raise source_of(spec).error(
                     path[:2], f"there is none of this name. {suggestion(key, section)}"
                 )
