@@ -1,4 +1,5 @@
-# Plans the next trial after the colon example: its best arm is the new control. Times are days.
+# Plans the next trial after the colon example: its best arm is the new control.
+time_unit: days
 arms:
   standard: {model: colon.yaml, group: Lev+5FU}
   new:

@@ -1,4 +1,5 @@
-# A trial with PFS and OS as primary endpoints, from typed hazards. Times are years.
+# A trial with PFS and OS as primary endpoints, from typed hazards.
+time_unit: years
 states: [stable, progressed, dead]
 endpoints: {PFS: [progressed, dead], OS: [dead]}
 arms:
