@@ -82,8 +82,11 @@ class Hypotheses:
 
 
 def _spread(levels: list[float]) -> list[float]:
-    places = np.linspace(0, len(levels) - 1, min(len(levels), _MOST_LEVELS_LISTED))
-    return [levels[round(place)] for place in places]
+    """The least, the greatest, and then each time the one furthest from those chosen."""
+    chosen = set(levels[:1] + levels[-1:])
+    while len(chosen) < min(len(levels), _MOST_LEVELS_LISTED):
+        chosen.add(max(levels, key=lambda level: min(abs(level - other) for other in chosen)))
+    return sorted(chosen)
 
 
 def read_hypotheses(spec: TrialSpec, analyses: Mapping[str, Analysis]) -> Hypotheses:
