@@ -15,7 +15,7 @@ from msengine.trial.analysis._statistics import empty_statistics
 from msengine.trial.design._design import make_design
 from msengine.trial.ongoing._assessment import Assessment
 from msengine.trial.ongoing._inference import Course, adjusted_p, inverted
-from support import ROOT, STATES, each, trial_spec
+from support import ROOT, STATES, assert_share, each, trial_spec
 
 SIX = ROOT / "specs" / "six_hypotheses.yaml"
 
@@ -298,3 +298,49 @@ def test_the_command(tmp_path):
         pd.read_csv(tmp_path / "out" / "looks.csv")["z"].dropna(), expected.looks["z"][1, 0]
     )
     assert "<b>PFS" not in (tmp_path / "out" / "report.html").read_text()
+
+
+def test_at_the_start_the_chance_of_success_is_the_power():
+    analyses = {
+        "PFS": {"times": [0.2, 2], "alpha": 0.01, "strata": "a"},
+        "OS": {"events": 150, "alpha": 0.015, "test": "fleming_harrington", "min_follow_up": 0.5},
+    }
+    keys = {"strata": {"a": 0.5, "b": {"share": 0.5, "hazard_ratio": 3}}, "scans": {"every": 0.3}}
+    keys |= {"dropout": {"rate": 0.1}, "multiplicity": "pass_on"}
+    result = ms.simulate(trial_spec(0.65, 120, analyses=analyses, **keys))
+    found = ms.monitor(result.spec, illness_death(), result.trial(), cutoffs={"PFS": 0.05})
+    assert_share(found.success["estimate"], result.power, 4000 / 2)
+
+
+@pytest.mark.parametrize("endpoint", ["PFS", "OS"])
+def test_the_simulated_chance_is_the_formula_where_that_holds(endpoint):
+    """OS is exponential only as a mixture of those who have progressed and those who have not."""
+    control = {"curves": {"pfs": 0.4, "os": 1.4, "death_hazard_ratio": 20}, "size": 400}
+    arms = {"control": control, "treated": {"like": "control", "endpoint_hazard_ratio": 0.8}}
+    spec = trial_spec(arms=arms, analyses={endpoint: {"events": [150, 300, 500]}})
+    result, model = (
+        ms.simulate(spec, 1),
+        illness_death() if endpoint == "PFS" else one_endpoint("OS"),
+    )
+    found = ms.monitor(spec, model, result.trial(), cutoffs=result.looks["time"][0, 0].item())
+    formula = found.conditional_power().item()
+    assert 0.1 < formula < 0.95
+    assert_share(found.success["estimate"].item(), formula, 4000)
+
+
+def test_those_who_have_progressed_raise_the_chance_for_os():
+    """The same deaths so far, but in one table the controls who are alive have all progressed."""
+    analyses = {"PFS": {"times": 1, "alpha": 0.001}, "OS": {"times": [1, 3], "alpha": 0.02}}
+    spec = trial_spec(
+        1, 150, (0.1, 0.05, 0.8), analyses=analyses, accrual={"duration": 0}, replicates=200
+    )
+    data = ms.simulate(spec, 1).trial(time=1)
+    sicker = data.copy()
+    sicker.loc[(data["arm"] == "control") & (data["PFS_event"] == 0), ["PFS", "PFS_event"]] = 0.9, 1
+    plain, raised = (
+        ms.monitor(spec, illness_death(), own, cutoffs={"PFS": 1, "OS": 1})
+        for own in (data, sicker)
+    )
+    assert plain.conditional_power(1).equals(raised.conditional_power(1))
+    assert_allclose(plain.success["estimate"], [0, 0], atol=0.1)
+    assert_allclose(raised.success["estimate"], [1, 1])

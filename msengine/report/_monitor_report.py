@@ -63,7 +63,8 @@ def monitor_report(result: Monitoring) -> str:
         text = (
             "Conditional power assumes the design's hazard ratio, or the trend so far, for the events "
             "to come. Predictive power averages over the ratios that the data allow. These keep the "
-            "present alpha."
+            "present alpha. The simulated chance continues each patient from their present state, under "
+            "the design's hazards, and counts the alpha that may yet be passed on."
         )
         parts.append(Part("The rest of the trial", text, tables=[chances]))
     if notes := sentences(result.notes, warning=False):

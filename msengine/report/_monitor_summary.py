@@ -20,6 +20,8 @@ def chances(result: Monitoring) -> xr.Dataset:
     return result.hypotheses.assign(
         conditional_power=result.conditional_power("design"),
         conditional_power_of_trend=result.conditional_power("trend"),
+        success=result.success["estimate"],
+        success_error=result.success["standard_error"],
     )
 
 
@@ -134,16 +136,20 @@ def effect_table(result: Monitoring) -> TextTable:
 
 
 def chance_table(result: Monitoring) -> TextTable:
-    assessment = behind(result)[0]
+    assessment, held = behind(result)
     columns = {
         "conditional_power": "Conditional, design",
         "conditional_power_of_trend": "Conditional, trend",
         "predictive_power": "Predictive",
     }
     rows = [
-        [name, *(share(float(own[key])) for key in columns)]
+        [
+            name,
+            *(share(float(own[key])) for key in columns),
+            share(float(own["success"]), float(own["success_error"])),
+        ]
         for at, name, own in _each(result, chances(result))
-        if not assessment.rejected[at]
+        if not assessment.rejected[at] and len(held) < len(assessment.design.cuts)
     ]
-    rows = [row for row in rows if any(row[1:])]
-    return _table("Chance of succeeding later", ["Hypothesis", *columns.values()], rows, 1)
+    header = ["Hypothesis", *columns.values(), "Simulated (Monte Carlo error)"]
+    return _table("Chance of succeeding later", header, rows, 1)

@@ -6,6 +6,7 @@ import numpy as np
 
 from msengine._notes import Note
 from msengine._text import counted
+from msengine.history._cut_back import has_entered
 from msengine.trial.design._visits import with_noise
 from msengine.trial.ongoing._assessment import Assessment
 from msengine.trial.ongoing._snapshot import HeldCut
@@ -25,6 +26,8 @@ def monitor_notes(assessment: Assessment, held: Mapping[int, HeldCut]) -> Iterat
     yield from _against_the_plan(assessment, held)
     yield from _units(assessment, last)
     yield from _decisions(assessment)
+    if len(held) < len(assessment.design.cuts):
+        yield from _to_come(last)
 
 
 def _after_the_cut(assessment: Assessment, cut: HeldCut) -> Iterator[Note]:
@@ -96,6 +99,18 @@ def _units(assessment: Assessment, cut: HeldCut) -> Iterator[Note]:
             )
             yield Note(text, True, "other_unit")
             return
+
+
+def _to_come(cut: HeldCut) -> Iterator[Note]:
+    source = cut.snapshots[0]
+    design, cutoff = source.design, cut.cutoff(source)
+    sizes = np.bincount([c.arm for c in design.cells], [c.stop - c.start for c in design.cells])
+    entered = [has_entered(cohort, cutoff).sum() for cohort in source.cohorts]
+    if count := int(np.maximum(sizes - entered, 0).sum()):
+        yield Note(
+            f"the simulated chance of success has {counted(count, 'patient')} still to enter, to fill "
+            "the trial spec's arms. If accrual has closed, set each arm's `size` to what it has."
+        )
 
 
 def _decisions(assessment: Assessment) -> Iterator[Note]:

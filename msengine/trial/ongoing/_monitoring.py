@@ -12,7 +12,9 @@ from msengine._types import Floats
 from msengine.trial.analysis._bound_tables import labelled
 from msengine.trial.ongoing._assessment import Assessment
 from msengine.trial.ongoing._snapshot import HeldCut
+from msengine.trial.ongoing._success import block_size, finish_trials
 from msengine.trial.patients._average_ratio import analysis_ratio
+from msengine.trial.running._characteristics import share_table
 from msengine.trial.running._effect_notes import pilot_ends
 
 
@@ -113,6 +115,39 @@ class Monitoring:
             raise MsengineError("hazard_ratio is a number above 0, 'design' or 'trend'.")
         found = [assessment.conditional_power(at, ratio) for at, ratio in enumerate(ratios)]
         return self._by_hypothesis("conditional_power", np.array(found))
+
+    @cached_property
+    def success(self) -> xr.Dataset:
+        """The chance that each hypothesis is rejected by the end, from simulating the rest.
+
+        Each patient goes on from their present state under the trial spec's hazards, dropout and
+        scans, and those still to come enter at its rates. Alpha is passed on, and futility obeyed.
+
+        Returns
+        -------
+        xarray.Dataset
+            Dimensions ([arm,] endpoint): `estimate` and its Monte Carlo `standard_error`.
+
+        Examples
+        --------
+        >>> import msengine as ms
+        >>> arms = {"c": {"curves": {"os": 12}}, "t": {"like": "c", "hazard_ratio": 0.4}}
+        >>> trial = {"arms": arms, "patients": 400, "analyses": {"OS": {"events": [30, 300]}}}
+        >>> data = ms.simulate(trial, 1).trial(0, time=2)
+        >>> keys = {"layout": "survival", "time": "OS", "event": "OS_event", "enrolled": "entry"}
+        >>> spec = {"data": keys, "states": ["alive", "dead"], "by": "arm"}
+        >>> spec |= {"transitions": {"alive -> dead": "exponential"}, "endpoints": {"OS": "dead"}}
+        >>> ms.monitor(trial, spec, data, cutoffs=2, replicates=100).success["estimate"].item()
+        1.0
+        """
+        design, dimensions = self._assessment.design, ("arm", "endpoint")
+        rejected = finish_trials(self._assessment, self._held).rejected_at > 0
+        shares = share_table(rejected, dimensions, block_size(len(rejected)))
+        found = {
+            name: np.where(design.tested, shares[name][1], np.nan)
+            for name in ("estimate", "standard_error")
+        }
+        return labelled(design, {name: (dimensions, values) for name, values in found.items()})
 
     @cached_property
     def _design_ratios(self) -> list[float]:

@@ -1,7 +1,7 @@
 """A real trial's data, in the arms, strata and time unit of the spec that planned it."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,16 +19,19 @@ from msengine.spec._trial import TrialSpec
 from msengine.trial.analysis._patients import Group, Patients
 from msengine.trial.design._analyses import Analysis, Estimand
 from msengine.trial.design._arms import time_unit
+from msengine.trial.design._cells import Cell
 from msengine.trial.design._design import TrialDesign
 from msengine.trial.design._visits import with_noise
 from msengine.trial.ongoing._subjects import Arms
+from msengine.trial.patients._truth import subgroups_of
 
 
 @dataclass(frozen=True)
 class Snapshot:
     """One model spec's reading of the data. `cohorts` and `strata` follow the trial's arms.
 
-    `scale` turns the data's times into the trial's.
+    `scale` turns the data's times into the trial's. Unless the strata were read, `cells` has one for
+    each arm, of all its strata.
     """
 
     design: TrialDesign
@@ -37,6 +40,7 @@ class Snapshot:
     strata: Sequence[Integers]
     calendar: Calendar
     scale: float
+    cells: tuple[Cell, ...]
 
     def patients(self, analysis: Analysis, cutoff: float) -> Patients:
         """Its own, as they stood at a calendar time of the data."""
@@ -152,7 +156,13 @@ def take_snapshot(
         (unit or "").casefold().rstrip("s") + "s" for unit in (plan.spec.data.unit, time_unit(spec))
     ]
     scale = DAYS[units[0]] / DAYS[units[1]] if set(units) <= set(DAYS) else 1.0
-    return Snapshot(design, arms, cohorts, strata, first.calendar, scale)
+    cells = design.cells if stratum else tuple(_whole(design, arm) for arm in range(len(cohorts)))
+    return Snapshot(design, arms, cohorts, strata, first.calendar, scale, cells)
+
+
+def _whole(design: TrialDesign, arm: int) -> Cell:
+    own = [cell for cell in design.cells if cell.arm == arm]
+    return replace(own[0], stop=own[-1].stop, subgroups=tuple(subgroups_of(design, arm)))
 
 
 def _groups(spec: TrialSpec, arms: Arms, names: Mapping[str, str]) -> list[str]:
