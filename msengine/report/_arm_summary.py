@@ -12,7 +12,7 @@ from msengine.plugin._wording import format_interval, format_p, number
 from msengine.report._summary import TextTable
 from msengine.trial.analysis._tests import LogRank
 from msengine.trial.design._analyses import LookTest
-from msengine.trial.ongoing._compare import comparisons
+from msengine.trial.ongoing._comparisons import comparisons
 from msengine.trial.ongoing._subjects import why_not_comparable
 
 _USUAL_CONTROLS = ("control", "placebo", "obs", "observation", "standard", "soc", "reference")

@@ -19,7 +19,7 @@ from msengine.trial.ongoing._assessment import Assessment
 from msengine.trial.ongoing._cutoffs import match_cutoffs, orderings
 from msengine.trial.ongoing._monitor_notes import monitor_notes
 from msengine.trial.ongoing._monitoring import Monitoring
-from msengine.trial.ongoing._snapshot import HeldCut, take_snapshot
+from msengine.trial.ongoing._snapshot import HeldCut, Snapshot, take_snapshot
 from msengine.trial.ongoing._subjects import ModelInput, read_arms
 from msengine.trial.running._simulate import TrialInput, open_spec
 
@@ -84,23 +84,19 @@ def monitor(
     names = {label(arm): label(group) for arm, group in (arms or {}).items()}
     column = label(stratum) if _needs_strata(design) else None
     given = match_cutoffs(design, cutoffs)
-    if isinstance(data, list | tuple) and len(data) != len(given):
-        raise MsengineError(
-            f"data: give one table, or one for each of {counted(len(given), 'cut-off')}."
-        )
-    readings = [
-        [
-            take_snapshot(
-                opened, design, read_arms(s, table, [column] if column else []), names, column
-            )
-            for s in specs
-        ]
-        for table in (data if isinstance(data, list | tuple) else [data])
-    ]
-    held = {
-        at: HeldCut(value, readings[min(position, len(readings) - 1)])
-        for position, (at, value) in enumerate(given.items())
-    }
+
+    def read(table: Any) -> list[Snapshot]:
+        found = (read_arms(own, table, [column] if column else []) for own in specs)
+        return [take_snapshot(opened, design, own, names, column) for own in found]
+
+    if not isinstance(data, list | tuple):
+        readings = [read(data)] * len(given)
+    elif len(data) == len(given):
+        readings = [read(table) for table in data]
+    else:
+        count = counted(len(given), "cut-off")
+        raise MsengineError(f"data: give one table, or one for each of {count}.")
+    held = {at: HeldCut(given[at], own) for at, own in zip(given, readings, strict=True)}
     _check(opened, design, held)
     assessment = assess(opened, design, held)
     result = Monitoring(assessment, held, tuple(dict.fromkeys(monitor_notes(assessment, held))))

@@ -1,0 +1,142 @@
+"""The tests and estimates that compare real arms, from their cohorts."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from msengine._errors import MsengineError
+from msengine._types import Floats, Integers
+from msengine.history._cohort import Cohort
+from msengine.history._event_free import competing_states
+from msengine.history._kaplan_meier import KaplanMeier, follow_up_of
+from msengine.numerics._intervals import normal_quantile
+from msengine.plugin._risk_tables import RiskTables
+from msengine.trial.analysis._hazard_ratio import cox_estimate
+from msengine.trial.analysis._statistics import apply_test
+from msengine.trial.analysis._tests import Milestone, RestrictedMean
+from msengine.trial.design._analyses import LookTest
+
+_Z = normal_quantile(0.95)
+_STILL_AT_RISK = 0.1
+MOST_STRATA = 1_000
+
+
+def comparisons(
+    cohorts: Mapping[str, Cohort],
+    endpoints: Mapping[str, tuple[int, ...]],
+    control: str,
+    test: LookTest,
+    strata: Sequence[str] = (),
+    times: tuple[float | None, float | None] = (None, None),
+) -> pd.DataFrame:
+    """`compare_arms`' table. Every subject has the weight 1; `times` are its horizon and milestone."""
+    stratum, rows = _strata(cohorts, strata), []
+    for name, states in endpoints.items():
+        curves = {group: KaplanMeier(cohort, states) for group, cohort in cohorts.items()}
+        horizon, milestone = (time or _round_time(curves.values()) for time in times)
+        competes = bool(competing_states(cohorts[control].graph, states))
+        for group in (group for group in cohorts if group != control):
+            tables = _risk_tables([(cohorts[g], stratum[g]) for g in (control, group)], states)
+            z, (log_ratio, error) = apply_test(test, tables, None)[0].item(), cox_estimate(tables)
+            lower, upper = np.exp(log_ratio + error * np.array([-_Z, _Z]))
+            row: dict[str, Any] = {"group": group, "endpoint": name}
+            row |= {"patients": cohorts[control].size + cohorts[group].size}
+            row |= {"events": int(tables.events.sum()), "z": z, "p_value": ndtr(-z)}
+            row |= {"hazard_ratio": np.exp(log_ratio.item()), "lower": lower, "upper": upper}
+            estimates: dict[str, Iterable[float]] = {
+                "median": _median(curves[group]),
+                "control_median": _median(curves[control]),
+                "rmst_difference": _interval(*RestrictedMean().difference(tables, horizon)),
+                "milestone_difference": _interval(*Milestone().difference(tables, milestone)),
+            }
+            for key, values in estimates.items():
+                names = key, f"{key}_lower", f"{key}_upper"
+                row |= dict(zip(names, [np.nan] * 3 if competes else values, strict=True))
+            rows.append(row | {"horizon": horizon, "milestone": milestone})
+    table = pd.DataFrame(rows)
+    order = table["group"].map(list(cohorts).index).argsort(kind="stable")
+    return table.iloc[order].reset_index(drop=True)
+
+
+def _strata(cohorts: Mapping[str, Cohort], columns: Sequence[str]) -> dict[str, Integers]:
+    """By group, a number per subject. The groups share the columns of one table."""
+    first = next(iter(cohorts.values()))
+    codes = [pd.factorize(first.covariates[column], sort=True)[0] for column in columns]
+    combined = np.column_stack([np.zeros(first.weights.size, dtype=np.int64), *codes])
+    distinct, which = np.unique(combined, axis=0, return_inverse=True)
+    if len(distinct) > MOST_STRATA:
+        raise MsengineError(f"`strata` make over {MOST_STRATA:,} combinations. Use coarser ones.")
+    return {group: which.ravel()[cohort.first_row] for group, cohort in cohorts.items()}
+
+
+def _risk_tables(arms: Sequence[tuple[Cohort, Integers]], endpoint: tuple[int, ...]) -> RiskTables:
+    """Of the control and one arm, each with its subjects' strata. Entry may be delayed."""
+    followed = [(follow_up_of(cohort, endpoint, True), stratum) for cohort, stratum in arms]
+    times, at_risk, events, follow_up, patients = [], [], [], [], []
+    for stratum in np.unique(np.concatenate([stratum for _, stratum in arms])):
+        starts, stops, moves, sizes = [], [], [], []
+        for own, strata in followed:
+            here, rows = strata == stratum, strata[own.subject] == stratum
+            # Whoever counts at time 0 has one more row, which ends there.
+            zeros = np.zeros(np.count_nonzero(own.weights_at_zero[here]))
+            starts.append(np.sort(np.r_[zeros - 1, own.start[rows]]))
+            stops.append(np.sort(np.r_[zeros, own.stop[rows]]))
+            at_zero = zeros[: np.count_nonzero((own.at_zero * own.weights_at_zero)[here])]
+            moves.append(np.sort(np.r_[at_zero, own.stop[rows & own.event]]))
+            sizes.append(here.sum())
+        times.append(time := np.unique(np.concatenate(moves)))
+        at_risk.append(
+            [
+                a.searchsorted(time) - b.searchsorted(time)
+                for a, b in zip(starts, stops, strict=True)
+            ]
+        )
+        events.append([own.searchsorted(time, "right") - own.searchsorted(time) for own in moves])
+        follow_up.append([own.max(initial=0.0) for own in stops])
+        patients.append(sizes)
+    return RiskTables(
+        np.concatenate(times),
+        np.concatenate(at_risk, axis=1, dtype=float),
+        np.concatenate(events, axis=1, dtype=float),
+        np.cumsum([0, *map(len, times)]),
+        np.array(follow_up).T.copy(),
+        1,
+        np.array(patients, dtype=float).T.copy(),
+    )
+
+
+def _round_time(curves: Iterable[KaplanMeier]) -> float:
+    latest = np.inf
+    for curve in curves:
+        grid = np.linspace(0, curve.end, 1001)
+        at_risk = curve.at_risk(grid)
+        latest = min(latest, grid[at_risk >= _STILL_AT_RISK * at_risk.max()].max())
+    if latest <= 0:
+        return np.nan
+    step = 10 ** (np.floor(np.log10(latest)) - 1)
+    return float(f"{np.floor(latest / step + 1e-9) * step:.2g}")
+
+
+def _interval(estimate: Floats, variance: Floats) -> Floats:
+    return estimate + np.sqrt(variance) * np.array([0, -_Z, _Z])
+
+
+def _median(curve: KaplanMeier) -> list[float]:
+    """With the times at which the curve's log-log limits pass a half."""
+    survival, inside = curve.survival, (curve.survival > 0) & (curve.survival < 1)
+    safe = np.where(inside, survival, 0.5)
+    power = np.exp(_Z * np.sqrt(curve.variance(curve.times)) / (safe * -np.log(safe)))
+    # Once the curve is at 0 it has no upper limit.
+    limits = np.where(inside, safe**power, survival), np.where(inside, safe ** (1 / power), 1)
+    return [_halfway(curve, own) for own in (survival, *limits)]
+
+
+def _halfway(curve: KaplanMeier, values: Floats) -> float:
+    """The middle of the stretch, if the values stay at exactly a half."""
+    reached, below = curve.times[values <= 0.5 + 1e-9], curve.times[values < 0.5 - 1e-9]
+    return (
+        float(reached[0] + (below[0] if below.size else curve.end)) / 2 if reached.size else np.inf
+    )
