@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from msengine.spec._model import ModelSpec
     from msengine.spec._trial import TrialSpec
     from msengine.trial.ongoing._compare import compare_arms
+    from msengine.trial.ongoing._forecast import Forecast, forecast
     from msengine.trial.ongoing._monitor import monitor
     from msengine.trial.ongoing._monitoring import Monitoring
     from msengine.trial.planning._analytic import Analytic, analytic
@@ -36,6 +37,7 @@ __all__ = [
     "DataError",
     "Fit",
     "FitError",
+    "Forecast",
     "ModelFileError",
     "ModelSpec",
     "Monitoring",
@@ -52,6 +54,7 @@ __all__ = [
     "compare",
     "compare_arms",
     "fit",
+    "forecast",
     "load",
     "monitor",
     "plots",
@@ -65,6 +68,8 @@ __all__ = [
 _HOMES = {
     "Analytic": "msengine.trial.planning._analytic",
     "Fit": "msengine.model._fitted",
+    "Forecast": "msengine.trial.ongoing._forecast",
+    "forecast": "msengine.trial.ongoing._forecast",
     "ModelSpec": "msengine.spec._model",
     "compare": "msengine.model._compare",
     "compare_arms": "msengine.trial.ongoing._compare",

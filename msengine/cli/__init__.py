@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from msengine._version import __version__
+from msengine.cli._forecast import forecast
 from msengine.cli._models import compare, fit, predict
 from msengine.cli._ongoing import analyse
 from msengine.cli._specs import check, example, plugins, schema
@@ -51,6 +52,7 @@ for _command in (
     size,
     scenarios,
     analyse,
+    forecast,
     plugins,
     schema,
     example,

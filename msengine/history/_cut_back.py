@@ -75,6 +75,8 @@ def at_cutoff(
         first = min((calendar.enrolled[c.first_row] + c.first_time).min() for c in cohorts.values())
         problem = f"leaves no follow-up, which begins at {calendar.text(first)}. Give a later one."
         raise KeyProblem(("cutoff",), problem)
+    if not any(_goes_past(cohort, cutoff) for cohort in cohorts.values()):
+        return dict(cohorts), []
     subjects, moves = (
         sum(map(count, cohorts.values())) - sum(map(count, cut.values()))
         for count in (lambda cohort: cohort.size, lambda cohort: int(cohort.events().sum()))
@@ -96,6 +98,15 @@ def at_cutoff(
         )
         notes.append(Note(text))
     return cut, notes
+
+
+def _goes_past(cohort: Cohort, cutoff: float) -> bool:
+    latest = time_so_far(cohort, cutoff)[1]
+    ends = [time[cohort.first_row] > latest for time, _ in cohort.follow_up.values()]
+    ends += [cohort.rows.stop > latest[cohort.rows.subject], ~has_entered(cohort, cutoff)]
+    if cohort.visits is not None:
+        ends.append(cohort.visits.time > latest[cohort.visits.subject])
+    return any(later.any() for later in ends)
 
 
 def last_known(visits: Visits) -> tuple[Integers, Floats]:

@@ -6,19 +6,23 @@ from pathlib import Path
 from msengine._files import staged
 from msengine.model._fitted import Fit
 from msengine.report._fit_report import fit_report
+from msengine.report._forecast_report import forecast_report
 from msengine.report._monitor_report import monitor_report
 from msengine.report._trial_report import trial_report
+from msengine.trial.ongoing._forecast import Forecast
 from msengine.trial.ongoing._monitoring import Monitoring
 from msengine.trial.running._result import Simulation
 
 
-def write_report(result: Fit | Simulation | Monitoring, path: str | os.PathLike[str]) -> None:
+def write_report(
+    result: Fit | Simulation | Monitoring | Forecast, path: str | os.PathLike[str]
+) -> None:
     """Write a result's report as one offline HTML file.
 
     Parameters
     ----------
     result
-        From `msengine.fit`, `msengine.simulate` or `msengine.monitor`.
+        From `msengine.fit`, `msengine.simulate`, `msengine.monitor` or `msengine.forecast`.
     path
         An earlier file there is replaced only once the new one is whole.
 
@@ -34,6 +38,8 @@ def write_report(result: Fit | Simulation | Monitoring, path: str | os.PathLike[
         page = fit_report(result)
     elif isinstance(result, Monitoring):
         page = monitor_report(result)
+    elif isinstance(result, Forecast):
+        page = forecast_report(result)
     else:
         page = trial_report(result, result.null)
     with staged(Path(path).parent) as scratch:

@@ -15,6 +15,8 @@ from msengine.trial.ongoing._present import Present
 # Last contacts are those of patients still followed while they come at this multiple of the rate
 # over the first part of the time at risk.
 _CROWDED, _FIRST_PART = 3.0, 1 / 3
+# Added to the losses of that part, so that a stray one or two later are no crowd.
+_PRIOR_LOSSES = 2
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,7 @@ def _crowded_stretch(so_far: Floats, gap: Floats, censored: Booleans) -> float:
         return float(gaps.max(initial=0.0))
     before = _exposure_before(so_far, gap, gaps)
     early = _FIRST_PART * total
-    rate = (np.count_nonzero(before <= early) + 0.5) / early
+    rate = (np.count_nonzero(before <= early) + _PRIOR_LOSSES) / early
     excess = np.arange(1, gaps.size + 1) - _CROWDED * rate * (total - before)
     return float(gaps[np.argmax(excess)]) if excess.max() > 0 else 0.0
 

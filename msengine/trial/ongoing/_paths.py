@@ -1,6 +1,7 @@
 """Paths that go on from what is known of each patient."""
 
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
@@ -77,9 +78,11 @@ class _Paths:
     ) -> None:
         self.process, self.profiles, self.present = process, profiles, present
         self.draws, self.rng, self.until = draws, rng, until
+        self.order = process.order()
         self.entered = np.repeat(present.history.T[:, None], draws, axis=1)
         self.refuted = np.zeros((draws, present.size), dtype=bool)
         self.last_check = present.checks.max(axis=1, initial=-np.inf)
+        self.ahead: dict[int, list[int]] = {}
         self.waiting: dict[int, list[tuple[Integers, Integers, Floats]]] = {}
 
     def sample(self) -> tuple[Floats, Booleans]:
@@ -91,10 +94,10 @@ class _Paths:
                 since, now = self._entry_times(state, who), present.known_until[who][None]
                 path = np.arange(self.draws)[:, None] * present.size + who
                 self._move(state, path, who[None], since, now)
-        order = process.order()
+        order = self.order
         for _ in range(MOST_MOVES_PER_PATH * process.states):
             if not self.waiting:
-                return self.entered, self.refuted
+                return self._finished()
             state = min(self.waiting, key=order.index) if order else next(iter(self.waiting))
             path, who, now = map(np.concatenate, zip(*self.waiting.pop(state), strict=True))
             if order is None:
@@ -110,34 +113,40 @@ class _Paths:
 
     def _has_news(self, state: int, path: Integers, who: Integers, now: Floats) -> Booleans:
         """Round a cycle, whether there is still a state to enter or a check to pass."""
-        ahead = [t.target for t in self.process.reachable_from([state]).transitions]
+        if state not in self.ahead:
+            onward = self.process.reachable_from([state]).transitions
+            self.ahead[state] = sorted({transition.target for transition in onward})
+        ahead = self.ahead[state]
         unentered = np.isinf(self.entered.reshape(self.process.states, -1)[:, path][ahead])
         return unentered.any(axis=0) & (now <= self.until) | (now <= self.last_check[who])
 
     def _move(self, state: int, path: Integers, who: Integers, since: Floats, now: Floats) -> None:
-        """`path` is (rows, columns); `who`, `since` and `now` have as many rows, or one."""
+        """`path` is (rows, columns); `who` has one row, and `since` and `now` one or as many."""
         transitions = self.process.leaving(state)
         time, winners = self._leave(transitions, path.shape, self.profiles[who], since, now)
         for transition, wins in zip(transitions, winners, strict=True):
             at = np.flatnonzero(wins)
             moved, when = path.ravel()[at], time.ravel()[at]
-            whom = np.broadcast_to(who, path.shape).ravel()[at]
             first = self.entered[transition.target].reshape(-1)
-            first[moved] = np.minimum(first[moved], when)
+            first[moved] = np.minimum(first[moved], when) if self.order is None else when
             if self.process.leaving(transition.target):
+                whom = np.tile(who[0], len(path))[at]
                 self.waiting.setdefault(transition.target, []).append((moved, whom, when))
-            else:
-                self._check(transition.target, moved, whom, when, np.inf)
-        self._check(state, path, who, now, time)
-
-    def _check(
-        self, state: int, path: Integers, who: Integers, start: Floats, stop: Floats | float
-    ) -> None:
-        """Refute the paths whose stay in this state takes in a check that rules it out."""
-        ruled_out = np.where(self.present.allowed[:, :, state], -np.inf, self.present.checks)
+        ruled_out = self._ruled_out(state)
         for times in ruled_out.T[(ruled_out > -np.inf).any(axis=0)]:
             own = times[who]
-            self.refuted.reshape(-1)[path[(start <= own) & (own < stop)]] = True
+            self.refuted.reshape(-1)[path[(now <= own) & (own < time)]] = True
+
+    def _ruled_out(self, state: int) -> Floats:
+        """(patients, checks): their times where they rule this state out, else minus infinity."""
+        return np.where(self.present.allowed[:, :, state], -np.inf, self.present.checks)
+
+    def _finished(self) -> tuple[Floats, Booleans]:
+        for state in range(self.process.states):
+            if not self.process.leaving(state):
+                last = self._ruled_out(state).max(axis=1, initial=-np.inf)
+                self.refuted |= self.entered[state] <= last
+        return self.entered, self.refuted
 
     def _leave(
         self,
@@ -155,7 +164,7 @@ class _Paths:
                 np.isfinite(time) & (target == t.target) for t in transitions
             ]
         times = [self._reach(each, shape, profiles[0], since, now) for each in transitions]
-        time = times[0] if len(times) == 1 else np.minimum.reduce(times)
+        time = reduce(np.minimum, times)
         left, winners = time < np.inf, []
         for own in times:
             winners.append(left & (own == time))

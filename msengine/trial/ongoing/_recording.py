@@ -1,6 +1,7 @@
 """Continued paths as the trial will record them: at scans, and until patients are lost."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import reduce
 
 import numpy as np
@@ -13,6 +14,8 @@ from msengine.trial.ongoing._present import Present
 
 # Past the noise that `Visits` allows for: a scan due at the cut-off itself is in the data.
 _JUST_AFTER = 1 + 1e-7
+# A scan can be late by this share of the gap. Later than that, it was missed.
+_LATE = 0.25
 
 
 def as_recorded(entered: Floats, present: Present, graph: Graph, visits: Visits | None) -> Floats:
@@ -28,10 +31,19 @@ def as_recorded(entered: Floats, present: Present, graph: Graph, visits: Visits 
         own = entered[state]
         seen = np.maximum(own, present.so_far * _JUST_AFTER)
         if visits is not None and scanned[state]:
-            seen = visits.next(seen)
+            overdue = np.flatnonzero(_is_overdue(present, visits))
+            soon, seen = seen[:, overdue], visits.next(seen)
+            missed_so_far = own[:, overdue] <= present.so_far[overdue]
+            seen[:, overdue] = np.where(missed_so_far, soon, seen[:, overdue])
         is_new = np.isinf(present.history[:, state]) & (own < np.inf)
         entered[state] = np.where(is_new, np.minimum(seen, absorbed), own)
     return entered
+
+
+def _is_overdue(present: Present, visits: Visits) -> Booleans:
+    """Whether a scan was due just before the cut-off and is not in the data: it is held at once."""
+    due, leeway = replace(visits, seeds=None).last(present.so_far), _LATE * visits.every
+    return (due > present.known_until + leeway) & (due > present.so_far - leeway)
 
 
 def lost_times(

@@ -1,0 +1,108 @@
+"""The command that forecasts a running trial."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from msengine._errors import MsengineError
+from msengine.cli._shared import Data, Out, Seed, plain_messages, read_settings
+
+if TYPE_CHECKING:
+    from msengine.model._fitted import Fit
+
+
+def _option(metavar: str, text: str) -> Any:
+    return typer.Option(metavar=metavar, help=text)
+
+
+def forecast(
+    spec: Annotated[
+        Path, typer.Argument(metavar="SPEC", help="The model spec, or a model file with its data.")
+    ],
+    events: Annotated[
+        list[str] | None, _option("ENDPOINT=N,N,...", "Counts to date; repeat for each endpoint.")
+    ] = None,
+    trial: Annotated[Path | None, _option("FILE", "A trial spec, to date its cuts.")] = None,
+    cutoff: Annotated[
+        str | None, _option("WHEN", "A calendar time or date. Later data are left out of the fit.")
+    ] = None,
+    data: Data = None,
+    accrual: Annotated[
+        str | None, _option("N", "The trial's total of patients, or '{patients: 600, rates: 25}'.")
+    ] = None,
+    dropout: Annotated[
+        str | None, _option("RATE", "Or '{probability: 0.05, by: 12}'. By default estimated.")
+    ] = None,
+    scans: Annotated[
+        str | None, _option("GAP", "Or '{times: [2, 4], every: 3}'. By default the fit's.")
+    ] = None,
+    lost_after: Annotated[
+        float | None, _option("TIME", "Whoever was last seen longer ago is lost.")
+    ] = None,
+    blinded: Annotated[
+        bool, typer.Option("--blinded", help="Ignore the spec's `by`, and never read that column.")
+    ] = False,
+    uncertainty: Annotated[bool, typer.Option(help="Draw the fitted hazards.")] = True,
+    draws: Annotated[int | None, typer.Option(help="Simulated futures.")] = None,
+    seed: Seed = None,
+    out: Out = Path("results"),
+) -> None:
+    """Forecast when a running trial will have its events, or hold its cuts."""
+    from msengine.report._forecast_report import all_notes, forecast_tables, write_forecast
+    from msengine.report._terminal import say, show_notes, show_table
+    from msengine.trial.ongoing._forecast import forecast
+
+    with plain_messages() as caught:
+        if bool(events) == bool(trial):
+            raise MsengineError("give either --events, as in --events OS=350, or --trial FILE.")
+        counts = read_settings("--events", events or [])
+        result = forecast(
+            _fitted(spec, data, cutoff, blinded),
+            trial or {name: _typed("--events", f"[{own}]") for name, own in counts.items()},
+            cutoff=cutoff,
+            accrual=_typed("--accrual", accrual),
+            dropout=_typed("--dropout", dropout),
+            scans=_typed("--scans", scans),
+            lost_after=lost_after,
+            uncertainty=uncertainty,
+            draws=draws,
+            seed=seed,
+        )
+        shown = {str(note) for note in all_notes(result)}
+        caught[:] = [warning for warning in caught if str(warning.message) not in shown]
+        files = write_forecast(result, out)
+        for table in forecast_tables(result):
+            show_table(table)
+        show_notes(all_notes(result))
+        say(f"Written to {out}: {', '.join(files)}")
+
+
+def _typed(flag: str, text: str | None) -> Any:
+    """As it would be read in a spec."""
+    from msengine.spec._yaml import parse_yaml
+
+    if text is None:
+        return None
+    values = parse_yaml(f"[{text}]", Path(flag))[0]
+    if len(values) != 1:
+        raise MsengineError(f"{flag} {text}: give one number, as in 1200 or 0.05, or keys in {{}}.")
+    return values[0]
+
+
+def _fitted(path: Path, data: Path | None, cutoff: str | None, blinded: bool) -> "Fit":
+    from msengine.model._fit import fit
+    from msengine.model._fitted import load
+    from msengine.spec._model import ModelSpec
+
+    if path.suffix.lower() == ".msengine":
+        fitted = load(path)
+        if data or (blinded and fitted.groups):
+            raise MsengineError(
+                "--data and --blinded need a new fit. Give the spec, not its model."
+            )
+        return fitted
+    spec = ModelSpec.load(path)
+    if cutoff is not None and spec.data and (spec.data.enrolled or spec.data.origin):
+        spec = spec.model_copy(update={"data": spec.data.model_copy(update={"cutoff": cutoff})})
+    return fit(spec.model_copy(update={"by": None, "control": None}) if blinded else spec, data)
