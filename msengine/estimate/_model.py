@@ -36,6 +36,11 @@ class TransitionFit:
     fitted_with: str = ""  # the same for all the transitions of one call of an estimator
     at_risk_from: float = 0.0
 
+    @property
+    def ends_with_data(self) -> bool:
+        """Whether this is a step estimate, which has no hazard after its last event."""
+        return bool(self.hazard.jump_times().size)
+
     @cached_property
     def details(self) -> xr.Dataset:
         """What else the estimator found, such as `change_points` or `loglik`."""

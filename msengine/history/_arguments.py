@@ -23,6 +23,16 @@ def read_times(times: ArrayLike, name: str = "times") -> Floats:
     return values
 
 
+def read_horizons(times: ArrayLike) -> Floats:
+    """Times that may be infinite."""
+    try:
+        values = np.array(times, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        return read_times(times)
+    read_times(np.where(values == np.inf, 0.0, values))
+    return values
+
+
 def read_time(time: float, name: str) -> float:
     if np.ndim(time):
         raise MsengineError(f"{name} takes one time.")

@@ -1,7 +1,7 @@
 """The curves that a fit gives."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar, Unpack
 
 import xarray as xr
@@ -17,6 +17,18 @@ _SHARED = {
     "times": """\
 times
     One or several, counted from the origin.""",
+    "horizons": """\
+times
+    One or several horizons, counted from the origin. `numpy.inf` gives the unrestricted mean.""",
+    "valuation": """\
+discount
+    A rate per year. With 0.035, time t years after `start` has the weight 1.035^-t.
+values
+    What a unit of time in each state is worth, such as its utility. That of an absorbing state
+    is 0 by default. The result stays in the model's unit of time.
+unit
+    What the model's times are in, where `data.unit` does not say: days, weeks, months or years.
+    With neither, `discount` takes them as years, and warns.""",
     "whom": """\
 covariates
     A dict for one profile, or a frame or file for a `profile` dimension. Without it a regression
@@ -193,14 +205,22 @@ class CurveMethods:
 
     @_with_shared_text
     def time_in_state(
-        self, times: ArrayLike, covariates: Any = None, **conditions: Unpack[Conditions]
+        self,
+        times: ArrayLike,
+        covariates: Any = None,
+        *,
+        discount: float = 0.0,
+        values: Mapping[str, float] | None = None,
+        unit: str | None = None,
+        **conditions: Unpack[Conditions],
     ) -> xr.DataArray:
         """The mean time spent in each state up to each time.
 
         Parameters
         ----------
-        {times}
+        {horizons}
         {whom}
+        {valuation}
 
         Returns
         -------
@@ -214,18 +234,27 @@ class CurveMethods:
         >>> model.time_in_state([10]).round(2).values
         array([[6.32, 2.  , 1.68]])
         """
-        return predict(self._results, "time_in_state", times, covariates, conditions)
+        valuation = {"discount": discount, "values": values, "unit": unit}
+        return predict(self._results, "time_in_state", times, covariates, conditions, valuation)
 
     @_with_shared_text
     def restricted_mean(
-        self, times: ArrayLike, covariates: Any = None, **conditions: Unpack[Conditions]
+        self,
+        times: ArrayLike,
+        covariates: Any = None,
+        *,
+        discount: float = 0.0,
+        values: Mapping[str, float] | None = None,
+        unit: str | None = None,
+        **conditions: Unpack[Conditions],
     ) -> xr.DataArray:
         """Each endpoint's restricted mean survival time up to each time.
 
         Parameters
         ----------
-        {times}
+        {horizons}
         {whom}
+        {valuation}
 
         Returns
         -------
@@ -244,8 +273,13 @@ class CurveMethods:
         {model}
         >>> model.restricted_mean([10]).sel(endpoint="OS").round(2).item()
         8.32
+        >>> utility = {{"well": 0.8, "ill": 0.5}}
+        >>> qalys = model.restricted_mean(float("inf"), discount=0.035, values=utility, unit="years")
+        >>> qalys.round(2).item()
+        7.54
         """
-        return predict(self._results, "restricted_mean", times, covariates, conditions)
+        valuation = {"discount": discount, "values": values, "unit": unit}
+        return predict(self._results, "restricted_mean", times, covariates, conditions, valuation)
 
     @_with_shared_text
     def transition_matrix(

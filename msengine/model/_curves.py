@@ -1,30 +1,38 @@
 """Answering a request: from a model to a process, through a solver, to arrays."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from msengine._types import Floats
+from msengine.model._areas import Curves, long_term_areas
 from msengine.model._beginnings import by_initial_state
 from msengine.model._process import process_of
 from msengine.model._request import Request
 from msengine.predict._solve import solve
 
 
-@dataclass(frozen=True)
-class Curves:
-    """`values` is (profile, time, column), with one profile for an average."""
-
-    values: Floats
-    method: str
-    error: float
-
-
 def state_curves(
     request: Request, absorbing: Sequence[int] = (), integrated: bool = False
 ) -> Curves:
     """The chance of being in each state, or the time spent there, with some made absorbing."""
+    if not integrated:
+        return _solved(request, absorbing, False)
+
+    def at_times(times: Floats, integrated: bool) -> Curves:
+        return _solved(replace(request, times=times), absorbing, integrated)
+
+    can_leave = ~request.model.graph.absorbing
+    can_leave[list(absorbing)] = False
+    areas = long_term_areas(request, at_times, can_leave)
+    if (worth := request.state_values) is None:
+        return areas
+    # A state that is worth nothing adds nothing, even if it is held for ever.
+    return replace(areas, values=np.where(worth == 0, 0.0, areas.values) * worth)
+
+
+def _solved(request: Request, absorbing: Sequence[int], integrated: bool) -> Curves:
     if request.solver:
         return Curves(request.solver(request, absorbing, integrated), "", 0.0)
     model = request.model
@@ -63,7 +71,8 @@ def endpoint_curves(request: Request, integrated: bool = False) -> Curves:
             solved[absorbing] = state_curves(request, absorbing, integrated)
         columns.append(np.delete(solved[absorbing].values, states, axis=2).sum(axis=2))
     worst = max(solved.values(), key=lambda curves: curves.error)
-    return replace(worst, values=np.clip(np.stack(columns, axis=2), 0, None if integrated else 1))
+    values = np.stack(columns, axis=2)
+    return replace(worst, values=values if integrated else np.clip(values, 0, 1))
 
 
 def incidence_curves(request: Request) -> Curves:

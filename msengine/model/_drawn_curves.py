@@ -63,7 +63,8 @@ def drawn_curves(
         known = np.isfinite(estimate) & np.isfinite(values[0])
         shift = np.subtract(estimate, values[0], out=np.zeros(estimate.shape), where=known)
         is_chance = name in ("occupation", "survival", "cumulative_incidence")
-        found.append(np.clip(values[1:] + shift, 0, 1 if is_chance else None))
+        least = 0 if request.state_values is None else -np.inf
+        found.append(np.clip(values[1:] + shift, least, 1 if is_chance else None))
     return found
 
 

@@ -29,7 +29,7 @@ from msengine.model._covariance import covariance_table
 from msengine.model._curve_methods import CurveMethods
 from msengine.model._display import as_html, as_text
 from msengine.model._gaps import repeat_warnings
-from msengine.model._intervals import Call, Statistic, contrast, interval
+from msengine.model._intervals import Call, Statistic, contrast, draw_table, interval
 from msengine.model._transition import FittedTransition, shown, transition_position
 from msengine.model._visit_checks import prevalence
 from msengine.spec._model import ModelSpec
@@ -306,6 +306,41 @@ class Fit(CurveMethods):
         return contrast(
             self._results, Call(statistic, arguments, keywords, Fit), between, ratio, level
         )
+
+    def draws(
+        self,
+        statistic: Statistic,
+        *arguments: Any,
+        between: Mapping[str, Sequence[object]] | None = None,
+        **keywords: Any,
+    ) -> pd.DataFrame:
+        """A statistic under each draw behind its interval, as for a probabilistic analysis.
+
+        A draw's number stands for the same hazards in every row and in every call on this fit.
+
+        Parameters
+        ----------
+        statistic, *arguments, **keywords
+            As for `interval`.
+        between
+            ``{covariate: [values]}``, to give everyone each treatment in turn.
+
+        Returns
+        -------
+        DataFrame
+            `draw`, the covariate of `between`, a column per dimension of the statistic, and `value`.
+
+        Examples
+        --------
+        >>> import msengine as ms
+        >>> data = pd.DataFrame({"time": range(1, 41), "died": 1, "arm": ["A", "B"] * 20})
+        >>> spec = {"data": {"layout": "survival", "time": "time", "event": "died"},
+        ...         "states": ["alive", "dead"]}
+        >>> fit = ms.fit(spec | {"transitions": {"alive -> dead": "exponential"}, "by": "arm"}, data)
+        >>> fit.draws("restricted_mean", 60).columns.tolist()
+        ['draw', 'group', 'time', 'endpoint', 'value']
+        """
+        return draw_table(self._results, Call(statistic, arguments, keywords, Fit), between)
 
     def kaplan_meier(self, times: ArrayLike, level: float = 0.95) -> xr.Dataset:
         """Each endpoint straight from the data. An absorbing state outside it censors.

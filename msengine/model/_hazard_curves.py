@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from msengine._types import Floats, Integers
+from msengine.model._areas import Curves
 from msengine.model._beginnings import by_initial_state, from_the_origin
-from msengine.model._curves import Curves
 from msengine.model._process import process_of, transitions_of
 from msengine.model._request import Request
 from msengine.numerics._times import snap

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from msengine._errors import MsengineError
@@ -57,10 +58,7 @@ def contrast(
     results: Results, call: Call, between: Between, ratio: bool, level: float
 ) -> xr.Dataset:
     if isinstance(between, Mapping):
-        if len(between) != 1:
-            raise MsengineError("`between` takes one covariate, as in {'arm': ['A', 'B']}.")
-        ((dimension, values),) = between.items()
-        _require_changes(call.statistic)
+        dimension, values = _read_treatments(call, between)
     else:
         dimension, values = "group", call.as_fit(results).groups if between is None else between
     if isinstance(values, str) or len(values) < 2:
@@ -68,8 +66,7 @@ def contrast(
     uncertain = is_worth_refitting(results, "this contrast")
     results = with_uncertainty(results) if uncertain else results
     if isinstance(between, Mapping):
-        changes = dict(call.keywords.get("changes") or {})
-        given = [{"changes": changes | {0: {**changes.get(0, {}), dimension: v}}} for v in values]
+        given = _each_treatment(call, dimension, values)
         estimates = [xr.DataArray(call(results, more)) for more in given]
         draws = _draws(results, call, given, estimates) if uncertain else []
     else:
@@ -80,9 +77,7 @@ def contrast(
         pairs = zip(groups, estimates, strict=True)
         draws = [_draws(group, call, [{}], [own])[0] for group, own in pairs if uncertain]
     reference = estimates[0]
-    # A covariate may share its name with a part of the result, such as `group` or `time`.
-    taken = (*reference.dims, *reference.coords, *_VARIABLES)
-    along = f"{dimension}_value" if dimension in taken else dimension
+    along = _free_name(dimension, reference, _VARIABLES)
     joined = xr.concat(estimates[1:], along, join="override")
     joined = joined.assign_coords({along: [label(value) for value in values[1:]]})
     compare = np.divide if ratio else np.subtract
@@ -93,6 +88,44 @@ def contrast(
             compared = compare(np.stack(draws[1:], axis=1), draws[0][:, None])
             result = _summary(results, estimate, compared, level)
     return result.assign_attrs(reference=label(values[0]), kind="ratio" if ratio else "difference")
+
+
+def draw_table(
+    results: Results, call: Call, between: Mapping[str, Sequence[object]] | None
+) -> pd.DataFrame:
+    results, given = with_uncertainty(results), [dict[str, Any]()]
+    if between is not None:
+        dimension, values = _read_treatments(call, between)
+        given = _each_treatment(call, dimension, values)
+    estimates = [xr.DataArray(call(results, more)) for more in given]
+    draws, first = np.stack(_draws(results, call, given, estimates), axis=1), estimates[0]
+    labels: dict[Any, Any] = {"draw": np.arange(1, len(draws) + 1)}
+    if between is not None:
+        labels[_free_name(dimension, first, ("draw", "value"))] = [label(v) for v in values]
+    labels |= {name: first[name].to_numpy() for name in first.dims}
+    index = pd.MultiIndex.from_product(list(labels.values()), names=list(labels))
+    return pd.DataFrame({"value": draws.ravel()}, index).reset_index()
+
+
+def _read_treatments(call: Call, between: object) -> tuple[str, Sequence[object]]:
+    if not isinstance(between, Mapping) or len(between) != 1:
+        raise MsengineError("`between` takes one covariate, as in {'arm': ['A', 'B']}.")
+    ((dimension, values),) = between.items()
+    if not np.ndim(values) or not len(values):
+        raise MsengineError("a contrast needs two groups, or `between={'covariate': [A, B]}`.")
+    _require_changes(call.statistic)
+    return dimension, values
+
+
+def _each_treatment(call: Call, covariate: str, values: Sequence[object]) -> list[dict[str, Any]]:
+    changes = dict(call.keywords.get("changes") or {})
+    return [{"changes": changes | {0: {**changes.get(0, {}), covariate: v}}} for v in values]
+
+
+def _free_name(covariate: str, result: xr.DataArray, others: Sequence[str]) -> str:
+    """A covariate may share its name with a part of the result, such as `group` or `time`."""
+    taken = (*result.dims, *result.coords, *others)
+    return f"{covariate}_value" if covariate in taken else covariate
 
 
 def _summary(results: Results, estimate: xr.DataArray, draws: Floats, level: float) -> xr.Dataset:
@@ -125,7 +158,7 @@ def _draws(
     for each in bound:
         each.apply_defaults()
     arguments, exact = (
-        [tuple(each.arguments.values()) for each in bound],
+        [_as_requested(e.arguments) for e in bound],
         [e.to_numpy() for e in estimates],
     )
     if name != "transition_matrix":
@@ -140,6 +173,15 @@ def _draws(
         for state in range(len(results.first.graph.states))
     ]
     return [np.stack(row, axis=-2) for row in zip(*rows, strict=True)]
+
+
+def _as_requested(arguments: Mapping[str, Any]) -> tuple[Any, ...]:
+    """A curve method's arguments, as `requests` takes them."""
+    along, covariates, *_, conditions = arguments.values()
+    valuation = {key: arguments[key] for key in list(arguments)[2:-1]}
+    return (
+        (along, covariates, conditions, valuation) if valuation else (along, covariates, conditions)
+    )
 
 
 def _in_one_batch(

@@ -1,7 +1,7 @@
 """The curves and summaries of a fit, as labelled arrays with their warnings."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -18,15 +18,18 @@ from msengine.estimate._late_entry import BEFORE_FIRST_ENTRY
 from msengine.estimate._results import Results
 from msengine.formula._profiles import design_matrix
 from msengine.hazards import Hazard, Proportional, Stratified
-from msengine.history._arguments import read_times
+from msengine.history._arguments import read_horizons, read_times
 from msengine.history._history import by_group
-from msengine.model._curves import Curves, endpoint_curves, incidence_curves, state_curves
+from msengine.model._areas import Curves
+from msengine.model._curves import endpoint_curves, incidence_curves, state_curves
 from msengine.model._gaps import held_at_entry
 from msengine.model._hazard_curves import hazard_curves
 from msengine.model._quantiles import endpoint_quantiles
 from msengine.model._request import Conditions, Request, read_request
+from msengine.model._valuation import NO_UNIT, read_discount, read_state_values, read_year
 
 _PROMISED_ACCURACY = 1e-5
+_ACCURACY_OF_A_MEAN = 1e-3
 _NOTABLE = 0.1
 
 
@@ -52,9 +55,17 @@ STATISTICS = {
 
 
 def requests(
-    results: Results, name: str, along: ArrayLike, covariates: Any, conditions: Conditions
+    results: Results,
+    name: str,
+    along: ArrayLike,
+    covariates: Any,
+    conditions: Conditions,
+    valuation: Mapping[str, Any] | None = None,
 ) -> dict[str | None, Request]:
-    """By group. `along` holds the times or, for quantiles, the probabilities."""
+    """By group. `along` holds the times or, for quantiles, the probabilities.
+
+    An area may have a `valuation`: its arguments `discount`, `values` and `unit`.
+    """
     if STATISTICS[name].dimension == "endpoint" and not results.first.endpoints:
         raise MsengineError("this model has no endpoints. Add `endpoints` to the spec.")
     shares = None
@@ -62,20 +73,56 @@ def requests(
         shares, along = read_times(along, "probabilities"), conditions.get("start", 0.0)
         if not ((shares > 0) & (shares < 1)).all():
             raise MsengineError("probabilities must lie between 0 and 1, as 0.5 for the median.")
+    more: dict[str, Any] = {"probabilities": shares}
+    more |= _read_valuation(results, valuation) if valuation else {}
+    if STATISTICS[name].is_area:
+        more["times"] = horizons = read_horizons(along)
+        if (endless := np.isinf(horizons)).any():
+            _require_tails(results)
+            along = np.where(
+                endless, read_times(conditions.get("start", 0.0), "start")[0], horizons
+            )
     known = {column for model in results.models.values() for column in model.columns}
     return {
         group: replace(
-            read_request(model, results.file, along, covariates, conditions, known),
-            probabilities=shares,
+            read_request(model, results.file, along, covariates, conditions, known), **more
         )
         for group, model in results.models.items()
     }
 
 
+def _read_valuation(results: Results, given: Mapping[str, Any]) -> dict[str, Any]:
+    year = read_year(given["unit"], results.spec.data.unit if results.spec.data else None)
+    return {
+        "year": year,
+        "discount": read_discount(given["discount"], year),
+        "state_values": read_state_values(given["values"], results.first.graph),
+    }
+
+
+def _require_tails(results: Results) -> None:
+    steps = {
+        t.name: None for m in results.models.values() for t in m.transitions if t.ends_with_data
+    }
+    if steps:
+        raise MsengineError(
+            f"the step estimates of {listing(steps)} know nothing after follow-up, so the horizon "
+            "cannot be infinite. Use a parametric estimator, or a finite horizon."
+        )
+
+
 def predict(
-    results: Results, name: str, along: ArrayLike, covariates: Any, conditions: Conditions
+    results: Results,
+    name: str,
+    along: ArrayLike,
+    covariates: Any,
+    conditions: Conditions,
+    valuation: Mapping[str, Any] | None = None,
 ) -> xr.DataArray:
-    return answer(results, name, requests(results, name, along, covariates, conditions))
+    asked = requests(results, name, along, covariates, conditions, valuation)
+    if not results.quiet and any(each.discount and not each.year for each in asked.values()):
+        warnings.warn(NO_UNIT, MsengineWarning, stacklevel=3)
+    return answer(results, name, asked)
 
 
 def answer(results: Results, name: str, asked: dict[str | None, Request]) -> xr.DataArray:
@@ -125,7 +172,7 @@ def _labelled(curves: Curves, request: Request, coordinates: dict[str, Any]) -> 
 
 def _cautions(request: Request, curves: Curves, name: str) -> list[str]:
     model, last, cautions = request.model, request.times.max(), []
-    steps = [t.name for t in model.transitions if t.hazard.jump_times().size]
+    steps = [t.name for t in model.transitions if t.ends_with_data]
     if steps and last > (model.follow_up or np.inf) * (1 + 1e-8):
         cautions.append(
             f"follow-up ends at {model.follow_up:g}, and the step estimates of {listing(steps)} "
@@ -139,9 +186,35 @@ def _cautions(request: Request, curves: Curves, name: str) -> list[str]:
             "this semi-Markov model is predicted from sampled paths, with a Monte Carlo standard "
             f"error of up to {curves.error:.1g}."
         )
-    elif curves.error > _PROMISED_ACCURACY * (last if STATISTICS[name].is_area else 1):
+    elif curves.error > _allowed_error(request, curves, name):
         cautions.append(f"the {curves.method} were solved only to about {curves.error:.1g}.")
-    return cautions
+    return cautions + _endless(request, curves, name)
+
+
+def _allowed_error(request: Request, curves: Curves, name: str) -> float:
+    if not STATISTICS[name].is_area:
+        return _PROMISED_ACCURACY
+    if np.isfinite(last := request.times.max()):
+        return float(_PROMISED_ACCURACY * last)
+    if request.state_values is not None and (largest := np.abs(request.state_values).max()):
+        curves = replace(curves, values=curves.values / largest)
+    return _ACCURACY_OF_A_MEAN * np.abs(curves.values[np.isfinite(curves.values)]).max(initial=0.0)
+
+
+def _endless(request: Request, curves: Curves, name: str) -> list[str]:
+    """That an absorbing state is held for ever goes without saying."""
+    if np.isfinite(request.times.max()):
+        return []
+    graph, endless = request.model.graph, ~np.isfinite(curves.values).all(axis=(0, 1))
+    if name == "time_in_state":
+        names, what = np.array(graph.states)[endless & ~graph.absorbing], "time in"
+    else:
+        names, what = np.array(list(request.model.endpoints))[endless], "of"
+    text = (
+        f"the mean {what} {listing(names.tolist())} is infinite: some subjects never get further, "
+        "or the tail is too heavy. Give a finite horizon."
+    )
+    return [text] if names.size else []
 
 
 def _past_strata(request: Request) -> list[str]:

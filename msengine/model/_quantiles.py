@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from msengine._types import Floats
-from msengine.model._curves import Curves, endpoint_curves
+from msengine.model._areas import Curves
+from msengine.model._curves import endpoint_curves
 from msengine.model._request import Request
 
 _PROFILES_AT_ONCE = 8

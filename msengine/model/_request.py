@@ -41,6 +41,9 @@ class Request:
     is_given: bool = False
     is_timed: bool = False
     probabilities: Floats | None = None  # of quantiles
+    discount: float = 0.0  # a continuous rate, per unit of the model's time
+    state_values: Floats | None = None
+    year: float | None = None  # in the model's time, where its unit is known
     # In place of the exact solvers: gives `state_curves` under many draws, as so many profiles.
     solver: "Callable[[Request, Sequence[int], bool], Floats] | None" = None
 
