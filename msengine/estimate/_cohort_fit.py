@@ -32,6 +32,9 @@ def fit_cohort(
     if cohort.visits is None:
         return fit_model(plan, group, cohort, designs, inputs, seed)
     for job, design in zip(plan.jobs, designs, strict=True):
+        if job.tail:
+            problem = "needs exact times, and these states are seen at visits. Use `spline`."
+            raise source_of(plan.spec).error((*job.at, "tail"), problem)
         if design.formula.uses_entry_time:
             problem = "`entry_time()` is not known for states seen at visits. Use `clock: reset`."
             raise source_of(plan.spec).error((*job.at, "formula"), problem)

@@ -15,6 +15,7 @@ from msengine.estimate._late_entry import check_entry
 from msengine.estimate._left_out import Reduced, fit_estimable
 from msengine.estimate._model import Model, TransitionFit
 from msengine.estimate._plan import Job, Plan
+from msengine.estimate._tail import joined, split_at
 from msengine.estimate._time_zero import fit_time_zero
 from msengine.formula._design import Design
 from msengine.hazards import Hazard
@@ -115,7 +116,9 @@ def run_job(
     # Keyed by name, so that adding or reordering other transitions changes nothing here.
     rng = np.random.default_rng([seed, zlib.crc32(names.encode())])
     try:
-        if data.events:
+        if data.events and job.tail:
+            result: Estimate | Sequence[Estimate] = _fit_with_tail(job, data, rng)
+        elif data.events:
             result = estimator.fit(data, job.options, rng)
         else:
             result = [estimator.without_events(part, job.options) for part in data.split()]
@@ -131,6 +134,26 @@ def run_job(
             "Tell its author, or use another estimator."
         ) from problem
     return estimates
+
+
+def _fit_with_tail(job: Job, data: TransitionData, rng: np.random.Generator) -> Estimate:
+    def fit(own: Job, rows: TransitionData) -> Estimate:
+        assert own.estimator is not None
+        result = own.estimator.fit(rows, own.options, rng)
+        return result if isinstance(result, Estimate) else result[0]
+
+    assert job.tail is not None
+    assert job.spec.tail is not None
+    early, late, start = split_at(data, job.spec.tail.start)
+    head = fit(job, early)
+    try:
+        tail = fit(job.tail, late)
+    except FitError as problem:  # without its terms, which the head can estimate
+        raise FitError(
+            f"in the `tail`, which has {counted(late.events, 'event')}: {problem} "
+            "Or begin the tail earlier."
+        ) from None
+    return joined(head, tail, start, late)
 
 
 def _check_contract(estimates: object, data: TransitionData) -> None:

@@ -38,8 +38,8 @@ class TransitionFit:
 
     @property
     def ends_with_data(self) -> bool:
-        """Whether this is a step estimate, which has no hazard after its last event."""
-        return bool(self.hazard.jump_times().size)
+        """Whether this is a step estimate without a tail, which has no hazard after follow-up."""
+        return bool(self.hazard.jump_times().size) and "tail_from" not in self.given_details
 
     @cached_property
     def details(self) -> xr.Dataset:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from msengine._text import listing
@@ -34,6 +34,7 @@ class Job:
     spec: TransitionSpec
     estimator: Estimator | None = None
     options: Any = None
+    tail: "Job | None" = None
 
     @property
     def strata(self) -> Sequence[str]:
@@ -92,6 +93,7 @@ def make_plan(spec: ModelSpec) -> Plan:
         for key, edges in by_key.items()
         for job in _jobs(spec, key, tuple(int(graph.index[e]) for e in edges), key in named)
     ]
+    jobs = [_with_tail(job, source) for job in jobs]
     plan = Plan(spec, graph, endpoints, initial, tuple(jobs), layout, keys)
     for job in jobs:
         if not has_dot(job.spec.formula or "") and plan.formula(job).terms:
@@ -108,6 +110,8 @@ def transition_groups(spec: ModelSpec) -> Mapping[str, Sequence[Edge]]:
 
 def require(job: Job, capability: str, need: str, source: Source) -> None:
     """Refuse a job whose estimator has not declared a capability."""
+    if job.tail:
+        require(job.tail, capability, need, source)
     if job.estimator and not getattr(job.estimator.capabilities, capability):
         offers = registry().offers["estimator"]
         able = [name for name in offers if getattr(offers[name].item.capabilities, capability)]
@@ -116,6 +120,21 @@ def require(job: Job, capability: str, need: str, source: Source) -> None:
             f"'{job.estimator.name}' does not handle {capability.replace('_', ' ')}, which "
             f"{need} needs. These do: {listing(able, 12) or 'none'}.",
         )
+
+
+def _with_tail(job: Job, source: Source) -> Job:
+    if (tail := job.spec.tail) is None:
+        return job
+    at = (*job.at, "tail")
+    with blame(source, (*at, "estimator")):
+        estimator: Estimator = registry().find("estimator", tail.estimator)
+    options = validate(estimator.Options, tail.options, source, (*at, "options"))
+    own = Job(at, job.transitions, job.spec, estimator, options)
+    if len(job.transitions) > 1:
+        raise source.error(at, "is for one transition. Give each its own key.")
+    if job.strata or own.strata:
+        raise source.error(at, "does not go with `strata`. Use `by`, or the formula.")
+    return replace(job, tail=own)
 
 
 def _layout(data: DataSpec, source: Source) -> tuple[Layout, Any]:

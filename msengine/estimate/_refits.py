@@ -41,7 +41,7 @@ class Refits(Uncertainty):
 
 @dataclass(eq=False)
 class OnColumns(Hazard):
-    """A refit that left out terms, taking the `x` of the whole fit."""
+    """A hazard on some columns of `x`, such as a refit that left out terms."""
 
     kind = "on_columns"
     hazard: Hazard
@@ -52,6 +52,9 @@ class OnColumns(Hazard):
 
     def rate(self, t: Floats, x: Floats) -> Floats:
         return self.hazard.rate(t, x[:, self.columns])
+
+    def inverse(self, level: Floats, x: Floats) -> Floats:
+        return self.hazard.inverse(level, x[:, self.columns])
 
     def breaks(self) -> Floats:
         return self.hazard.breaks()

@@ -47,7 +47,7 @@ def compare(
     data
         A data frame or a path, in place of the spec's `data.path`.
     estimators
-        The candidates: each a name, or a dict with `estimator` and `options`. By default, the
+        The candidates: each a name, or a dict with `estimator`, `options` and `tail`. By default, the
         installed estimators that offer themselves.
 
     Returns
@@ -95,7 +95,7 @@ def compare(
 
 
 def _try(original: Plan, candidate: TransitionSpec, data: Any) -> Iterator[Row]:
-    swap = {"estimator": candidate.estimator, "options": candidate.options}
+    swap = {"estimator": candidate.estimator, "options": candidate.options, "tail": candidate.tail}
     transitions = {
         original.graph.transitions[at]: job.spec.model_copy(update=swap if job.estimator else {})
         for job in original.jobs
@@ -105,6 +105,8 @@ def _try(original: Plan, candidate: TransitionSpec, data: Any) -> Iterator[Row]:
     study = read_study(plan, data)
     options = ", ".join(f"{key}={value}" for key, value in candidate.options.items())
     label = f"{candidate.estimator} ({options})" if options else candidate.estimator
+    if tail := candidate.tail:
+        label = f"{label}, {tail.estimator} from {tail.start:g}"
     for number, (group, cohort) in enumerate(study.cohorts.items()):
         if cohort.visits is not None:
             if any(job.estimator for job in plan.jobs):

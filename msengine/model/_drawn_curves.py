@@ -180,7 +180,7 @@ def _quantiles(request: Request, estimate: Floats) -> Floats:
     waits = estimate[np.isfinite(estimate) & (estimate > begin)] - begin
     span = max((model.follow_up or 1.0) - begin, 0.0)
     jumps = np.unique(np.concatenate([t.hazard.jump_times() for t in model.transitions]))
-    only_steps = all(t.hazard.jump_times().size or t.events == 0 for t in model.transitions)
+    only_steps = all(t.ends_with_data or t.events == 0 for t in model.transitions)
     span = span if only_steps else max(2 * span, 8 * waits.max(initial=1e-9))
     near = np.geomspace(waits.min() / 3, waits.max() * 3, 60) if waits.size else np.empty(0)
     far = np.empty(0) if only_steps else span * 2.0 ** np.arange(1, 11)

@@ -107,7 +107,7 @@ def _require_tails(results: Results) -> None:
     if steps:
         raise MsengineError(
             f"the step estimates of {listing(steps)} know nothing after follow-up, so the horizon "
-            "cannot be infinite. Use a parametric estimator, or a finite horizon."
+            "cannot be infinite. Give each a `tail` or a parametric estimator."
         )
 
 
@@ -176,7 +176,7 @@ def _cautions(request: Request, curves: Curves, name: str) -> list[str]:
     if steps and last > (model.follow_up or np.inf) * (1 + 1e-8):
         cautions.append(
             f"follow-up ends at {model.follow_up:g}, and the step estimates of {listing(steps)} "
-            "know nothing after it. Extrapolate with a parametric estimator instead."
+            "know nothing after it. Extrapolate with a `tail`, or a parametric estimator."
         )
     cautions += _past_strata(request) + _before_first_entry(request, name == "cumulative_hazard")
     if request.profiles.states is not None and model.changing:

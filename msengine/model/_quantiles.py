@@ -48,7 +48,7 @@ def _crossings(request: Request, levels: Floats) -> Curves:
         return curves, reached.argmax(axis=2), np.asarray(reached.any(axis=2))
 
     # A model of steps alone knows nothing after follow-up, so it is not searched beyond it.
-    only_steps = all(t.hazard.jump_times().size or t.events == 0 for t in model.transitions)
+    only_steps = all(t.ends_with_data or t.events == 0 for t in model.transitions)
     span = first_span = max((model.follow_up or 1.0) - begin, 0.0 if only_steps else 1e-9 + begin)
     while True:
         times = np.unique(begin + span * np.r_[0, 0.5 ** np.arange(48), np.linspace(0, 1, _POINTS)])

@@ -11,10 +11,10 @@ from itertools import islice
 import numpy as np
 
 from msengine._types import Floats, Integers
-from msengine.hazards import Hazard, Step
+from msengine.hazards import Hazard
 from msengine.numerics import compiled
 from msengine.numerics._times import TIME_TOLERANCE
-from msengine.predict._process import Process, Transition, as_intensities
+from msengine.predict._process import Process, Transition, as_intensities, empirical_steps
 from msengine.predict._query import Start
 
 _CELLS, _CELLS_WITH_CYCLES = 48, 200
@@ -120,7 +120,7 @@ class Batch:
         ]
 
     def _as_intensities(self, hazards: Sequence[Hazard]) -> list[Hazard]:
-        if any(isinstance(hazard, Step) and hazard.empirical for hazard in hazards):
+        if any(map(empirical_steps, hazards)):
             pairs = zip(self._all, hazards, strict=True)
             hazards = [t.hazard for t in as_intensities([replace(t, hazard=h) for t, h in pairs])]
         return [hazards[at] for at in self._kept]

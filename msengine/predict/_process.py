@@ -11,6 +11,7 @@ import numpy as np
 from msengine._errors import PluginError
 from msengine._types import Booleans, Floats, Integers
 from msengine.hazards import Hazard, Step
+from msengine.hazards._tailed import Tailed
 from msengine.numerics._times import snap
 
 # The intensity of a move that is certain: exp(-50) is 0 beside 1.
@@ -229,10 +230,10 @@ def as_intensities(transitions: Sequence[Transition]) -> tuple[Transition, ...]:
     rivals: dict[tuple[int, bool], dict[int, Step]] = {}
     entered_later = {transition.target for transition in transitions}
     for at, transition in enumerate(transitions):
-        if isinstance(transition.hazard, Step) and transition.hazard.empirical:
+        if own := empirical_steps(transition.hazard):
             # In a state held since time 0, both clocks show the same time.
             own_clock = transition.reset and transition.origin in entered_later
-            rivals.setdefault((transition.origin, own_clock), {})[at] = transition.hazard
+            rivals.setdefault((transition.origin, own_clock), {})[at] = own
     for steps in rivals.values():
         times, slot = np.unique(
             np.concatenate([s.times for s in steps.values()]), return_inverse=True
@@ -243,5 +244,19 @@ def as_intensities(transitions: Sequence[Transition]) -> tuple[Transition, ...]:
             factor = np.where(chance > 0, intensity / chance, 0.0)
         for at, step in steps.items():
             scaled = step.increments * factor[np.searchsorted(times, step.times)]
-            result[at] = replace(transitions[at], hazard=Step(step.times, scaled, empirical=False))
+            hazard = _with_steps(transitions[at].hazard, Step(step.times, scaled, empirical=False))
+            result[at] = replace(transitions[at], hazard=hazard)
     return tuple(result)
+
+
+def empirical_steps(hazard: Hazard) -> Step | None:
+    if isinstance(hazard, Tailed):
+        return empirical_steps(hazard.head)
+    return hazard if isinstance(hazard, Step) and hazard.empirical else None
+
+
+def _with_steps(hazard: Hazard, steps: Step) -> Hazard:
+    """With these in place of its `empirical_steps`."""
+    if isinstance(hazard, Tailed):
+        return replace(hazard, head=_with_steps(hazard.head, steps))
+    return steps

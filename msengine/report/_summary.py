@@ -126,6 +126,9 @@ def _findings(transition: TransitionFit, has_own_aic: bool) -> str:
         if "change_points" in details:
             points = [number(point) for point in details["change_points"].to_numpy().ravel()]
             parts.append(f"changes at {' and '.join(points)}" if points else "no change point")
+    if "tail_events" in details:
+        start, events = number(float(details["tail_from"]), 4), int(details["tail_events"])
+        parts.append(f"a tail from {start}, on {counted(events, 'event')}")
     for name, words in shown.items():
         if name in details and details[name].ndim == 0 and np.isfinite(details[name]):
             parts.append(f"{words} {number(float(details[name]), 5 if name == 'aic' else 3)}")

@@ -20,6 +20,22 @@ def _one_state(value: Any) -> Any:
 Initial = Annotated[dict[Name, NonNegativeFloat], BeforeValidator(_one_state)]
 
 
+class TailSpec(Section):
+    """A parametric hazard from a time on. A number is `from`."""
+
+    start: float = Field(alias="from", gt=0, allow_inf_nan=False)
+    """On the transition's clock. Its own estimator gets the follow-up until then, and the tail
+    that after it, timed from there."""
+    estimator: Name = "exponential"
+    """It has the transition's formula, with effects of its own."""
+    options: dict[str, Any] = {}
+    """That estimator's options."""
+
+    @classmethod
+    def _expand(cls, content: Any) -> Any:
+        return {"from": content} if isinstance(content, int | float | str) else content
+
+
 class TransitionSpec(Section):
     """An estimator's name, or these keys."""
 
@@ -33,6 +49,8 @@ class TransitionSpec(Section):
     """Time since the origin, or since entering the state."""
     options: dict[str, Any] = {}
     """The estimator's own options."""
+    tail: TailSpec | None = None
+    """To extrapolate a step or change-point estimate."""
 
     @classmethod
     def _expand(cls, content: Any) -> Any:
@@ -51,7 +69,7 @@ class TransitionSpec(Section):
     def _check(self) -> Self:
         if (self.estimator is None) == (self.hazard is None):
             raise ValueError("give either `estimator` or `hazard`.")
-        for key in ("formula", "options"):
+        for key in ("formula", "options", "tail"):
             if self.hazard is not None and getattr(self, key):
                 raise KeyProblem((key,), "a typed hazard is not fitted. Remove this key.")
         return self

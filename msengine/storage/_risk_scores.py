@@ -7,9 +7,11 @@ import numpy as np
 from msengine._errors import DataError
 from msengine._types import Floats
 from msengine.estimate._model import Model
+from msengine.estimate._refits import OnColumns
 from msengine.estimate._summarised import plain_design
 from msengine.formula._profiles import Profiles, design_matrix
 from msengine.hazards import Hazard, PiecewiseConstant, Stratified
+from msengine.hazards._tailed import Tailed
 
 
 def on_risk_scores(model: Model) -> Model | None:
@@ -38,6 +40,12 @@ def on_risk_scores(model: Model) -> Model | None:
 
 
 def _scored(hazard: Hazard, x: Floats, strata: int) -> tuple[Hazard, Floats] | None:
+    if isinstance(hazard, Tailed):
+        head, tail = hazard.head.as_score(x), hazard.tail.as_score(x)
+        if head is None or tail is None:
+            return None
+        early, late = OnColumns(head[0], np.array([0])), OnColumns(tail[0], np.array([1]))
+        return Tailed(early, late, hazard.start), np.c_[head[1], tail[1]]
     if not strata:
         found = hazard.as_score(x)
         return None if found is None else (found[0], found[1][:, None])

@@ -50,7 +50,7 @@ def _past_follow_up(spec: TrialSpec, end: float) -> Iterator[Note]:
             continue
         fitted = results_of(model).first
         if fitted.follow_up and end > with_noise(fitted.follow_up):
-            steps = any(each.hazard.jump_times().size for each in fitted.transitions)
+            steps = any(each.ends_with_data for each in fitted.transitions)
             then = (
                 "its step estimates give no more events"
                 if steps

@@ -87,9 +87,7 @@ def _past_follow_up(spec: TrialSpec, statistics: Statistics) -> Iterator[Note]:
             and (end := results_of(model).first.follow_up)
             and (beyond := longest > with_noise(end)).any()
         ):
-            steps = any(
-                fitted.hazard.jump_times().size for fitted in results_of(model).first.transitions
-            )
+            steps = any(fitted.ends_with_data for fitted in results_of(model).first.transitions)
             then = (
                 "its step estimates give no more events"
                 if steps
