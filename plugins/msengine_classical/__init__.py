@@ -4,6 +4,7 @@ from msengine.plugin import Estimator, hookimpl
 from msengine_classical._aalen import Aalen
 from msengine_classical._cox import Cox
 from msengine_classical._distributions import LogLogistic, LogNormal, Weibull
+from msengine_classical._gamma import Gamma, GeneralisedGamma
 from msengine_classical._gompertz import Gompertz
 from msengine_classical._nelson_aalen import NelsonAalen
 from msengine_classical._piecewise import Exponential, Piecewise
@@ -24,5 +25,7 @@ def msengine_estimators() -> list[type[Estimator]]:
         Gompertz,
         LogLogistic,
         LogNormal,
+        Gamma,
+        GeneralisedGamma,
         Spline,
     ]

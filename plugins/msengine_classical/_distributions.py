@@ -4,10 +4,11 @@ from typing import ClassVar
 
 import numpy as np
 
-from msengine.plugin import Estimate, Estimator, FitError, Floats, TransitionData
+from msengine.plugin import Estimate, FitError, Floats, TransitionData
 from msengine_classical._families import LogLinearFamily
-from msengine_classical._likelihood import CAPABILITIES, LikelihoodOptions, Quantities
+from msengine_classical._likelihood import LikelihoodOptions, Quantities
 from msengine_classical._links import Link
+from msengine_classical._parametric import Parametric
 from msengine_classical._parametric_draws import (
     LARGEST_LOG_RATE,
     TransformationUncertainty,
@@ -16,17 +17,13 @@ from msengine_classical._parametric_draws import (
 from msengine_classical._search import Search
 
 
-class _LogLinear(Estimator):
+class _LogLinear(Parametric):
     """log T = location + x b + noise / shape, where the link decides the law of the noise."""
 
-    Options = LikelihoodOptions
-    capabilities = CAPABILITIES
     is_candidate = True
     link: ClassVar[Link]
 
-    def fit(
-        self, data: TransitionData, options: LikelihoodOptions, rng: np.random.Generator
-    ) -> Estimate:
+    def fit_plain(self, data: TransitionData, options: LikelihoodOptions) -> Estimate:
         log_knots = np.log([data.stop.min(), 2 * data.stop.max()])
         peak = Search(data, self.link).highest(log_knots)
         model, fit = peak.model, peak.model.report(peak.maximum, options)
@@ -65,7 +62,7 @@ class _LogLinear(Estimator):
         hazard = transformation_hazard(self.link, log_knots, gamma, slopes, model.centre)
         return Estimate(hazard, details, fit.coefficients(effects, scale), uncertainty=uncertainty)
 
-    def family(self, data: TransitionData, options: LikelihoodOptions) -> LogLinearFamily:
+    def regression(self, data: TransitionData, options: LikelihoodOptions) -> LogLinearFamily:
         return LogLinearFamily(data, options.robust, self.link)
 
 

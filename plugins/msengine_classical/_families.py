@@ -17,6 +17,7 @@ from msengine_classical._parametric_draws import TransformationUncertainty, tran
 from msengine_classical._transformation import LEAST_SLOPE
 
 _ALONG = 0.01  # a share of a quantity's gradient that ties it to a flat direction
+_WIDEST = 100.0  # no parameter means anything beyond it, and some would overflow
 _FOLD = 0.05  # so near its bound, a spline's least slope is bent to stay above it
 _FIRST_SLOPE = 0.1  # nearer to 0, the hazard gathers without limit just after time 0
 HELD_BACK = "the spline was held back from a negative hazard; fewer knots may suit better."
@@ -54,19 +55,40 @@ def recorded_events(data: TransitionData) -> float:
 
 
 class Regression(Family):
-    """One transition's baseline parameters, followed by the standardised effects."""
+    """One transition's baseline parameters, followed by the standardised effects.
+
+    A fit to exact times also tries the `other_starts` of the baseline, and stays within `limits`.
+    """
 
     effect_scale = "log hazard ratio"
+    other_starts: Sequence[Floats] = ()
 
     def __init__(self, data: TransitionData, robust: bool | None) -> None:
         _, self.centre, self.scale = standardise(data.x, data.weights)
         self.terms, self.robust, self._is_replicate = data.terms, robust, data.is_replicate
 
     def begin_at(self, baseline: Floats) -> None:
-        self.start, names = np.pad(baseline, (0, self.scale.size)), list[str]()
-        for name, (dimensions, _) in self.baseline().items():
-            names += [f"{name}[{at}]" for at in range(baseline.size)] if dimensions else [name]
+        self.start = np.pad(baseline, (0, self.scale.size))
+        self.limits = np.full(self.start.size, _WIDEST)
+        names = self.baseline_names()
         self.names = [*(f"{n} (baseline)" if n in self.terms else n for n in names), *self.terms]
+
+    def baseline_names(self) -> list[str]:
+        names, size = list[str](), self.start.size - self.scale.size
+        for name, (dimensions, _) in self.baseline().items():
+            names += [f"{name}[{at}]" for at in range(size)] if dimensions else [name]
+        return names
+
+    def runaway(self, theta: Floats) -> str | None:
+        """What to tell the user, if the family knows why a climb that ended here found no peak."""
+        return None
+
+    def at_edge(self, theta: Floats) -> bool:
+        """Whether a climb that ended here without a peak has reached a limit that is a model too."""
+        return False
+
+    def covariance(self, fit: JointFit) -> dict[str, Any]:
+        return fit.joint_covariance(self.effects, self.baseline())
 
     @abstractmethod
     def baseline(self) -> Quantities:

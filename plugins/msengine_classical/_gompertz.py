@@ -7,9 +7,10 @@ import numpy as np
 from scipy.special import exprel, hyp1f1
 
 from msengine.hazards import Hazard, Proportional, Uncertainty
-from msengine.plugin import Estimate, Estimator, Floats, TransitionData
+from msengine.plugin import Estimate, Floats, TransitionData
 from msengine_classical._families import JointFit, Regression, recorded_events
-from msengine_classical._likelihood import CAPABILITIES, Likelihood, LikelihoodOptions, Quantities
+from msengine_classical._likelihood import Likelihood, LikelihoodOptions, Quantities
+from msengine_classical._parametric import Parametric
 
 _STEEPEST = 15.0  # in log hazard per spread of the times
 
@@ -58,17 +59,13 @@ def _hazard(parameters: Floats, centre: Floats) -> Hazard:
     return Proportional(baseline, parameters[2:], centre)
 
 
-class Gompertz(Estimator):
+class Gompertz(Parametric):
     """A hazard that grows or falls exponentially, with proportional effects."""
 
     name = "gompertz"
-    Options = LikelihoodOptions
-    capabilities = CAPABILITIES
     is_candidate = True
 
-    def fit(
-        self, data: TransitionData, options: LikelihoodOptions, rng: np.random.Generator
-    ) -> Estimate:
+    def fit_plain(self, data: TransitionData, options: LikelihoodOptions) -> Estimate:
         model = _Gompertz(data)
         crude = np.log(model.events.sum() / (data.weights @ model.length))
         fit = model.report(model.climb(np.array([crude, 0.0])), options)
@@ -85,7 +82,7 @@ class Gompertz(Estimator):
         effects = fit.coefficients(model.slopes, "log hazard ratio")
         return Estimate(hazard, details, effects, uncertainty=uncertainty)
 
-    def family(self, data: TransitionData, options: LikelihoodOptions) -> Regression:
+    def regression(self, data: TransitionData, options: LikelihoodOptions) -> Regression:
         return _GompertzFamily(data, options.robust)
 
 

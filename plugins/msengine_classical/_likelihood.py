@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -29,6 +29,8 @@ class LikelihoodOptions(Options):
     robust: bool | None = None
     """Sandwich standard errors, by cluster or subject. By default, with `data.cluster` or with
     weights that are not whole numbers."""
+    cure: Literal["mixture", "non_mixture"] | None = None
+    """Some subjects never make the move. The formula then acts on the log odds of that alone."""
 
 
 class Likelihood(ABC):

@@ -9,10 +9,12 @@ from pydantic import Field, PositiveFloat, field_validator
 
 from msengine.hazards import PiecewiseConstant
 from msengine.numerics import Exposure
-from msengine.plugin import Estimate, Estimator, FitError, Floats, Name, Names, Note, TransitionData
+from msengine.plugin import Estimate, Family, FitError, Floats, Name, Names, Note, TransitionData
+from msengine_classical._families import Regression
 from msengine_classical._likelihood import CAPABILITIES, Likelihood, LikelihoodOptions, Quantities
+from msengine_classical._parametric import Parametric
 from msengine_classical._parametric_draws import PiecewiseUncertainty, with_effects
-from msengine_classical._rates import Rates
+from msengine_classical._rates import RateRegression, Rates
 from msengine_classical._shared_rates import fit_together
 
 _NO_EVENTS = (
@@ -37,19 +39,21 @@ class PiecewiseOptions(LikelihoodOptions):
         return cuts
 
 
-class Piecewise(Estimator):
+class Piecewise(Parametric):
     """A constant hazard between given cuts, with proportional effects."""
 
     name = "piecewise"
     Options = PiecewiseOptions
-    capabilities = CAPABILITIES
 
-    def fit(
-        self, data: TransitionData, options: PiecewiseOptions, rng: np.random.Generator
-    ) -> Estimate:
+    def fit_plain(self, data: TransitionData, options: PiecewiseOptions) -> Estimate:
         return _fit(data, np.array(options.cuts), options)
 
-    def family(self, data: TransitionData, options: PiecewiseOptions) -> Rates:
+    def regression(self, data: TransitionData, options: PiecewiseOptions) -> Regression:
+        return RateRegression(data, options.robust, np.array(options.cuts, dtype=float))
+
+    def family(self, data: TransitionData, options: PiecewiseOptions) -> Family:
+        if options.cure:
+            return super().family(data, options)
         return Rates(data, options.robust, np.array(options.cuts, dtype=float))
 
 
@@ -62,7 +66,7 @@ class ExponentialOptions(LikelihoodOptions):
     A mapping gives each term the transitions on which its effect differs from the shared one."""
 
 
-class Exponential(Estimator):
+class Exponential(Parametric):
     """A constant hazard, with proportional effects."""
 
     name = "exponential"
@@ -70,18 +74,25 @@ class Exponential(Estimator):
     capabilities = replace(CAPABILITIES, several_transitions=True)
     is_candidate = True
 
-    def fit(
-        self, data: TransitionData, options: ExponentialOptions, rng: np.random.Generator
+    def fit_plain(
+        self, data: TransitionData, options: ExponentialOptions
     ) -> Estimate | list[Estimate]:
         if len(data.transitions) > 1:
-            return fit_together(data, self.family(data, options))
+            return fit_together(data, _shared_rates(data, options))
         estimate = _fit(data, np.empty(0), options, is_exponential=True)
         if options.baseline != "separate" or options.specific != ["all"]:
             return replace(estimate, notes=[Note(_ALONE, warning=True)])
         return estimate
 
-    def family(self, data: TransitionData, options: ExponentialOptions) -> Rates:
-        return Rates(data, options.robust, None, options.specific, options.baseline == "shared")
+    def regression(self, data: TransitionData, options: ExponentialOptions) -> Regression:
+        return RateRegression(data, options.robust, None)
+
+    def family(self, data: TransitionData, options: ExponentialOptions) -> Family:
+        return super().family(data, options) if options.cure else _shared_rates(data, options)
+
+
+def _shared_rates(data: TransitionData, options: ExponentialOptions) -> Rates:
+    return Rates(data, options.robust, None, options.specific, options.baseline == "shared")
 
 
 class _Poisson(Likelihood):

@@ -1,18 +1,22 @@
 """Piecewise constant rates as a family, where transitions may share rates and effects."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
-from msengine.hazards import Hazard, PiecewiseConstant
+from msengine.hazards import Hazard, PiecewiseConstant, Uncertainty
 from msengine.numerics import standardise
-from msengine.plugin import Estimate, Family, FitError, Floats, Integers, TransitionData
-from msengine_classical._families import JointFit, recorded_events
+from msengine.plugin import Estimate, Family, FitError, Floats, Integers, Note, TransitionData
+from msengine_classical._families import JointFit, Regression, recorded_events
 from msengine_classical._likelihood import Quantities
 from msengine_classical._parametric_draws import PiecewiseUncertainty, with_effects
 
 Specific = Sequence[str] | Mapping[str, Sequence[str]]
+_VANISHED = 1e-4  # of the crude rate
 
 
 class Rates(Family):
@@ -99,6 +103,57 @@ class Rates(Family):
             uncertainty = PiecewiseUncertainty(estimate, root, self.centre, self._cuts, none_empty)
         effects = fit.coefficients(partial(self._slopes, at), "log hazard ratio")
         return Estimate(self.hazard(fit.theta, at), details, effects, (), uncertainty)
+
+
+class RateRegression(Regression):
+    """One transition's first log rate, then how far each later one is from it."""
+
+    def __init__(self, data: TransitionData, robust: bool | None, cuts: Floats | None) -> None:
+        super().__init__(data, robust)
+        self._is_exponential, self._cuts = cuts is None, np.empty(0) if cuts is None else cuts
+        crude = recorded_events(data) / (data.weights @ (data.stop - data.start))
+        self.begin_at(np.pad([np.log(crude)], (0, self._cuts.size)))
+
+    def _log_rates(self, theta: Floats) -> Floats:
+        return theta[0] + np.concatenate([[0], theta[1 : self._cuts.size + 1]])
+
+    def _levels(self, theta: Floats) -> Floats:
+        return np.exp(self._log_rates(theta) - self.centre @ self.slopes(theta))
+
+    def _vanished(self, theta: Floats) -> list[str]:
+        gone = self._log_rates(theta) < self.start[0] + np.log(_VANISHED)
+        spans = zip(pairwise([0, *self._cuts, np.inf]), gone, strict=True)
+        return [f"({a:g}, {b:g}]" for (a, b), is_gone in spans if is_gone]
+
+    def baseline(self) -> Quantities:
+        if self._is_exponential:
+            return {"rate": ((), lambda theta: self._levels(theta)[0])}
+        return {"levels": (("segment",), self._levels)}
+
+    def details(self, fit: JointFit) -> dict[str, Any]:
+        cuts = {} if self._is_exponential else {"change_points": ("change_point", self._cuts)}
+        return super().details(fit) | cuts
+
+    def hazard(self, theta: Floats, transition: int) -> Hazard:
+        baseline = PiecewiseConstant(np.exp(self._log_rates(theta)), self._cuts)
+        return with_effects(baseline, self.slopes(theta), self.centre)
+
+    def uncertainty(self, fit: JointFit) -> Uncertainty:
+        estimate, root = fit.with_root(lambda t: np.r_[self._log_rates(t), self.slopes(t)])
+        none_empty = np.zeros(self._cuts.size + 1)
+        return PiecewiseUncertainty(estimate, root, self.centre, self._cuts, none_empty)
+
+    def at_edge(self, theta: Floats) -> bool:
+        return 0 < len(self._vanished(theta)) <= self._cuts.size
+
+    def estimates(self, theta: Floats, root: Floats, flat: Floats) -> list[Estimate]:
+        (estimate,) = super().estimates(theta, root, flat)
+        if not self.at_edge(theta):
+            return [estimate]
+        text = (
+            f"the fitted rate runs to 0 in {', '.join(self._vanished(theta))}. Remove a cut there."
+        )
+        return [replace(estimate, notes=[Note(text, warning=True)], uncertainty=None)]
 
 
 def _sharing(data: TransitionData, specific: Specific) -> list[list[list[int]]]:

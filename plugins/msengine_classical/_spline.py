@@ -5,10 +5,11 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field, PositiveFloat
 
-from msengine.plugin import Estimate, Estimator, FitError, Floats, Note, TransitionData
+from msengine.plugin import Estimate, FitError, Floats, Note, TransitionData
 from msengine_classical._families import HELD_BACK, SplineFamily
-from msengine_classical._likelihood import CAPABILITIES, LikelihoodOptions, Quantities
+from msengine_classical._likelihood import LikelihoodOptions, Quantities
 from msengine_classical._links import Link
+from msengine_classical._parametric import Parametric
 from msengine_classical._parametric_draws import TransformationUncertainty, transformation_hazard
 from msengine_classical._search import Search
 
@@ -24,17 +25,14 @@ class SplineOptions(LikelihoodOptions):
     """What the spline models: the log cumulative hazard, the log odds, or the probit."""
 
 
-class Spline(Estimator):
+class Spline(Parametric):
     """A natural cubic spline in log time (Royston-Parmar)."""
 
     name = "spline"
     Options = SplineOptions
-    capabilities = CAPABILITIES
     is_candidate = True
 
-    def fit(
-        self, data: TransitionData, options: SplineOptions, rng: np.random.Generator
-    ) -> Estimate:
+    def fit_plain(self, data: TransitionData, options: SplineOptions) -> Estimate:
         log_knots = _log_knots(data, options.knots)
         peak = Search(data, options.scale, isinstance(options.knots, list)).highest(log_knots)
         model, fit = peak.model, peak.model.report(peak.maximum, options)
@@ -56,7 +54,7 @@ class Spline(Estimator):
         effects = fit.coefficients(model.slopes, _EFFECTS[options.scale])
         return Estimate(hazard, details, effects, notes, uncertainty)
 
-    def family(self, data: TransitionData, options: SplineOptions) -> SplineFamily:
+    def regression(self, data: TransitionData, options: SplineOptions) -> SplineFamily:
         if not data.events:
             raise FitError("no such move is recorded, so there are no knots. Use `exponential`.")
         log_knots = _log_knots(data, options.knots)

@@ -17,6 +17,8 @@ ESTIMATORS = {
     "gompertz": ("gompertz", {}),
     "loglogistic": ("loglogistic", {}),
     "lognormal": ("lognormal", {}),
+    "gamma": ("gamma", {}),
+    "gengamma": ("gengamma", {}),
     "spline": ("weibull", {}),
     "fused_lasso": ("two_pieces", {}),
     "aft_changepoint": ("two_pieces", {"change_points": 1, "interval_resamples": 0}),
@@ -26,6 +28,7 @@ ESTIMATORS = {
     "event_specific_cox": ("weibull", {}),
     "event_specific_aalen": ("additive", {}),
 }
+TIME_RATIOS = ("loglogistic", "lognormal", "gamma", "gengamma")  # the families with such effects
 FACTORS = {
     "estimator": tuple(ESTIMATORS),
     "clock": ("forward", "reset"),

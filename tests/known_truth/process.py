@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy.special import log_ndtr
+from scipy.special import gammaincc, log_ndtr
 
 from known_truth.cases import BREAK, Case
 
@@ -26,6 +26,11 @@ FAMILIES = {
     "two_pieces": lambda t, rate, effect: rate * np.exp(effect) * (t + np.maximum(t - BREAK, 0)),
     "loglogistic": lambda t, rate, effect: np.log1p((rate * np.exp(effect) * t) ** 1.3),
     "lognormal": lambda t, rate, effect: -log_ndtr(-np.log(rate * np.exp(effect) * t + 1e-9)),
+    "gamma": lambda t, rate, effect: -np.log(gammaincc(1.3, rate * np.exp(effect) * t)),
+    # Q is 0.5, and sigma 1.
+    "gengamma": lambda t, rate, effect: (
+        -np.log(gammaincc(4, 4 * (rate * np.exp(effect) * t) ** 0.5))
+    ),
     "additive": lambda t, rate, effect: rate * t + ADDITIVE_SCALE * effect * t,
     "lag": lambda t, rate, effect: 2 * rate * (t + np.expm1(effect) * np.maximum(t - LAG, 0)),
 }

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import msengine as ms
-from known_truth.cases import BREAK, ESTIMATORS
+from known_truth.cases import BREAK, ESTIMATORS, TIME_RATIOS
 from known_truth.counts import Evidence, Truth
 from known_truth.process import ADDITIVE_SCALE, EFFECTS, MOVES, PROFILES, STATES, observe
 from known_truth.visits import data_keys, table
@@ -257,7 +257,7 @@ def coefficients(study):
     if case.covariates == "none" or case.estimator in ("aalen", "tv_cox", "tv_aalen"):
         return
     effects = study.fit.coefficients()
-    scale = {"additive": ADDITIVE_SCALE, "loglogistic": -1, "lognormal": -1}.get(case.family, 1)
+    scale = -1 if case.family in TIME_RATIOS else ADDITIVE_SCALE if case.family == "additive" else 1
     for group in study.groups:
         own = effects[effects.group == group.process.group] if study.fit.groups else effects
         tally = group.evidence.own_clock

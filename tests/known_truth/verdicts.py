@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 import msengine as ms
+from known_truth.cases import TIME_RATIOS
 from known_truth.process import UNIT, Process
 from known_truth.questions import (
     ABOUT_SUBJECTS,
@@ -33,9 +34,7 @@ EXCUSES = {
     ),
     # Rounding up stretches short times most, which shrinks effects on the scale of log time.
     "heaped": lambda case, question, whom: (
-        case.estimator in ("lognormal", "loglogistic")
-        and case.ties != "none"
-        and question == "coefficients"
+        case.family in TIME_RATIOS and case.ties != "none" and question == "coefficients"
     ),
     "before_first_entry": lambda case, question, whom: question == "cumulative_hazard",
 }
