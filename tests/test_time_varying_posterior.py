@@ -137,6 +137,66 @@ def test_one_of_two_terms_that_are_the_same_stays():
     assert_allclose(effects[1] + effects[2], 0.8, atol=0.25)
 
 
+def test_an_arm_keeps_its_size_in_curves_beside_other_terms():
+    rng = np.random.default_rng(10)
+    data = cohort(200, rng).assign(arm=np.arange(200) % 2)
+    for weak in (0.9, 0.7):
+        own = data.assign(time=rng.exponential(size=200) / weak ** data["arm"], event=1)
+        ours, cox = (
+            fit(own, name, "arm + a + b + c", **options)
+            for name, options in (("tv_cox", {"intervals": 1}), ("cox", {}))
+        )
+        effect = ours[MOVE].details["coefficient"][0].item()
+        assert effect == pytest.approx(cox.coefficients()["estimate"][0], abs=0.02)
+
+
+def test_a_trial_is_warned_of_a_clear_effect_that_was_shrunk():
+    rng = np.random.default_rng(11)
+    data = pd.DataFrame(rng.integers(0, 2, (400, 30))).add_prefix("z").assign(event=1)
+    data["time"] = rng.exponential(size=400) / 0.8 ** data["z0"]
+    model = fit(data, formula=".", intervals=1)
+    table = model.coefficients().set_index("term")
+    kept = model[MOVE].details["coefficient"].squeeze().to_series() / table["estimate"]
+    term = kept[table["p_value"] < 0.05].idxmin()
+    arms = {f"at {value}": {"model": model, "covariates": {term: value}} for value in (0, 1)}
+    trial = {"arms": arms, "patients": 100, "accrual": {"duration": 1}}
+    trial["analyses"] = {next(iter(model.endpoints)): {"events": 50}}
+    warnings = [note.text for note in ms.analytic(trial).notes if note.warning]
+    assert f"'{term}' at {kept[term]:.0%}" in str(warnings)
+
+
+@pytest.mark.parametrize("estimator", ["tv_cox", "tv_aalen"])
+def test_an_interaction_does_not_depend_on_where_its_terms_have_their_zero(estimator):
+    rng = np.random.default_rng(12)
+    data = pd.DataFrame({"arm": np.arange(600) % 2, "year": rng.integers(-5, 6, 600), "event": 1})
+    data["time"] = rng.exponential(size=600) / (1 + 0.12 * data["arm"] * data["year"])
+    centred, raw = (
+        fit(own, estimator, "arm * year", intervals=2)
+        for own in (data, data.assign(year=data["year"] + 2010))
+    )
+    rows = [m.coefficients()[["estimate", "standard_error"]].iloc[2] for m in (raw, centred)]
+    assert_allclose(*rows, rtol=0.05)
+    assert_allclose(raw[MOVE].details["coefficient"][2].mean(), rows[1]["estimate"], rtol=0.25)
+
+
+def test_a_reference_level_without_events_does_not_run_off():
+    data = cohort(500, np.random.default_rng(6)).assign(level=["b", "c"] * 250)
+    data.loc[data.index[~data["event"]][:3], "level"] = "a"
+    assert abs(fit(data, formula="b + level")[MOVE].details["coefficient_interval"]).max() < 15
+
+
+def test_a_term_that_drifts_with_time_does_not_take_up_the_baselines_trend():
+    rng = np.random.default_rng(13)
+    entry = rng.uniform(0, 10, 600)
+    time = np.log(np.exp(0.4 * entry) + 0.4 * rng.exponential(size=600)) / 0.4
+    data = pd.DataFrame({"entry": entry, "time": time, "event": 1, "x": entry})
+    ours, cox = (
+        fit(data, name, "x", {"entry": "entry"}, **options).coefficients().iloc[0]
+        for name, options in (("tv_cox", {"intervals": 1}), ("cox", {}))
+    )
+    assert ours["estimate"] == pytest.approx(cox["estimate"], abs=cox["standard_error"] / 2)
+
+
 def test_the_example_has_a_line_and_a_figure_with_and_without_limits():
     details = ms.fit(ROOT / "specs" / "pbc_time_varying.yaml")[MOVE].details
     assert (abs(details["coefficient"].sel(term="edema")) < 2).all()

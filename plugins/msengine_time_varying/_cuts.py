@@ -52,6 +52,11 @@ def baseline_cuts(data: TransitionData, times: Floats, cuts: Floats) -> Floats:
     return _divided(times, changes, max(2 * np.sqrt(times.size), times.size / _MOST_PIECES))
 
 
+def finest_cuts(times: Floats, cuts: Floats) -> Floats:
+    """These cuts, and one at each event, or at every few where the events are many."""
+    return _divided(times, cuts, max(1.0, times.size / _MOST_PIECES))
+
+
 def _divided(times: Floats, cuts: Floats, least: float) -> Floats:
     """These cuts, and as many between them as leave about `least` events in each piece."""
     parts = np.split(times, np.searchsorted(times, cuts * (1 + 1e-12), "right"))

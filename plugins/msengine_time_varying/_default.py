@@ -9,13 +9,14 @@ from scipy.special import stdtr, stdtrit
 
 from msengine.numerics import standardise
 from msengine.plugin import Coefficients, Estimate, Floats, Note, TransitionData
+from msengine_time_varying._full_size import has_two_values
 from msengine_time_varying._hazard import VaryingEffects
 from msengine_time_varying._pieces import Pieces
 from msengine_time_varying._posterior import Inference, Posterior
 from msengine_time_varying._results import SCALES, Link, effect_details, negative_notes
 from msengine_time_varying._uncertainty import VaryingUncertainty
 
-_MOST_NAMED = 5
+_MOST_NAMED, _LEAST_KEPT = 5, 0.75
 
 
 def fit_posterior(
@@ -26,9 +27,13 @@ def fit_posterior(
     z, centre, spread = _scaled(rows)
     pieces = Pieces(replace(rows, x=z), cuts, link, instant)
     free = np.isin(np.arange(spread.size), data.find_terms(unpenalised, "unpenalised"))
-    posterior = Posterior(pieces, free)
+    # Where rows join late, a term can drift with time and take up the baseline's trend in a piece.
+    can_drift = bool(spread.size and (rows.start > instant).any())
+    finest = Pieces(replace(rows, x=z), cuts, link, instant, finest=True) if can_drift else pieces
+    posterior = Posterior(finest, free)
 
-    fitted, basis, per_unit = posterior.fitted, posterior.basis, pieces.unit / spread
+    basis, per_unit = posterior.basis, pieces.unit / spread
+    fitted = pieces.expand(posterior.fitted.theta, basis) if can_drift else posterior.fitted
     beta, later = (fitted.theta[:, None] * basis).sum(axis=2), slice(int(instant > 0), None)
     slopes, interval, rates = (
         beta * per_unit[:, None],
@@ -71,6 +76,9 @@ def fit_posterior(
         "range": ("term", np.ptp(data.x, axis=0)),
     } | _band(found, basis, beta, per_unit)
     notes += _vague_notes([data.terms[at] for at in np.flatnonzero(found.is_vague)])
+    is_clear = has_two_values(data.x) & (abs(average) > stdtrit(found.freedom, 0.975) * errors)
+    kept = fitted.theta[is_clear, 0] / found.theta[is_clear, 0]
+    notes += _shrunk_notes([data.terms[at] for at in np.flatnonzero(is_clear)], kept)
     uncertainty = None
     # The baseline's own variance holds for independent rows only; otherwise the engine resamples.
     if not data.needs_sandwich:
@@ -126,11 +134,29 @@ def _band(found: Inference, basis: Floats, beta: Floats, per_unit: Floats) -> di
     }
 
 
-def _vague_notes(terms: Sequence[str]) -> list[Note]:
-    named = ", ".join(f"'{term}'" for term in terms[:_MOST_NAMED])
-    more = f" and {len(terms) - _MOST_NAMED:,} more" if len(terms) > _MOST_NAMED else ""
+def _listed(items: Sequence[str]) -> str:
+    more = f" and {len(items) - _MOST_NAMED:,} more" if len(items) > _MOST_NAMED else ""
+    return ", ".join(items[:_MOST_NAMED]) + more
+
+
+def _shrunk_notes(terms: Sequence[str], kept: Floats) -> list[Note]:
+    """Of the table's clear effects that could be an arm's. Trials repeat a warning of a misfit."""
+    shrunk = [
+        f"'{term}' at {max(share, 0):.0%}"
+        for term, share in zip(terms, kept, strict=True)
+        if share < _LEAST_KEPT
+    ]
     text = (
-        f"the data say little about the effect of {named}{more} (a level with few events, or "
+        f"curves and trials use shrunken effects, and take {_listed(shrunk)} of the size in the "
+        "table. If that is a treatment, list it under `unpenalised`."
+    )
+    return [Note(text, warning=True, rule="misfit")] if shrunk else []
+
+
+def _vague_notes(terms: Sequence[str]) -> list[Note]:
+    named = _listed([f"'{term}'" for term in terms])
+    text = (
+        f"the data say little about the effect of {named} (a level with few events, or "
         "terms that overlap), so the prior partly sets its size and limits. Merge or remove terms."
     )
-    return [Note(text, warning=False)] if terms else []
+    return [Note(text, warning=True)] if terms else []

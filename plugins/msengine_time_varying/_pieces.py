@@ -8,7 +8,8 @@ import numpy as np
 
 from msengine.numerics import Exposure
 from msengine.plugin import Floats, Integers, TransitionData
-from msengine_time_varying._cuts import baseline_cuts, before_ties, spread_ties
+from msengine_time_varying._cuts import baseline_cuts, before_ties, finest_cuts, spread_ties
+from msengine_time_varying._sandwich import typical_event
 
 _ROWS_PER_CHUNK = 2048
 
@@ -36,11 +37,14 @@ class Pieces:
     With events at time 0, the first piece is that instant, and belongs to the first interval.
     """
 
-    def __init__(self, data: TransitionData, cuts: Floats, link: str, instant: float) -> None:
+    def __init__(
+        self, data: TransitionData, cuts: Floats, link: str, instant: float, finest: bool = False
+    ) -> None:
         self.link, times = link, data.stop[data.event]
         times = np.sort(times[times > instant])
         cuts = before_ties(times, cuts)
         fine = baseline_cuts(data, times, cuts)
+        fine = finest_cuts(times, fine) if finest else fine
         self.cuts = np.r_[instant, fine] if instant else fine
         self._edges = np.r_[0.0, self.cuts * (1 + 1e-12), np.inf]
         self.interval = np.r_[0, np.searchsorted(cuts, self.cuts, "right")]
@@ -100,10 +104,9 @@ class Pieces:
             totals = totals.reshape(firsts.size, size)
             variance += totals.T @ totals
         # One typical event more, or a rare level without events would seem to be known exactly.
-        squares = data.x**2
-        typical = data.weights @ squares**2 / (data.weights @ squares).clip(1e-300)
+        typical = typical_event(data.x, self.expected_events())
         shares = self.interval_events / self.interval_events.sum() * self._worth**2
-        return variance + np.kron(np.diag(typical), (basis.T * shares) @ basis)
+        return variance + np.kron(typical, (basis.T * shares) @ basis)
 
     def expected_events(self) -> Floats:
         """Each row's weighted events, if no term had an effect."""

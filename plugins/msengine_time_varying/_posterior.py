@@ -14,6 +14,7 @@ from scipy.optimize import brentq
 from scipy.special import ndtr, ndtri, softmax, stdtr
 
 from msengine.plugin import Booleans, Floats
+from msengine_time_varying._full_size import full_size, prior_widening
 from msengine_time_varying._pieces import Expansion, Pieces
 from msengine_time_varying._sandwich import small_sample
 
@@ -59,7 +60,10 @@ class Posterior:
         self.basis = _shapes(pieces.interval_events)[:, :shapes]
         self._shares, self._dispersion = _IMAGINED, np.ones(free.size)
         self._allowed = np.ones((free.size, _WALK.size), dtype=bool)
+        z, weights = pieces.data.x, pieces.data.weights
+        self._widening = prior_widening(z, weights)
         self._unshrunk = free | (free.size < _LEAST_TERMS_TO_SHRINK)
+        self._unshrunk |= full_size(z, weights, self._widening, pieces.events.sum())
         self._allowed[self._unshrunk, 0] = False
         self._allowed[free] &= _WALK.max() == _WALK
         self._is_walk = np.arange(self.basis.shape[1]) > 0
@@ -96,8 +100,8 @@ class Posterior:
         walks = np.maximum(
             _WIDER_WALK * self._walks, (_LEAST_WALK / information).clip(max=_WALK.max())
         )
-        wide = _WIDE if self._pieces.link == "log" else 100 * _WIDE
-        variances = self._variances(np.full(terms, wide), walks)
+        wide = self._widening * (_WIDE if self._pieces.link == "log" else 100 * _WIDE)
+        variances = self._variances(wide, walks)
         mean, covariance = _normal_posterior(near, variances)
         precision, score = _likelihoods(mean, _blocks(covariance, shapes), variances)
         inverse = np.linalg.inv(_blocks(covariance, shapes))
@@ -132,7 +136,8 @@ class Posterior:
     def _evidence(self, precision: Floats, score: Floats, terms: slice) -> tuple[Floats, Floats]:
         """(terms, kinds): the log marginal likelihood, and the variance to give the average."""
         unshrunk, dispersion = self._unshrunk[terms, None], self._dispersion[terms, None, None]
-        roots = np.sqrt(self._variances(np.where(unshrunk, _WIDE, _AVERAGE), _WALK))
+        widening = np.where(unshrunk, self._widening[terms, None], 1.0)
+        roots = np.sqrt(self._variances(np.where(unshrunk, _WIDE * widening, _AVERAGE), _WALK))
         scaled = (precision / dispersion)[:, None] * roots[..., None] * roots[..., None, :]
         scaled += np.eye(score.shape[1])
         inverse, pull = np.linalg.inv(scaled), roots * score[:, None] / dispersion
@@ -144,7 +149,7 @@ class Posterior:
         squares = np.where(unshrunk, _WIDE, squares.clip(max=_WIDE))
         if self._pieces.link != "log":
             squares = np.where(squares == _WIDE, 100 * _WIDE, squares)
-        return np.where(self._allowed[terms], evidence, -np.inf), squares
+        return np.where(self._allowed[terms], evidence, -np.inf), squares * widening
 
     def _select(self, near: Expansion) -> None:
         """Simplify the weakest term first, so that one of two correlated terms can stay."""

@@ -27,8 +27,8 @@ def effect_details(
 
 
 def negative_notes(share: float) -> list[Note]:
+    amount = f"{share:.1%}" if share >= 0.001 else "under 0.1%"
     text = (
-        f"the fitted hazard is negative for {share:.1%} of the time at risk; "
-        "predictions take 0 there."
+        f"the fitted hazard is negative for {amount} of the time at risk; predictions take 0 there."
     )
-    return [Note(text, share > 0.05)] if share else []
+    return [Note(text, bool(share > 0.05))] if share else []

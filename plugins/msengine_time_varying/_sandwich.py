@@ -26,3 +26,17 @@ def small_sample(x: Floats, expected: Floats, cluster: Integers) -> tuple[float,
     shares = np.add.reduceat((white @ root) ** 2, firsts)
     freedom = shares.sum(axis=0) ** 2 / (shares**2).sum(axis=0).clip(1e-300) - 1
     return 1 / (1 - leverage), freedom.clip(_LEAST_FREEDOM)
+
+
+def typical_event(x: Floats, expected: Floats) -> Floats:
+    """(terms, terms): what one event adds to the score's variance, among those that tell of a term.
+
+    It is found for uncorrelated versions of the terms, or it would swamp what little tells
+    overlapping ones apart. An outlier that is hardly at risk hardly counts.
+    """
+    shares = expected / expected.sum()
+    x = x - shares @ x
+    values, vectors = np.linalg.eigh((x.T * shares) @ x)
+    roots = np.sqrt(values.clip(1e-13))
+    squares, root = (x @ (vectors / roots @ vectors.T)) ** 2, vectors * roots @ vectors.T
+    return root * (shares @ squares**2 / (shares @ squares).clip(1e-300)) @ root
