@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import msengine as ms
 from msengine.hazards import Hazard
 from msengine.plugin import Estimate, Estimator, registered
+from msengine.storage._migrations import migrated
 from support import MOVES, REFERENCE, endpoints_spec, illness_death, survival_spec, typed
 
 DATA = illness_death(200, 1, effect=0.5).assign(
@@ -168,3 +169,27 @@ def test_the_files_of_each_version_open_whole(version):
             fit.interval("occupation", known["times"])["lower"], known["lower"], atol=1e-5
         )
         assert_allclose(fit.coefficients()["estimate"], known["coefficients"], rtol=1e-12)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize(("name", "method"), [("varying", "paper"), ("data", "refined")])
+def test_an_earlier_file_is_refitted_by_the_method_that_made_it(version, name, method, tmp_path):
+    fit = ms.load(REFERENCE / f"version{version}-{name}.msengine")
+    last = reloaded(fit, tmp_path).spec.transitions["recurred -> dead"]
+    assert last.options == {"method": method}
+    if name == "varying":  # only the paper's method has a penalty
+        assert "penalty" in fit.bootstrap(2).replicates[0]["recurred -> dead"].details
+
+
+@pytest.mark.parametrize(
+    ("version", "given", "meant"),
+    [
+        (2, {}, {"method": "penalised"}),
+        (2, {"method": "constant"}, {"method": "constant"}),
+        (3, {}, {}),
+    ],
+)
+def test_only_an_earlier_default_is_written_into_the_spec(version, given, meant):
+    transitions = {"recurrences": {"estimator": "event_specific_cox", "options": given}}
+    found = migrated({"format_version": version, "spec": {"transitions": transitions}})
+    assert found["spec"]["transitions"]["recurrences"]["options"] == meant

@@ -4,10 +4,32 @@ from typing import Any
 
 Stored = dict[str, Any]
 
+# The default `method` up to version 2, where it has changed since.
+_EARLIER_METHODS = {
+    "fused_lasso": "refined",
+    "tv_cox": "paper",
+    "tv_aalen": "paper",
+    "event_specific_cox": "penalised",
+    "event_specific_aalen": "penalised",
+}
+
 
 def migrated(stored: Stored) -> Stored:
-    """Version 2 lacks only what has a default: the estimators' own limits of coefficients."""
-    return _from_version_1(stored) if stored["format_version"] == 1 else stored
+    version = stored["format_version"]
+    stored = _from_version_1(stored) if version == 1 else stored
+    return _from_version_2(stored) if version <= 2 else stored
+
+
+def _from_version_2(stored: Stored) -> Stored:
+    """Its spec must name the methods that made it, or refits would be of another estimate.
+
+    What else it lacks has a default: the estimators' own limits of coefficients.
+    """
+    for transition in stored["spec"]["transitions"].values():
+        if (estimator := transition.get("estimator")) in _EARLIER_METHODS:
+            earlier = {"method": _EARLIER_METHODS[estimator]}
+            transition["options"] = earlier | transition.get("options", {})
+    return stored
 
 
 def _from_version_1(stored: Stored) -> Stored:
