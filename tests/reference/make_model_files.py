@@ -29,11 +29,19 @@ MODELS = {
         {"hazard": {"rate": 1e-5, "shape": 1.2}},
         {"estimator": "fused_lasso", "formula": "bs(age) + entry_time()"},
     ],
+    "changes": [
+        {"estimator": "aft_changepoint", "formula": "node4", "options": {"change_points": 1}},
+        {"estimator": "exponential"},
+        {"estimator": "time_lag", "options": {"group": "sex", "permutations": 0}},
+    ],
 }
+RECURRENT = {"recurrent": "event_specific_cox", "additive": "event_specific_aalen"}
+RECURRENT_TIMES, RECURRENT_PROFILE = [6, 24], {"treatment": "thiotepa", "size": 1, "number": 2}
 
 
-def main():
-    data, expected = pd.read_csv("specs/data/colon.csv")[:200], {}
+def models():
+    """Each file's name, its fit, and the times and the profile to predict for."""
+    data = pd.read_csv("specs/data/colon.csv")[:200]
     for name, transitions in MODELS.items():
         spec = ms.ModelSpec.load("specs/colon.yaml").model_dump(exclude_unset=True)
         spec |= {
@@ -41,13 +49,24 @@ def main():
             "bootstrap": 2,
             "transitions": dict(zip(spec["transitions"], transitions, strict=True)),
         }
-        fit, file = ms.fit(spec, data), f"version{VERSION}-{name}.msengine"
+        yield name, ms.fit(spec, data), TIMES, PROFILE
+    data = pd.read_csv("specs/data/bladder.csv")
+    for name, estimator in RECURRENT.items():
+        spec = ms.ModelSpec.load("specs/bladder_recurrent.yaml").model_dump(exclude_unset=True)
+        spec["transitions"]["recurrences"] |= {"estimator": estimator, "options": {}}
+        yield name, ms.fit(spec | {"bootstrap": 2}, data), RECURRENT_TIMES, RECURRENT_PROFILE
+
+
+def main():
+    expected = {}
+    for name, fit, times, profile in models():
+        file = f"version{VERSION}-{name}.msengine"
         fit.save(FOLDER / file, include_data=name != "scores")
         expected[file] = {
-            "times": TIMES,
-            "profile": PROFILE,
-            "occupation": fit.occupation(TIMES, PROFILE).values.tolist(),
-            "lower": fit.interval("occupation", TIMES)["lower"].values.tolist(),
+            "times": times,
+            "profile": profile,
+            "occupation": fit.occupation(times, profile).values.tolist(),
+            "lower": fit.interval("occupation", times)["lower"].values.tolist(),
             "coefficients": fit.coefficients()["estimate"].tolist(),
         }
     (FOLDER / f"version{VERSION}.json").write_text(json.dumps(expected) + "\n")
