@@ -7,8 +7,8 @@ import numpy as np
 
 from msengine._errors import MsengineError
 from msengine._types import Booleans, Floats, Integers
-from msengine.model._process import process_of
 from msengine.model._request import Request
+from msengine.model._waning import process_for
 
 _PER_DOUBLING = 4
 _DOUBLINGS = (3, 6, 16, 36)
@@ -84,7 +84,7 @@ def _time_scale(request: Request) -> float:
     with np.errstate(all="ignore"):
         gathered = [
             each.cumulative(powers[None], zero.astype(np.int64), zero)[0]
-            for each in process_of(request.model, request.periods).transitions
+            for each in process_for(request).transitions
         ]
     reached = [powers[own > min(2.0, 0.9 * own[-1])] for own in gathered]
     return float(min((own[0] for own in reached if own.size), default=1.0))
@@ -94,7 +94,7 @@ def _far_occupation(request: Request, solve: Solver, can_leave: Booleans) -> tup
     """On a geometric ladder of times, from the last abrupt change until nobody is left to move."""
     abrupt = [
         np.r_[each.nodes(), each.hazard.breaks(), each.jumps].max()
-        for each in process_of(request.model, request.periods).transitions
+        for each in process_for(request).transitions
     ]
     scale = max(_time_scale(request), *abrupt)
     for doublings in _DOUBLINGS:

@@ -12,8 +12,8 @@ import numpy as np
 from msengine._types import Floats
 from msengine.estimate._time_zero import intensity_at_zero
 from msengine.formula._profiles import design_matrix
-from msengine.model._process import process_of
 from msengine.model._request import Request
+from msengine.model._waning import process_for
 from msengine.predict._process import Process
 from msengine.predict._query import Start
 from msengine.predict._solve import chance_of_state, mean_entries
@@ -91,7 +91,7 @@ def _given_weights(request: Request) -> Floats:
     state = int(np.argmax(start.distribution))
     if weights.size == 1 or model.graph.absorbing[state]:
         return weights
-    process, mass = process_of(model, request.periods), _at_time_zero(request)
+    process, mass = process_for(request), _at_time_zero(request)
     # The model's own subjects are known to have lived until the first of them was seen.
     begin = min(model.first_entry, start.time) if request.profiles.states is not None else 0.0
     timed = request.is_timed or not all(

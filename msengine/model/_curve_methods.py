@@ -37,6 +37,10 @@ population
     A frame or file of subjects at time 0 to average over instead, with the model's weights.
 changes
     A covariate path, as ``{time: {column: value}}``; the values hold after that time.
+waning
+    ``{"from": time, "until": time, "to": reference}``, where the reference is a group or
+    ``{column: value}``. Between those times each subject's hazards move evenly to the ones they
+    would have there. Not for `hazard` and `cumulative_hazard`.
 from_state, start, time_in_state
     Where and when to begin. A state that can be entered is by default just entered.
     An average is then over the subjects who would be in that state at that time.""",

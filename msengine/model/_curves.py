@@ -8,8 +8,8 @@ import numpy as np
 from msengine._types import Floats
 from msengine.model._areas import Curves, long_term_areas
 from msengine.model._beginnings import by_initial_state
-from msengine.model._process import process_of
 from msengine.model._request import Request
+from msengine.model._waning import process_for
 from msengine.predict._solve import solve
 
 
@@ -42,7 +42,7 @@ def _solved(request: Request, absorbing: Sequence[int], integrated: bool) -> Cur
     values = np.zeros((size, times.size, len(model.graph.states)))
     method, error = "", 0.0
     for part, share in by_initial_state(request):
-        process = process_of(model, part.periods).stopped_in(absorbing)
+        process = process_for(part).stopped_in(absorbing)
         weights = part.profiles.weights
         method, chunks = solve(process, part.start, times, integrated, weights, model.seed)
         for chunk in chunks:

@@ -1,6 +1,6 @@
 """A statistic under draws of the hazards: the exact estimate, plus how far each draw is from it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
 
@@ -16,14 +16,18 @@ from msengine.estimate._draws import (
     generator,
     scattered,
 )
+from msengine.estimate._model import Model
 from msengine.estimate._results import Results
 from msengine.estimate._summarised import can_summarise, summarise
+from msengine.hazards import Hazard
 from msengine.model._beginnings import by_initial_state
 from msengine.model._curves import endpoint_curves
 from msengine.model._predictions import STATISTICS
 from msengine.model._process import process_of
 from msengine.model._request import Request
+from msengine.model._waning import hazards_side_by_side, process_for, side_by_side
 from msengine.predict._batch import Batch, is_batchable
+from msengine.predict._scaled_batch import ScaledBatch
 
 MOST_VALUES = 100_000_000
 _FEW_STEPS = 95
@@ -44,7 +48,8 @@ def drawn_curves(
     together &= all(
         is_batchable(process_of(each.model, each.periods).transitions) for each in requests
     )
-    count = results.spec.draws or (DRAWS if together else DRAWS_SOLVED_ALONE)
+    is_slow = requests[0].waning and any(t.clock == "reset" for t in requests[0].model.transitions)
+    count = results.spec.draws or (DRAWS if together and not is_slow else DRAWS_SOLVED_ALONE)
     if count * sum(estimate.size for estimate in estimates) > MOST_VALUES:
         raise MsengineError(
             "intervals for so many profiles and times would not fit in memory. Ask for fewer at "
@@ -78,11 +83,34 @@ def _summarised(results: Results, group: str | None, requests: Sequence[Request]
         ]
     if first.profiles.weights is None or not can_summarise(model):
         return list(requests)
+    if first.waning:
+        return _summarised_with_reference(requests)
     summary, versions = summarise(model, [p for each in requests for p in each.periods.values()])
     rest = iter(versions)
     return [
         replace(each, model=summary, periods={time: next(rest) for time in each.periods})
         for each in requests
+    ]
+
+
+def _summarised_with_reference(requests: Sequence[Request]) -> list[Request]:
+    """The groups of like subjects must be the same under the hazards that theirs wane to."""
+    model, wanings = requests[0].model, [each.waning for each in requests if each.waning]
+    both = replace(model, transitions=model.transitions + wanings[0].model.transitions)
+    parts = [*(each.periods for each in requests), *(each.periods for each in wanings)]
+    summary, versions = summarise(both, [profiles for part in parts for profiles in part.values()])
+    rest, size = iter(versions), len(model.transitions)
+    periods = [{time: next(rest) for time in part} for part in parts]
+    own = replace(summary, transitions=summary.transitions[:size])
+    reference = replace(summary, transitions=summary.transitions[size:])
+    return [
+        replace(
+            each,
+            model=own,
+            periods=periods[at],
+            waning=replace(waning, model=reference, periods=periods[len(requests) + at]),
+        )
+        for at, (each, waning) in enumerate(zip(requests, wanings, strict=True))
     ]
 
 
@@ -97,15 +125,18 @@ class _Solver:
     def __call__(self, request: Request, absorbing: Sequence[int], integrated: bool) -> Floats:
         mass, model = _first_states(request), request.model
         profiles, first = np.nonzero(mass)
-        times, process = np.unique(request.times), process_of(model, request.periods)
-        batch = Batch(
+        times, process = np.unique(request.times), side_by_side(request)
+        waning = request.waning if request.waning and request.waning.affected else None
+        batch = (ScaledBatch if waning else Batch)(
             process, request.start, profiles, first, times, absorbing, model.follow_up or times[-1]
         )
+        draws = self._hazards(model, self.group)
+        if waning and isinstance(batch, ScaledBatch):
+            batch.scale_like(process_for(request).transitions)
+            draws = hazards_side_by_side(request, draws, self._hazards(waning.model, waning.group))
         shares = self._drawn_shares(request, mass)[:, profiles, first]
         averaged = request.profiles.weights is not None
         starts = np.zeros(1, np.int64) if averaged else np.unique(profiles, return_index=True)[1]
-        estimate = [fitted.hazard for fitted in model.transitions]
-        draws = chain([estimate], drawn_hazards(self.results, self.group, self.count))
         parts, done = [], 0
         for occupation in batch.solve(draws):
             own, done = shares[done : done + len(occupation)], done + len(occupation)
@@ -117,12 +148,23 @@ class _Solver:
             parts.append(_at_times(batch.nodes, occupation, request.times, integrated))
         return np.concatenate(parts).reshape(-1, request.times.size, process.states)
 
+    def _hazards(self, model: Model, group: str | None) -> Iterable[Sequence[Hazard]]:
+        estimate = [fitted.hazard for fitted in model.transitions]
+        return chain([estimate], drawn_hazards(self.results, group, self.count))
+
     def one_by_one(self, request: Request, name: str) -> Floats:
         compute, rng = STATISTICS[name].compute, generator(self.results, self.group, "subjects")
         values, fixed = [compute(request).values], self.results.spec.initial is not None
+        waning = request.waning
+        others = iter(drawn_hazards(self.results, waning.group, self.count) if waning else ())
         for hazards in drawn_hazards(self.results, self.group, self.count):
             model = drawn_model(request.model, hazards, fixed, rng)
             drawn = replace(request, model=model)
+            if waning:
+                pairs = zip(waning.model.transitions, next(others), strict=True)
+                fitted = tuple(replace(each, hazard=hazard) for each, hazard in pairs)
+                reference = replace(waning.model, transitions=fitted)
+                drawn = replace(drawn, waning=replace(waning, model=reference))
             if not request.is_given:
                 drawn = replace(drawn, start=replace(request.start, distribution=model.initial))
             if request.profiles.states is not None and model.population is not None:

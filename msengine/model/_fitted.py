@@ -316,7 +316,8 @@ class Fit(CurveMethods):
     ) -> pd.DataFrame:
         """A statistic under each draw behind its interval, as for a probabilistic analysis.
 
-        A draw's number stands for the same hazards in every row and in every call on this fit.
+        A draw's number stands for the same hazards in every row, and in every call on this fit
+        that has as many draws.
 
         Parameters
         ----------

@@ -72,10 +72,7 @@ def contrast(
     else:
         for value in values:
             call.as_fit(results).group(value)  # fails for a name that is no group's
-        groups = [results.of_group(label(value)) for value in values]
-        estimates = [xr.DataArray(call(group, {})) for group in groups]
-        pairs = zip(groups, estimates, strict=True)
-        draws = [_draws(group, call, [{}], [own])[0] for group, own in pairs if uncertain]
+        estimates, draws = _of_groups(results, call, [label(v) for v in values], uncertain)
     reference = estimates[0]
     along = _free_name(dimension, reference, _VARIABLES)
     joined = xr.concat(estimates[1:], along, join="override")
@@ -88,6 +85,21 @@ def contrast(
             compared = compare(np.stack(draws[1:], axis=1), draws[0][:, None])
             result = _summary(results, estimate, compared, level)
     return result.assign_attrs(reference=label(values[0]), kind="ratio" if ratio else "difference")
+
+
+def _of_groups(
+    results: Results, call: Call, names: Sequence[str], uncertain: bool
+) -> tuple[list[xr.DataArray], list[Floats]]:
+    """Each group's estimate and draws. Waning takes one group's hazards into another's curves."""
+    if call.keywords.get("waning") is None or callable(call.statistic):
+        groups = [results.of_group(name) for name in names]
+        estimates = [xr.DataArray(call(group, {})) for group in groups]
+        pairs = zip(groups, estimates, strict=True)
+        return estimates, [_draws(group, call, [{}], [own])[0] for group, own in pairs if uncertain]
+    whole, places = call(results, {}), [list(results.models).index(name) for name in names]
+    estimates = [whole.isel(group=at, drop=True) for at in places]
+    draws = _draws(results, call, [{}], [whole]) if uncertain else []
+    return estimates, [each[:, at] for each in draws for at in places]
 
 
 def draw_table(

@@ -27,6 +27,7 @@ from msengine.model._hazard_curves import hazard_curves
 from msengine.model._quantiles import endpoint_quantiles
 from msengine.model._request import Conditions, Request, read_request
 from msengine.model._valuation import NO_UNIT, read_discount, read_state_values, read_year
+from msengine.model._waning import read_waning
 
 _PROMISED_ACCURACY = 1e-5
 _ACCURACY_OF_A_MEAN = 1e-3
@@ -83,11 +84,19 @@ def requests(
                 endless, read_times(conditions.get("start", 0.0), "start")[0], horizons
             )
     known = {column for model in results.models.values() for column in model.columns}
-    return {
+    asked = {
         group: replace(
             read_request(model, results.file, along, covariates, conditions, known), **more
         )
         for group, model in results.models.items()
+    }
+    if (waning := conditions.get("waning")) is None:
+        return asked
+    if STATISTICS[name].dimension == "transition":
+        raise MsengineError(f"`{name}` gives the hazards as they were fitted. Leave out `waning`.")
+    return {
+        group: replace(each, waning=read_waning(results, group, each, waning))
+        for group, each in asked.items()
     }
 
 

@@ -24,6 +24,20 @@ class Conditions(TypedDict, total=False):
     time_in_state: float | None
     population: Any
     changes: Mapping[float, Mapping[str, Any]] | None
+    waning: Mapping[str, Any] | None
+
+
+@dataclass(frozen=True)
+class Waning:
+    """From `start` to `end`, the `affected` transitions' hazards become those that `model`, which is
+    that of `group`, has for the profiles of `periods`."""
+
+    start: float
+    end: float
+    group: str | None
+    model: Model
+    periods: dict[float, Profiles]
+    affected: tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -43,6 +57,7 @@ class Request:
     probabilities: Floats | None = None  # of quantiles
     discount: float = 0.0  # a continuous rate, per unit of the model's time
     state_values: Floats | None = None
+    waning: Waning | None = None
     year: float | None = None  # in the model's time, where its unit is known
     # In place of the exact solvers: gives `state_curves` under many draws, as so many profiles.
     solver: "Callable[[Request, Sequence[int], bool], Floats] | None" = None
@@ -56,7 +71,11 @@ class Request:
         periods = {time: profiles.take(members) for time, profiles in self.periods.items()}
         if weights is not None:
             periods = {time: replace(each, weights=weights) for time, each in periods.items()}
-        return replace(self, periods=periods)
+        if waning := self.waning:
+            waning = replace(
+                waning, periods={t: p.take(members) for t, p in waning.periods.items()}
+            )
+        return replace(self, periods=periods, waning=waning)
 
 
 def read_request(
@@ -84,6 +103,7 @@ def read_request(
         and covariates is None
         and population is None
         and not conditions.get("changes")
+        and conditions.get("waning") is None
     ):
         model = model.risk_score_model
     changes = conditions.get("changes") or {}

@@ -94,7 +94,6 @@ class Batch:
         paths, width = self._first.size, max(self.nodes.size, self._durations.size)
         size = max(_VALUES_PER_CHUNK // (paths * width * max(len(self._kept), self._states)), 1)
         rest, clocks = iter(draws), self._clocks()
-        below, share = self._waited[0].astype(np.int64), self._waited[1]
         while chunk := list(islice(rest, size)):
             gathered = np.zeros((len(chunk), paths, len(self._kept), width))
             with np.errstate(over="ignore", divide="ignore"):
@@ -103,10 +102,14 @@ class Batch:
                         for t, x in zip(clocks[k], self._x[k], strict=True):
                             into[:, k, : t.size] += hazard.cumulative(t, x)
             np.minimum(gathered, 1e100, out=gathered)
-            occupation = np.empty((len(chunk), paths, self.nodes.size, self._states))
-            graph = self._edges, self._reset, self._order
-            _follow(gathered, *graph, self._first, self._own, below, share, occupation)
-            yield occupation
+            yield self._occupation(gathered)
+
+    def _occupation(self, gathered: Floats) -> Floats:
+        below, share = self._waited[0].astype(np.int64), self._waited[1]
+        occupation = np.empty((*gathered.shape[:2], self.nodes.size, self._states))
+        graph = self._edges, self._reset, self._order
+        _follow(gathered, *graph, self._first, self._own, below, share, occupation)
+        return occupation
 
     def _clocks(self) -> list[list[Floats]]:
         """Per transition and period, the times on its clock, a hair late so that jumps at them count."""
