@@ -174,6 +174,7 @@ def test_an_interim_look_that_spends_everything_is_a_warning():
         ("analyses.OS.max_time", 3, r"OS.max_time: .*Move it to the cut"),
         ("analyses.OS.strata", "postive", r"OS.strata: 'postive' is no stratum.*positive"),
         ("analyses.OS.arms", "control", r"OS.arms: 'control' is no arm to compare"),
+        ("analyses.OS positive.planned_events", 161, r"planned_events: is more than .* 160"),
         ("analyses.OS.margin", 0.8, r"OS.margin: .*above 1"),
         ("analyses.OS.test", ["logrank"], r"OS.tests: give one for each of the 2 looks"),
         ("analyses.OS.test", ["logrank", "proportion"], r"OS.tests: `proportion` takes an event"),

@@ -159,6 +159,12 @@ def _check_counts(spec: TrialSpec, design: TrialDesign) -> None:
             if count > (patients := design.size_of(design.analyses[name].population)):
                 whose = f" in '{name}'" if patients < design.patients else ""
                 raise source_of(spec).error(
-                    (*cut.key, name) if cut.key[0] == "cuts" else cut.key,
+                    (*cut.key, name) if cut.is_named else cut.key,
                     f"{count:,} events are never reached with {patients:,} patients{whose}. Lower it.",
                 )
+    for name, analysis in design.analyses.items():
+        if (analysis.spec.planned_events or 0) > (patients := design.size_of(analysis.population)):
+            raise source_of(spec).error(
+                ("analyses", name, "planned_events"),
+                f"is more than the analysis's {patients:,} patients. Lower it.",
+            )

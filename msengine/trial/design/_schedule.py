@@ -30,6 +30,11 @@ class Cut:
     max_time: float = np.inf
 
     @property
+    def is_named(self) -> bool:
+        """The others are an analysis's own looks."""
+        return self.key[0] == "cuts"
+
+    @property
     def is_one_count(self) -> bool:
         """Nothing else can delay it."""
         others = self.time or self.after or self.min_follow_up is not None

@@ -18,6 +18,7 @@ from msengine.trial.design._visits import with_noise
 from msengine.trial.planning._approximation import Approximation, Comparison, is_logrank, obstacle
 from msengine.trial.running._design_notes import design_notes
 from msengine.trial.running._effect_notes import effect_notes
+from msengine.trial.running._look_notes import overrun
 
 _FEW_EVENTS, _MANY_EVENTS, _FEW_AT_RISK = 50, 700, 10
 _SURE = 0.99
@@ -156,6 +157,7 @@ def _odd_looks(name: str, own: Comparison) -> Iterator[Note]:
             "`information`."
         )
         yield Note(text, True, "alpha_spent_early")
+    yield from overrun(name, own.rule, own.events[-1])
 
 
 def _schoenfeld(found: Approximation) -> Iterator[Note]:

@@ -96,7 +96,7 @@ class Resizer:
         changes: dict[tuple[str, ...], Any] = {}
         for count in self.scaled:
             cut, events = self.design.cuts[count.cut], max(round(count.events * factor), 1)
-            if cut.key[0] == "cuts":
+            if cut.is_named:
                 changes["cuts", cut.name, "events", count.analysis] = events
             else:
                 changes.setdefault(("analyses", count.analysis, "events"), []).append(events)

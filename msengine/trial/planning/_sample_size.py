@@ -238,7 +238,7 @@ def _not_found(
         if vary == "patients" and has_counts:
             cause = "The event counts set the power: vary `events` or `both`"
         elif vary == "events" and not all(cut.is_one_count for cut in cuts):
-            named = any(cut.key[0] == "cuts" for cut in cuts)
+            named = any(cut.is_named for cut in cuts)
             other = "Another condition under `cuts`" if named else "`times` or `min_follow_up`"
             cause = f"{other} sets the power: vary `patients`, or remove that key"
         return f"the power is {least:.3f} even with the fewest {unit}, {min(tried):,}. {cause}."

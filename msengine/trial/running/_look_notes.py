@@ -16,6 +16,7 @@ from msengine.trial.design._design import TrialDesign
 from msengine.trial.design._visits import with_noise
 
 _OFTEN = 0.01
+_FAR_MORE = 1.1
 
 
 def look_notes(
@@ -40,7 +41,7 @@ def _counts_not_reached(design: TrialDesign, statistics: Statistics) -> Iterator
         counted, at, look = max(holders)
         if not (short := statistics["reached"][:, at, look] == 0).any():
             continue
-        named = cut.key[0] == "cuts"
+        named = cut.is_named
         counts = [f"{n:,} events" + f" of {name}" * named for name, n in cut.counts.items()]
         when = "at `max_time`" if cut.max_time < np.inf else "after their last event"
         if counted and len(counts) == 1:
@@ -77,6 +78,21 @@ def _odd_looks(
                 "Raise `planned_events`, or fix the fractions with `information`."
             )
             yield Note(text, True, "alpha_spent_early", int(early.sum()))
+        yield from overrun(name, rules[at], statistics["events"][:, at, analysis.looks - 1].mean())
+
+
+def overrun(name: str, rule: StoppingRule, events: float) -> Iterator[Note]:
+    """A count that is only a minimum makes the interim looks seem later than they are."""
+    own, planned = rule.analysis.spec, rule.planned[-1]
+    by_time = own.spending.function not in ("typed", "haybittle_peto") and not own.information
+    matters = rule.analysis.looks > 1 and (by_time or (own.futility and own.futility.beta))
+    if matters and own.cuts and not own.planned_events and events > _FAR_MORE * planned:
+        text = (
+            f"{name}: its bounds are planned for {planned:,.0f} events at the last look, which has "
+            f"{events:,.0f} on average, so too much is spent before it. Set `planned_events` to "
+            "the number that is meant."
+        )
+        yield Note(text, True, "planned_events_overrun")
 
 
 def _past_follow_up(spec: TrialSpec, statistics: Statistics) -> Iterator[Note]:
