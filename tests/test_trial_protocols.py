@@ -130,6 +130,29 @@ def test_a_hierarchy_runs_across_arms():
     )
 
 
+def fewer_arms_later(**keys):
+    look = {"times": 2, "alpha": 0.1}
+    spec = trial_spec(1, analyses={"PFS": look, "OS": look | {"arms": "high"}}, **keys)
+    spec["arms"]["high"] = {"like": "control", "hazard_ratio": {"stable -> progressed": 0.3}}
+    return spec
+
+
+def test_a_hierarchy_with_bonferroni_waits_for_the_arms_that_are_left_out():
+    spec = fewer_arms_later(multiplicity="hierarchy", comparisons="bonferroni")
+    found = ms.simulate(spec, 400).replicates
+    pfs, os = (found["z"].sel(endpoint=name, look=1) for name in ("PFS", "OS"))
+    expected = (pfs >= norm.isf(0.05)).all("arm") & (os.sel(arm="high") >= norm.isf(0.1))
+    assert expected.any()
+    assert_allclose(found["rejected_at"].sel(endpoint="OS", arm="high"), expected)
+
+
+def test_no_arm_gathers_the_unadjusted_alpha_of_another():
+    spec = fewer_arms_later(multiplicity="pass_on", comparisons="unadjusted")
+    with pytest.raises(ms.SpecError, match=r"PFS.alpha': .*'treated' can be passed on to 'high'"):
+        ms.simulate(spec, 1)
+    assert ms.analytic(spec | {"comparisons": "bonferroni"}).boundaries["alpha"].max() == 0.2
+
+
 def test_passed_alpha_raises_the_bounds_of_every_look():
     cuts = {"interim": {"events": {"OS": 120}}, "final": {"events": {"OS": 240}}}
     analyses = {

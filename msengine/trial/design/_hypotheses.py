@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, shortest_path
 
 from msengine._text import suggestion
 from msengine._types import Booleans, Floats, Integers
@@ -110,6 +110,9 @@ def read_hypotheses(spec: TrialSpec, analyses: Mapping[str, Analysis]) -> Hypoth
             weights[at, targets] = weight / len(targets)
         for above in range(hypothesis.analysis) if spec.multiplicity == "hierarchy" else ():
             gates[counterparts(hypothesis, above), at] = True
+            # An analysis of fewer arms shares out the alpha of those that it leaves out, too.
+            for arm in set(arms[above]) - set(arms[hypothesis.analysis]):
+                gates[each.index(Hypothesis(arm, above)), at] |= spec.comparisons == "bonferroni"
     # Weights that were typed to sum to 1 may be a rounding error above it.
     weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1)
     hypotheses = Hypotheses(tuple(each), alphas, weights, gates)
@@ -134,6 +137,7 @@ def _check(spec: TrialSpec, hypotheses: Hypotheses) -> None:
     if max(family.size for family in hypotheses.families()) > MOST_LINKED:
         problem = f"at most {MOST_LINKED} hypotheses can share alpha. Remove some arms or analyses."
         raise source.error(("analyses",), problem)
+    _require_alpha_counted_once(spec, hypotheses)
     if spec.multiplicity == "pass_on":
         return
     served = hypotheses.alphas > 0
@@ -147,3 +151,20 @@ def _check(spec: TrialSpec, hypotheses: Hypotheses) -> None:
         )
         key = ("analyses", names[hypotheses.each[at].analysis], "alpha")
         raise source.error(key, f"is 0, so it could never succeed. {remedy}, or raise it.")
+
+
+def _require_alpha_counted_once(spec: TrialSpec, hypotheses: Hypotheses) -> None:
+    """Unadjusted arms each have the full alpha, so one that got another's would exceed the level."""
+    if spec.comparisons == "bonferroni":
+        return
+    names, (arms, analyses) = list(spec.analyses), np.array(hypotheses.each).T
+    reaches = np.isfinite(shortest_path(hypotheses.weights > 0))
+    is_copy = (hypotheses.alphas > 0) & (np.bincount(analyses)[analyses] > 1)
+    for giver, taker in np.argwhere(reaches & is_copy[:, None] & (arms[:, None] != arms)):
+        mine, other = (list(spec.arms)[arms[at]] for at in (giver, taker))
+        raise source_of(spec).error(
+            ("analyses", names[analyses[giver]], "alpha"),
+            f"goes in full to each arm, and that of '{mine}' can be passed on to '{other}' in "
+            f"'{names[analyses[taker]]}', which would count it twice. Set `comparisons: "
+            "bonferroni`, or give each analysis one arm and use `multiplicity: graph`.",
+        )
