@@ -176,6 +176,21 @@ def response_trial(**analysis):
     }
 
 
+def test_a_test_that_looks_the_wrong_way_is_caught():
+    def rules(spec):
+        return [note.rule for note in ms.analytic(spec).notes if note.warning]
+
+    assert "test_direction" not in rules(response_trial())
+    assert "test_direction" in rules(response_trial(test="logrank"))
+    arms = {"c": {"curves": {"os": 12}, "response": 0.2}, "t": {"like": "c", "response": 0.4}}
+    spec = {"arms": arms, "patients": 200}
+    assert "test_direction" in rules(
+        spec | {"analyses": {"OS": {"times": 9, "test": "proportion"}}}
+    )
+    with pytest.raises(ms.SpecError, match=r"analyses.ORR': `logrank` would take a response as"):
+        ms.simulate(spec | {"analyses": {"ORR": {"times": 9}}}, 1)
+
+
 def test_a_proportion_is_pearsons_test_among_all_who_are_enrolled():
     result = ms.simulate(response_trial(), 3)
     patients = result.trial(2)

@@ -19,6 +19,7 @@ from msengine.trial.design._arms import (
 )
 from msengine.trial.design._cells import Cell, make_cells
 from msengine.trial.design._hypotheses import Hypotheses, Hypothesis, read_hypotheses
+from msengine.trial.design._response import first_response
 from msengine.trial.design._schedule import Cut, latest_time, read_schedule
 from msengine.trial.design._visits import Visits
 
@@ -125,6 +126,7 @@ def make_design(spec: TrialSpec, null: bool = False) -> TrialDesign:
         _endpoint_dropout(spec, endpoints),
     )
     _check_counts(spec, design)
+    _check_responses(spec, design)
     endless = ~(graph.absorbing | graph.reaches[:, graph.absorbing].any(axis=1))
     if endless.any() and design.last_time == np.inf:
         raise source.error(
@@ -167,4 +169,16 @@ def _check_counts(spec: TrialSpec, design: TrialDesign) -> None:
             raise source_of(spec).error(
                 ("analyses", name, "planned_events"),
                 f"is more than the analysis's {patients:,} patients. Lower it.",
+            )
+
+
+def _check_responses(spec: TrialSpec, design: TrialDesign) -> None:
+    """The tests of times take an event as a harm, so they would look for fewer responses."""
+    responded = (len(design.graph.states) - 1,) if first_response(spec) else None
+    for name, analysis in design.analyses.items():
+        harms = [test for test in analysis.tests if test.effect not in (None, "proportion")]
+        if harms and design.endpoints[analysis.endpoint] == responded:
+            raise source_of(spec).error(
+                ("analyses", name),
+                f"`{harms[0].method.name}` would take a response as a harm. Give `test: proportion`.",
             )

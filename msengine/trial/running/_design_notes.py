@@ -12,6 +12,7 @@ from msengine.spec._trial import TrialSpec, family_level
 from msengine.trial.design._arms import model_of
 from msengine.trial.design._design import TrialDesign
 from msengine.trial.design._medians import ILLNESS_DEATH_EDGES, solve_rates
+from msengine.trial.design._response import RESPONSE_RATE
 from msengine.trial.running._scan_notes import scan_notes
 
 # What a model warns of that also bends a trial simulated from it.
@@ -20,6 +21,7 @@ _INHERITED = CHANGING, *LASTING
 
 def design_notes(spec: TrialSpec, design: TrialDesign) -> Iterator[Note]:
     yield from _levels(spec, design)
+    yield from _directions(design)
     yield from _beginnings(spec, design)
     yield from _arms(spec, design)
     yield from _accrual(spec, design)
@@ -59,6 +61,26 @@ def _levels(spec: TrialSpec, design: TrialDesign) -> Iterator[Note]:
             f"power and type I error assume that the futility bounds of {listing(futile)} are "
             f"obeyed; the boundaries hold their level even if they are not.{others}"
         )
+
+
+def _directions(design: TrialDesign) -> Iterator[Note]:
+    """Whether an event is good or bad is up to the test, and only an endpoint's name can tell."""
+    harms = {state for name in ("PFS", "OS") for state in design.endpoints.get(name, ())}
+    for name, analysis in design.analyses.items():
+        states = [design.graph.states[s] for s in design.endpoints[analysis.endpoint] if s in harms]
+        test = analysis.tests[-1]
+        if analysis.compares_proportions and states:
+            text = (
+                f"{name}: `proportion` takes entering {listing(states)} as a success, so this is the "
+                "power to show harm. To compare the shares free of the event, use `milestone`."
+            )
+            yield Note(text, True, "test_direction")
+        elif analysis.endpoint == RESPONSE_RATE and test.effect not in (None, "proportion"):
+            text = (
+                f"{name}: `{test.method.name}` takes an event as a harm, so this is the power to "
+                "show fewer responses. Give `test: proportion`."
+            )
+            yield Note(text, True, "test_direction")
 
 
 def _beginnings(spec: TrialSpec, design: TrialDesign) -> Iterator[Note]:
