@@ -203,3 +203,28 @@ def test_a_hazard_ratio_for_a_layouts_group_of_transitions():
 
     spelled = {name: 0.5 for name in fit.transitions if "dead" not in name}
     assert_allclose(survival({"recurrences": 0.5}), survival(spelled))
+
+
+def test_a_curve_of_pfs_does_not_stand_for_os():
+    arms = {"c": {"curves": {"os": 12}}, "t": {"curves": {"pfs": 7}}}
+    with pytest.raises(ms.SpecError, match=r"arms.t.curves.pfs': the trial's endpoint is OS"):
+        ms.simulate({"arms": arms, "patients": 100, "analyses": {"OS": {"events": 50}}}, 1)
+
+
+def test_models_and_the_trial_have_one_unit_of_time():
+    def fitted(unit):
+        model = {
+            "data": {"layout": "survival", "time": "time", "event": "event", "unit": unit},
+            "states": ["alive", "dead"],
+            "transitions": {"alive -> dead": "exponential"},
+        }
+        return {"model": ms.fit(model, pd.DataFrame({"time": [2, 3, 18, 27], "event": 1}))}
+
+    arms = {"c": fitted("days"), "t": {"like": "c"}}
+    spec = {"arms": arms, "patients": 100, "analyses": {"survival": {"times": 12.5}}}
+    events = ms.analytic(spec | {"time_unit": "Day"}).looks["events"].item()
+    assert events == pytest.approx(100 * (1 - np.exp(-1)), abs=0.01)
+    with pytest.raises(ms.SpecError, match="c.model': is in days, but `time_unit` is months"):
+        ms.simulate(spec | {"time_unit": "months"}, 1)
+    with pytest.raises(ms.SpecError, match="t.model': is in years, but the unit of 'c' is days"):
+        ms.simulate(spec | {"arms": arms | {"t": fitted("years")}}, 1)

@@ -198,6 +198,8 @@ def test_an_interim_look_that_spends_everything_is_a_warning():
         ("analyses.OS.strata", "postive", r"OS.strata: 'postive' is no stratum.*positive"),
         ("analyses.OS.arms", "control", r"OS.arms: 'control' is no arm to compare"),
         ("analyses.OS positive.planned_events", 161, r"planned_events: is more than .* 160"),
+        ("analyses.OS.futility", False, r"OS.futility.z: .*not true or false"),
+        ("analyses.OS.futility_only", True, r"OS.futility_only: .*not true or false"),
         ("analyses.OS.margin", 0.8, r"OS.margin: .*above 1"),
         ("analyses.OS.test", ["logrank"], r"OS.tests: give one for each of the 2 looks"),
         ("analyses.OS.test", ["logrank", "proportion"], r"OS.tests: `proportion` takes an event"),

@@ -10,7 +10,16 @@ from msengine.spec._section import KeyProblem, Section, as_list
 
 MOST_LOOKS = 20
 
-PerLook = BeforeValidator(as_list), Field(min_length=1, max_length=MOST_LOOKS)
+
+def _per_look(value: Any) -> Any:
+    """True and false would pass as 1 and 0, and `futility: false` be a bound of 0."""
+    values = as_list(value)
+    if isinstance(values, list | tuple) and any(isinstance(each, bool) for each in values):
+        raise ValueError("takes a list, by look, not true or false. For none, remove the key.")
+    return values
+
+
+PerLook = BeforeValidator(_per_look), Field(min_length=1, max_length=MOST_LOOKS)
 
 _PARAMETERS = {"gamma": "hwang_shih_decani", "rho": "kim_demets", "cumulative": "typed"}
 

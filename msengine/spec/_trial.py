@@ -98,8 +98,9 @@ class TrialSpec(Document):
     """A randomised trial to simulate."""
 
     time_unit: str | None = Field(None, min_length=1, max_length=30)
-    """What the times are in, such as `months`. By default the `unit` of a fitted model's data. The
-    spec's own times are never converted; `monitor` converts data that have another `unit`."""
+    """What the times are in, such as `months`. By default the `unit` of a fitted model's data, with
+    which it must agree. The spec's own times are never converted; `monitor` converts data that have
+    another `unit`."""
     states: Names | None = None
     """The states. By default those of the first arm's model."""
     endpoints: dict[Name, Names] | None = None

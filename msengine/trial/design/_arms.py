@@ -11,6 +11,7 @@ from msengine._errors import MsengineError
 from msengine._text import listing, suggestion
 from msengine._types import Floats
 from msengine.estimate._plan import blame, transition_groups
+from msengine.files._dates import DAYS
 from msengine.formula._profiles import NOBODY_IN_PARTICULAR, Profiles
 from msengine.hazards import PiecewiseConstant
 from msengine.model._beginnings import by_initial_state
@@ -104,6 +105,23 @@ def time_unit(spec: TrialSpec) -> str | None:
     """The spec's, else the one that its fitted models share."""
     fitted = {model.spec.data.unit if model.spec.data else None for model in models_of(spec)}
     return spec.time_unit or (fitted.pop() if len(fitted) == 1 else None)
+
+
+def require_one_unit(spec: TrialSpec) -> None:
+    """Nothing converts a model's hazards, so the trial's times are in its unit."""
+    stated = (spec.time_unit or "").casefold().rstrip("s") + "s"
+    unit, whose = (stated, "`time_unit`") if stated in DAYS else (None, "")
+    for name, arm in spec.arms.items():
+        model = model_of(spec, name) if arm.model is not None else None
+        if not (own := model and model.spec.data and model.spec.data.unit):
+            continue
+        if unit not in (None, own):
+            raise source_of(spec).error(
+                ("arms", name, "model"),
+                f"is in {own}, but {whose} is {unit}. Give the trial's times in {own}, "
+                f"or fit the model in {unit}.",
+            )
+        unit, whose = own, whose or f"the unit of '{name}'"
 
 
 def ancestry(spec: TrialSpec, name: str) -> list[str]:

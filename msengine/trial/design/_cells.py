@@ -1,6 +1,6 @@
 """A trial's patients, by arm and stratum, and the hazards that each follows."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -15,7 +15,14 @@ from msengine.spec._arm import MOST_PATIENTS, ArmSpec
 from msengine.spec._graph import Graph, read_endpoints, read_states
 from msengine.spec._section import source_of
 from msengine.spec._trial import TrialSpec
-from msengine.trial.design._arms import Subgroup, ancestry, graph_of, models_of, own_subgroups
+from msengine.trial.design._arms import (
+    Subgroup,
+    ancestry,
+    graph_of,
+    models_of,
+    own_subgroups,
+    require_one_unit,
+)
 from msengine.trial.design._effects import Treated, require_known_strata, with_effects
 from msengine.trial.design._medians import require_death_last
 from msengine.trial.design._misses import Miss, require_no_certain_miss
@@ -50,6 +57,7 @@ def make_cells(
     Ratios that cannot hold are an error, except in one of many draws of the hazards.
     """
     source, first = source_of(spec), next(iter(spec.arms))
+    require_one_unit(spec)
     roots = {name: ancestry(spec, name)[-1] for name in spec.arms}
     implied_states, implied_endpoints = _implied(spec, spec.arms[roots[first]])
     states = read_states(spec.states or implied_states, source)
@@ -76,6 +84,7 @@ def make_cells(
     if any(arm.medians or (arm.curves and len(states) == 3) for arm in spec.arms.values()):
         with blame(source, ("states",)):
             require_death_last(states, endpoints)
+    _require_curves_of_their_endpoints(spec, endpoints)
     if responses:
         endpoints = responses.with_endpoint(endpoints)
 
@@ -95,6 +104,18 @@ def make_cells(
     if not is_draw:
         require_no_certain_miss(spec, (miss for cell in cells for miss in cell.misses))
     return graph, endpoints, cells
+
+
+def _require_curves_of_their_endpoints(spec: TrialSpec, endpoints: Collection[str]) -> None:
+    """A curve that stands alone times the only transition, whatever that is called."""
+    for name, arm in spec.arms.items():
+        if arm.curves and not (arm.curves.pfs and arm.curves.os):
+            given, other = ("PFS", "OS") if arm.curves.pfs else ("OS", "PFS")
+            if other in endpoints and given not in endpoints:
+                raise source_of(spec).error(
+                    ("arms", name, "curves", given.lower()),
+                    f"the trial's endpoint is {other}. Give this arm `{other.lower()}` instead.",
+                )
 
 
 def _implied(
