@@ -162,6 +162,22 @@ def test_non_inferiority_has_the_power_and_bounds_of_rpact():
     assert_allclose(result.looks["hazard_ratio_at_bound"][0], [1.01518181, 1.10738641], atol=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("test", "times"),
+    [("fleming_harrington", [18, 40]), ({"name": "milestone", "time": 12}, [9, 16, 40])],
+)
+def test_beta_is_spent_by_a_tests_own_information(test, times):
+    def answer(ratio):
+        arms = {"c": {"curves": {"os": 12}}, "t": {"like": "c", "hazard_ratio": ratio}}
+        look = {"times": times, "test": test, "futility": {"beta": 0.2, "spending": "pocock"}}
+        spec = {"arms": arms, "patients": 4000, "accrual": {"duration": 18}}
+        return ms.analytic(spec | {"analyses": {"OS": look}})
+
+    looks = answer(brentq(lambda r: answer(r).power.item() - 0.8, 0.7, 1, xtol=1e-4)).looks
+    due = 0.2 * np.log1p((np.e - 1) * looks["spending_time"][0, -2].item())
+    assert looks["futility"].sum().item() == pytest.approx(due, abs=0.004)
+
+
 def response_trial(**analysis):
     hazards = {"stable -> responded": 0.05, "stable -> dead": 0.1, "responded -> dead": 0.1}
     better = {"like": "c", "hazard_ratio": {"stable -> responded": 1.8}, "allocation": 2}

@@ -8,6 +8,7 @@ from msengine._errors import MsengineError
 from msengine._types import Floats
 from msengine.trial.analysis._cuts import cut_times, look_times
 from msengine.trial.analysis._expected_cuts import expected_timeline
+from msengine.trial.analysis._moments import Counts, moments
 from msengine.trial.analysis._patients import simulated_trials
 from msengine.trial.analysis._stopping import StoppingRule
 from msengine.trial.design._analyses import Analysis
@@ -35,7 +36,8 @@ def stopping_rules(
         planned[-1] = analysis.spec.planned_events or np.nan_to_num(planned[-1], nan=1)
         own = next(k for k, each in enumerate(hypotheses.each) if each.analysis == at)
         alpha = hypotheses.alphas[own] or next(iter(hypotheses.possible_levels()[own]), 0.025)
-        rules.append(StoppingRule(analysis, planned, float(alpha)))
+        information = _information_for_beta(design, name)
+        rules.append(StoppingRule(analysis, planned, float(alpha), information))
     return rules
 
 
@@ -71,6 +73,27 @@ def _from_expected(counts: Floats, expected: Floats, last: Cut) -> Floats:
         return planned
     planned[-1] = max(planned[-1], counts[-1]) if outrun else counts[-1]
     return planned
+
+
+def _information_for_beta(design: TrialDesign, name: str) -> Floats | None:
+    """By look, as expected with the first arm. None where the events serve, or must do instead.
+
+    An effect moves z by the root of the test's own information, which for a weighted test or a
+    milestone is far from in proportion to the events.
+    """
+    analysis = design.analyses[name]
+    (test, *later), futility = analysis.tests, analysis.spec.futility
+    is_one_test = all(other.is_like(test) for other in later)
+    if not (futility and futility.beta and is_one_test) or test.method.name == "logrank":
+        return None
+    try:
+        timeline = expected_timeline(design)
+    except MsengineError:
+        return None
+    cells, arm = timeline.expected.of(analysis), analysis.population.arms[1]
+    counts = (Counts.at(time, cells, arm) for time in timeline.times(name))
+    found = np.array([moments(test, each, analysis.spec.margin).information for each in counts])
+    return found if found[-1] > 0 else None
 
 
 def _expected_events(design: TrialDesign) -> dict[str, Floats]:

@@ -28,7 +28,7 @@ class Boundary(NamedTuple):
 @dataclass(frozen=True)
 class StoppingRule:
     """`planned` has the events that the protocol plans at each look, and `alpha` is the level that
-    beta spending assumes.
+    beta spending assumes. `planned_information` is by look too, where it is not the events.
 
     Arrays are (trials, looks). A look's bound rests on that look and the earlier ones alone, so
     later ones may be NaN. A look without a statistic spends nothing.
@@ -37,6 +37,7 @@ class StoppingRule:
     analysis: Analysis
     planned: Floats
     alpha: float
+    planned_information: Floats | None = None
 
     def spending_time(self, events: Floats) -> Floats:
         """The last look spends all that is left, whatever its events."""
@@ -83,9 +84,11 @@ class StoppingRule:
         if futility and futility.z:
             bounds[:-1] = [-np.inf if z is None else z for z in futility.z]
         elif futility and futility.beta:
-            fractions = self.planned / self.planned[-1]
+            known = self.planned if self.planned_information is None else self.planned_information
+            fractions = np.nan_to_num(known / known[-1])
             critical = self.boundary(self.alpha, self.planned, fractions).critical
             spent = alpha_spent(futility.spending, futility.beta, self.spending_time(self.planned))
+            spent = np.maximum.accumulate(np.where(fractions > 0, spent, 0))
             bounds[:-1] = futility_bounds(spent, critical, fractions)
         return bounds
 
