@@ -163,17 +163,21 @@ def test_non_inferiority_has_the_power_and_bounds_of_rpact():
 
 
 @pytest.mark.parametrize(
-    ("test", "times"),
-    [("fleming_harrington", [18, 40]), ({"name": "milestone", "time": 12}, [9, 16, 40])],
+    ("test", "gamma", "times"),
+    [("fleming_harrington", 1, [18, 40]), ({"name": "milestone", "time": 12}, 0, [9, 16, 40])],
 )
-def test_beta_is_spent_by_a_tests_own_information(test, times):
+def test_beta_is_spent_by_a_tests_own_information(test, gamma, times):
     def answer(ratio):
-        arms = {"c": {"curves": {"os": 12}}, "t": {"like": "c", "hazard_ratio": ratio}}
+        # The effect that the test is made for: a log hazard ratio in proportion to its weights.
+        months = np.arange(1.0, 41)
+        halvings = np.cumsum(ratio ** (1 - 0.5 ** ((months - 0.5) / 12)) ** gamma) / 12
+        treated = {"at": dict(zip(months.tolist(), (0.5**halvings).tolist(), strict=True))}
+        arms = {"c": {"curves": {"os": 12}}, "t": {"curves": {"os": treated}}}
         look = {"times": times, "test": test, "futility": {"beta": 0.2, "spending": "pocock"}}
         spec = {"arms": arms, "patients": 4000, "accrual": {"duration": 18}}
         return ms.analytic(spec | {"analyses": {"OS": look}})
 
-    looks = answer(brentq(lambda r: answer(r).power.item() - 0.8, 0.7, 1, xtol=1e-4)).looks
+    looks = answer(brentq(lambda r: answer(r).power.item() - 0.8, 0.6, 0.99, xtol=1e-4)).looks
     due = 0.2 * np.log1p((np.e - 1) * looks["spending_time"][0, -2].item())
     assert looks["futility"].sum().item() == pytest.approx(due, abs=0.004)
 
