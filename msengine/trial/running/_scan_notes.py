@@ -50,6 +50,7 @@ def _double_delay(design: TrialDesign, visits: Visits, fits: dict[str, Fit]) -> 
     ]
     if not arms:
         return
+    scanned &= {t.name for name in arms for t in results_of(fits[name]).first.transitions}
     gaps, wait = [*np.diff(visits.times), visits.every], 0.5 + visits.missed / (1 - visits.missed)
     delay = " to ".join(dict.fromkeys(f"{gap * wait:.3g}" for gap in (min(gaps), max(gaps))))
     if any(note.rule == HEAPED for name in arms for note in fits[name].notes):
