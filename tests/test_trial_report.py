@@ -209,8 +209,8 @@ def test_non_inferiority_with_futility_and_a_weighted_test():
         ({"comparisons": "unadjusted"}, {}, 0.08),
         ({"comparisons": "bonferroni"}, {}, 0.04),
         ({"comparisons": "bonferroni", "multiplicity": "hierarchy"}, {}, 0.02),
-        # One arm can err at 0.02 in OS while the other errs at 0.01 in PFS.
-        ({"comparisons": "bonferroni", "multiplicity": "hierarchy"}, {"arms": "other"}, 0.03),
+        # OS has the whole 0.02, but only once both arms' PFS is rejected.
+        ({"comparisons": "bonferroni", "multiplicity": "hierarchy"}, {"arms": "other"}, 0.02),
     ],
 )
 def test_the_family_wise_error_that_is_claimed_counts_the_arms(keys, second, bound):

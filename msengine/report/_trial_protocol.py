@@ -19,7 +19,7 @@ from msengine.report._trial_words import (
     weight,
 )
 from msengine.spec._spending import Spending
-from msengine.spec._trial import TrialSpec
+from msengine.spec._trial import TrialSpec, family_level
 from msengine.trial.analysis._stopping import StoppingRule
 from msengine.trial.design._analyses import Analysis, LookTest, Population
 from msengine.trial.design._design import TrialDesign
@@ -199,9 +199,9 @@ def _test(test: LookTest, unit: TimeUnit) -> str:
         pairs = joined(f"({rho:g}, {gamma:g})" for rho, gamma in options.weights)
         return f"{the} MaxCombo test of the Fleming-Harrington weights {pairs}"
     if name == "rmst":
-        return f"the difference in restricted mean survival time up to {unit.span(options.time)}"
+        return f"{the} difference in restricted mean survival time up to {unit.span(options.time)}"
     if name == "milestone":
-        return f"the difference in Kaplan-Meier estimates at {unit.span(options.time)}"
+        return f"{the} difference in Kaplan-Meier estimates at {unit.span(options.time)}"
     if name == "proportion":
         return f"{the} score test of the difference in response rates"
     given = ", ".join(f"{key} = {value}" for key, value in options.model_dump().items())
@@ -321,6 +321,8 @@ def _multiplicity(spec: TrialSpec, design: TrialDesign) -> Iterator[str]:
                 len(arms) > 1
             )
             yield f"This is done within each arm{across}."
+            if len(arms) > 1 and hypotheses.gates.any() and spec.comparisons == "bonferroni":
+                yield "An analysis also waits for the earlier hypotheses of arms that it leaves out."
         gains = "whose turn comes" if hypotheses.gates.any() else "that gains alpha"
         yield (
             f"A hypothesis {gains} is also tested at the looks already held."
@@ -329,7 +331,7 @@ def _multiplicity(spec: TrialSpec, design: TrialDesign) -> Iterator[str]:
         )
     if several and spec.comparisons != "bonferroni":
         yield "No adjustment is made for comparing several arms with the control."
-    if (bound := _family_wise_bound(design)) < 1:
+    if (bound := _family_wise_bound(spec, design)) < 1:
         yield f"The nominal one-sided family-wise type I error is at most {level(bound, 6)}."
 
 
@@ -341,11 +343,13 @@ def _passes(design: TrialDesign) -> Iterator[str]:
             yield f"{name} passes {joined(parts)}"
 
 
-def _family_wise_bound(design: TrialDesign) -> float:
+def _family_wise_bound(spec: TrialSpec, design: TrialDesign) -> float:
     """Bonferroni's. In a hierarchy, each arm errs at most once first: at its first true null."""
     hypotheses = design.hypotheses
     if not hypotheses.gates.any():
         return float(hypotheses.alphas.sum())
+    if spec.comparisons == "bonferroni":
+        return family_level(spec)
     count = len(hypotheses.each)
     if hypotheses.gates.sum() == count * (count - 1) // 2:
         return float(hypotheses.alphas.max())
