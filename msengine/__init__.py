@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from msengine.model._compare import compare
     from msengine.model._fit import fit
     from msengine.model._fitted import Fit, load
+    from msengine.model._validate import validate
+    from msengine.model._validation import Validation
     from msengine.report import plots
     from msengine.report._results import write_report
     from msengine.spec._model import ModelSpec
@@ -48,6 +50,7 @@ __all__ = [
     "Simulation",
     "SpecError",
     "TrialSpec",
+    "Validation",
     "__version__",
     "analytic",
     "assurance",
@@ -61,6 +64,7 @@ __all__ = [
     "sample_size",
     "scenarios",
     "simulate",
+    "validate",
     "write_report",
 ]
 
@@ -85,6 +89,8 @@ _HOMES = {
     "sample_size": "msengine.trial.planning._sample_size",
     "scenarios": "msengine.trial.planning._scenarios",
     "simulate": "msengine.trial.running._simulate",
+    "validate": "msengine.model._validate",
+    "Validation": "msengine.model._validation",
     "write_report": "msengine.report._results",
 }
 

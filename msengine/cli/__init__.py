@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from msengine._version import __version__
+from msengine.cli._checking import validate
 from msengine.cli._forecast import forecast
 from msengine.cli._models import compare, fit, predict
 from msengine.cli._ongoing import analyse
@@ -46,6 +47,7 @@ for _command in (
     fit,
     check,
     compare,
+    validate,
     predict,
     analytic,
     simulate,

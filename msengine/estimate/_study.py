@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import chain
 from typing import Any
 
@@ -46,6 +47,12 @@ class Study:
     notes: list[Note]
     designs: dict[str | None, list[Design]]
     inputs: dict[str | None, list[TransitionData]]
+    table: Table
+    formulas: list[Formula]
+
+    @cached_property
+    def table_rows(self) -> Integers:
+        return np.concatenate([cohort.table_rows for cohort in self.cohorts.values()])
 
 
 def read_study(plan: Plan, data: Any) -> Study:
@@ -56,20 +63,24 @@ def read_study(plan: Plan, data: Any) -> Study:
             c: levels or as_levels.get(c, False) for c, levels in formula.used_columns().items()
         }
     cohorts, notes, ledger = _read_cohorts(plan, table, as_levels)
-    study = Study(cohorts, notes, {}, {})
-    in_study = np.concatenate([cohort.table_rows for cohort in cohorts.values()])
+    study = Study(cohorts, notes, {}, {}, ledger.table, formulas)
     for group, cohort in cohorts.items():
-        jobs = zip(plan.jobs, formulas, strict=True)
-        prepared = [_prepare(plan, *job, cohort, in_study, ledger.table) for job in jobs]
-        study.designs[group] = [design for design, _ in prepared]
-        study.inputs[group] = [rows for _, rows in prepared]
-        concerns = chain(
-            _late_starters(plan, cohort),
-            _empty_levels(plan, study.designs[group]),
-            _uncounted_copies(plan, study.designs[group], cohort),
+        study.designs[group], study.inputs[group], own = prepare_cohort(plan, study, cohort)
+        notes.extend(
+            replace(note, group=group) for note in chain(_late_starters(plan, cohort), own)
         )
-        notes.extend(replace(note, group=group) for note in concerns)
     return study
+
+
+def prepare_cohort(
+    plan: Plan, study: Study, cohort: Cohort
+) -> tuple[list[Design], list[TransitionData], list[Note]]:
+    """Each job's design, learnt from these of the study's subjects, and its rows."""
+    jobs = zip(plan.jobs, study.formulas, strict=True)
+    prepared = [_prepare(plan, *job, cohort, study.table_rows, study.table) for job in jobs]
+    designs = [design for design, _ in prepared]
+    notes = [*_empty_levels(plan, designs), *_uncounted_copies(plan, designs, cohort)]
+    return designs, [rows for _, rows in prepared], notes
 
 
 def read_subjects(

@@ -87,6 +87,7 @@ def build_cohorts(
         None if clusters is None else clusters.codes.astype(np.int64),
         visits,
         calendar,
+        row_names=_row_names(ledger),
     )
     usable = ledger.usable()[first.row]
     members: dict[str | None, Booleans] = {None: usable}
@@ -102,6 +103,13 @@ def build_cohorts(
         text = f"no subject is left in {listing(map(repr, lost))} of '{by}', so it has no model."
         notes.append(Note(text, True, "lost_group", len(lost)))
     return cohorts, notes
+
+
+def _row_names(ledger: Ledger) -> dict[str, pd.Index]:
+    table, column = ledger.table, ledger.spec.id
+    labels = table.raw.row_labels
+    rows = labels.to_flat_index() if isinstance(labels, pd.Index) else pd.Index(labels)
+    return ({"id": pd.Index(table.cells(column))} if column else {}) | {"row": rows}
 
 
 def written_out(cohort: Cohort) -> Cohort:

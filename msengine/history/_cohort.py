@@ -1,9 +1,10 @@
 """One group's subjects: who was in which state when."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from msengine._types import Booleans, Floats, Integers
@@ -42,6 +43,7 @@ class Cohort:
     visits: Visits | None = None
     calendar: Calendar | None = None
     uncut: "Cohort | None" = None  # before `data.cutoff`, to show what came later; never saved
+    row_names: Mapping[str, pd.Index] = field(default_factory=dict)  # `id` and `row`; never saved
 
     @property
     def size(self) -> int:
@@ -73,6 +75,11 @@ class Cohort:
     def is_complex_sample(self) -> bool:
         """Whether it has clusters or sampling weights."""
         return self.cluster_in_table is not None or not self.has_whole_weights
+
+    def name_rows(self, rows: Integers) -> pd.DataFrame:
+        """Table rows as the user knows them."""
+        names = {column: values[rows] for column, values in self.row_names.items()}
+        return pd.DataFrame(names, pd.RangeIndex(rows.size))
 
     def copies(self) -> Floats | None:
         """How many independent subjects each stands for, where weights say so."""

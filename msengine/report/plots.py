@@ -1,5 +1,6 @@
 """Each figure of the reports as a function that takes matplotlib axes and returns the figure."""
 
+from msengine.report._checking_figures import calibration
 from msengine.report._diagram import diagram
 from msengine.report._fit_figures import (
     cumulative_hazards,
@@ -16,6 +17,7 @@ from msengine.report._trial_graph import hypotheses
 __all__ = [
     "arms",
     "boundaries",
+    "calibration",
     "cumulative_hazards",
     "details",
     "diagram",
