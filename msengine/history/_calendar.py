@@ -126,8 +126,9 @@ def _refuse_numbered_dates(records: Records, column: str, entry: Floats) -> None
         same = f" If they and the times are both {unit}, say so with `unit: {unit}`." * bool(unit)
         raise KeyProblem(
             ("enrolled",),
-            f"the numbers in '{column}' begin at {entry.min():.10g}, like dates. Give `date_format`, "
-            f"such as sas or '%Y%m%d', or count from the first entry in the unit of the times.{same}",
+            f"the numbers in '{column}' begin at {entry.min():.10g}, like dates. Format them as "
+            "dates, give `date_format` (sas, or as in '%Y%m%d'), or count from the first entry in the "
+            f"unit of the times.{same}",
         )
 
 

@@ -76,7 +76,7 @@ class Forecast:
         >>> data = pd.DataFrame({"entry": 0, "time": [2, 5, 8, 10, 10] * 40, "died": [1, 1, 1, 0, 0] * 40})
         >>> spec = {"data": {"layout": "survival", "time": "time", "event": "died", "enrolled": "entry"},
         ...         "states": ["alive", "dead"], "transitions": {"alive -> dead": "exponential"}}
-        >>> ms.forecast(ms.fit(spec, data), {"survival": 133}, draws=500).time(0.5).round().item()
+        >>> ms.forecast(ms.fit(spec, data), {"survival": 133}, draws=100).time(0.5).round().item()
         12.0
         """
         levels, outlook = _shares("quantiles", quantiles), self._outlook
@@ -106,7 +106,7 @@ class Forecast:
         >>> data = pd.DataFrame({"entry": 0, "time": [2, 5, 8, 10, 10] * 40, "died": [1, 1, 1, 0, 0] * 40})
         >>> spec = {"data": {"layout": "survival", "time": "time", "event": "died", "enrolled": "entry"},
         ...         "states": ["alive", "dead"], "transitions": {"alive -> dead": "exponential"}}
-        >>> future = ms.forecast(ms.fit(spec, data), {"survival": 130}, draws=500)
+        >>> future = ms.forecast(ms.fit(spec, data), {"survival": 130}, draws=100)
         >>> future.events([10, 11])["estimate"].values.ravel().round(-1).tolist()
         [120.0, 130.0]
         """
@@ -220,7 +220,7 @@ def forecast(
     >>> data["died"] = data["days"] < 100
     >>> keys = {"layout": "survival", "time": "days", "event": "died", "enrolled": "entry", "unit": "days"}
     >>> spec = {"data": keys, "states": ["alive", "dead"], "transitions": {"alive -> dead": "exponential"}}
-    >>> future = ms.forecast(ms.fit(spec, data), {"survival": 130}, cutoff="2024-04-10", draws=500)
+    >>> future = ms.forecast(ms.fit(spec, data), {"survival": 130}, cutoff="2024-04-10", draws=100)
     >>> str(future.time(0.5).values[0, 0])[:7]
     '2024-04'
     """
