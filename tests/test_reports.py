@@ -113,6 +113,21 @@ def test_the_schema_accepts_the_examples(path):
     assert [error.message for error in validator.iter_errors(spec)] == []
 
 
+def test_the_schema_accepts_a_protocols_shorthands():
+    own = {"events": [50, 100], "alpha": 0.005}
+    control = {"curves": {"pfs": 5, "os": 12}, "switch": {"probability": 0.3, "hazard_ratio": 0.8}}
+    treated = {"like": "a", "endpoint_hazard_ratio": 0.7, "strata": {"x": {"hazard_ratio": 0.9}}}
+    spec = {
+        "arms": {"a": control, "b": treated},
+        "analyses": {
+            "PFS": own | {"spending": [0.1, 1], "test": ["logrank", {"name": "rmst", "time": 3}]},
+            "OS": own | {"spending": "haybittle_peto"},
+        },
+    }
+    ms.TrialSpec.load(spec)
+    jsonschema.Draft202012Validator(schema("trial")).validate(spec)
+
+
 @pytest.mark.parametrize(
     "spec",
     [

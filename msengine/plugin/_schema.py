@@ -21,7 +21,15 @@ _SHORTHANDS: dict[str, Schema] = {
     "HazardSpec": _NUMBER,
     "ArmHazard": {"anyOf": [_NUMBER, {"type": "object", "required": ["hazard"]}]},
     "Stratum": _NUMBER,
-    "Spending": {"enum": ["obrien_fleming", "pocock"]},
+    "Response": _NUMBER,
+    "Curve": _NUMBER,
+    "Spending": {
+        "anyOf": [
+            {"enum": ["obrien_fleming", "pocock", "haybittle_peto"]},
+            {"type": "array", "items": _NUMBER},
+            {"type": "object", "required": ["cumulative"]},
+        ]
+    },
     "Futility": {"type": ["array", "number"]},
 }
 
@@ -55,9 +63,12 @@ def trial_schema() -> Schema:
         "trial_test", "Options", "name", ["name"], definitions
     )
     definitions["TestSpec"]["properties"]["name"] |= names
-    for section in ("ArmSpec", "Stratum"):
+    for section in ("ArmSpec", "ArmStratum", "Stratum", "Switch"):
         properties = definitions[section]["properties"]
-        properties["hazard_ratio"] = {"anyOf": [properties["hazard_ratio"], _NUMBER]}
+        for key in {"hazard_ratio", "endpoint_hazard_ratio"} & set(properties):
+            properties[key] = {"anyOf": [properties[key], _NUMBER]}
+    properties = definitions["AnalysisSpec"]["properties"]
+    properties["test"] = {"anyOf": [properties["test"], properties["tests"]]}
     schema["properties"]["initial"]["anyOf"].append(_SCALAR)
     return _finish(schema, definitions, {"TestSpec": names})
 
