@@ -42,7 +42,9 @@ def set_up(with_tools: bool, lowest: bool) -> None:
         call(*install, *TEST_TOOLS)
     else:
         what = [".[dask,files]", "--group", "dev"] if with_tools else ["."]
-        call(*install, "--compile-bytecode", "--editable", *what)
+        # Most of the tools' files are never imported, so compile on use where Python keeps the result.
+        ahead = ["--compile-bytecode"] if sys.dont_write_bytecode or not with_tools else []
+        call(*install, *ahead, "--editable", *what)
     stamp.write_text(wanted)
 
 
