@@ -1,3 +1,4 @@
+import gc
 import os
 
 # Tests run in one process per core already.
@@ -13,3 +14,10 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+# As the command does. Imports and numba's compiler make millions of objects that stay alive.
+gc.set_threshold(50_000)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # the libraries and the tests are never garbage
