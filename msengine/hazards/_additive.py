@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from msengine._types import Floats
+from msengine._types import Floats, Integers
 from msengine.hazards._contract import Hazard
 from msengine.numerics import compiled
 
@@ -73,21 +73,41 @@ class AdditiveSteps(Hazard):
         # A `Proportional` around a baseline passes on its own columns too.
         rows = np.c_[np.ones(len(x)), x[:, :terms] - self.centre]
         asked = np.array(np.broadcast_to(asked, (len(x), asked.shape[1])), order="C")
-        return _scan_levels(np.array(self.coefficients, order="C"), rows, asked, invert)
+        order = np.lexsort(rows.T)
+        return _scan_levels(np.array(self.coefficients, order="C"), rows, order, asked, invert)
 
 
 @compiled
-def _scan_levels(coefficients: Floats, rows: Floats, asked: Floats, invert: bool) -> Floats:
-    """Per profile, the level after so many jumps, or the jumps needed to reach a level."""
-    levels = np.zeros(len(coefficients) + 1)
-    for row in range(len(rows)):
-        needed = len(coefficients) if invert else int(asked[row].max())
-        for k in range(needed):
-            value = 0.0
-            for j in range(rows.shape[1]):
-                value += coefficients[k, j] * rows[row, j]
-            levels[k + 1] = max(levels[k], value)
+def _scan_levels(
+    coefficients: Floats, rows: Floats, order: Integers, asked: Floats, invert: bool
+) -> Floats:
+    """Per profile, the level after so many jumps, or the jumps needed to reach a level.
+
+    Levels are worked out only as far as asked, and once for equal rows that are together in `order`.
+    """
+    levels, known, previous = np.zeros(len(coefficients) + 1), 0, 0
+    for row in order:
+        for j in range(rows.shape[1]):
+            if rows[row, j] != rows[previous, j]:
+                known = 0
+        previous = row
         for at in range(asked.shape[1]):
             given = asked[row, at]
-            asked[row, at] = np.searchsorted(levels, given) if invert else levels[int(given)]
+            while known < len(coefficients) and not (levels[known] if invert else known) >= given:
+                value = 0.0
+                for j in range(rows.shape[1]):
+                    value += coefficients[known, j] * rows[row, j]
+                levels[known + 1] = max(levels[known], value)
+                known += 1
+            asked[row, at] = _first_at(levels, known + 1, given) if invert else levels[int(given)]
     return asked
+
+
+@compiled
+def _first_at(ascending: Floats, size: int, value: float) -> int:
+    """`np.searchsorted` in the first `size`, which takes far longer to compile."""
+    low, high = 0, size
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (low, middle) if ascending[middle] >= value else (middle + 1, high)
+    return low
