@@ -30,7 +30,20 @@ def compiled(function: Function) -> Function:
     >>> ratio(1.0, 0.0)
     inf
     """
-    kernel = numba.njit(nogil=True, error_model="numpy")(function)
+    return _cached(function)
+
+
+def compiled_borrowing(function: Function) -> Function:
+    """As `compiled`, for a function that makes no array, returns none, and calls only its like.
+
+    numba then counts no references to the arrays that it is given. Where those come in a tuple of
+    many, counting is much of a small function's time. A callee would inherit the setting.
+    """
+    return _cached(function, _nrt=False)
+
+
+def _cached(function: Function, **options: bool) -> Function:
+    kernel = numba.njit(nogil=True, error_model="numpy", **options)(function)
     with suppress(Exception):  # no folder can be written, or numba is switched off or has changed
         kernel._cache = KernelCache(kernel)  # noqa: SLF001 (numba has no public way in)
     return cast(Function, kernel)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from msengine._types import Booleans, Floats, Integers
-from msengine.numerics import compiled
+from msengine.numerics._compile import compiled, compiled_borrowing
 
 # Times on offer between two visits: enough for moves to shift freely, and a bound on the cost.
 _FEWEST_TIMES, _MOST_TIMES = 6.0, 300.0
@@ -67,7 +67,7 @@ def redraw(rates: Rates, seen: Seen, old: Steps, rng: np.random.Generator) -> St
     return Steps(bounds, np.array(times)[1:], np.array(states)[1:])
 
 
-@compiled
+@compiled_borrowing
 def _count_below(ascending: Floats, value: float) -> int:
     """NumPy's searches, sorts and array arithmetic would each add seconds to the first fit."""
     low, high = 0, ascending.size
@@ -77,23 +77,23 @@ def _count_below(ascending: Floats, value: float) -> int:
     return low
 
 
-@compiled
+@compiled_borrowing
 def _piece(rates: Rates, k: int, clock: float) -> int:
     return min(max(_count_below(rates.knots[k], clock) - 1, 0), rates.sizes[k] - 2)
 
 
-@compiled
+@compiled_borrowing
 def _slope(rates: Rates, profile: int, k: int, piece: int) -> float:
     rise = rates.gathered[profile, k, piece + 1] - rates.gathered[profile, k, piece]
     return rise / (rates.knots[k, piece + 1] - rates.knots[k, piece])
 
 
-@compiled
+@compiled_borrowing
 def _rate(rates: Rates, profile: int, k: int, time: float, entered: float) -> float:
     return _slope(rates, profile, k, _piece(rates, k, time - entered if rates.reset[k] else time))
 
 
-@compiled
+@compiled_borrowing
 def _leaving(rates: Rates, profile: int, state: int, time: float, entered: float) -> float:
     total = 0.0
     for k in range(len(rates.edges)):
@@ -102,7 +102,7 @@ def _leaving(rates: Rates, profile: int, state: int, time: float, entered: float
     return total
 
 
-@compiled
+@compiled_borrowing
 def _gathered(rates: Rates, profile: int, state: int, time: float, entered: float) -> float:
     total = 0.0
     for k in range(len(rates.edges)):
@@ -117,7 +117,7 @@ def _gathered(rates: Rates, profile: int, state: int, time: float, entered: floa
 @compiled
 def _density(rates: Rates, profile: int, low: float, high: float) -> float:
     """A rate of offers above that of leaving any state between two visits."""
-    totals = np.zeros(rates.exact.size)
+    totals, most = np.zeros(rates.exact.size), 0.0
     for k in range(len(rates.edges)):
         fastest = 0.0
         for piece in range(
@@ -125,7 +125,8 @@ def _density(rates: Rates, profile: int, low: float, high: float) -> float:
         ):
             fastest = max(fastest, _slope(rates, profile, k, piece))
         totals[rates.edges[k, 0]] += fastest
-    return min(max(1.5 * totals.max(), _FEWEST_TIMES / (high - low)), _MOST_TIMES / (high - low))
+        most = max(most, totals[rates.edges[k, 0]])
+    return min(max(1.5 * most, _FEWEST_TIMES / (high - low)), _MOST_TIMES / (high - low))
 
 
 @compiled
@@ -168,7 +169,7 @@ def _offers(
     return np.array(when), np.array(kind), np.array(visit), np.array(density)
 
 
-@compiled
+@compiled_borrowing
 def _chances(
     rates: Rates,
     seen: Seen,
