@@ -58,6 +58,7 @@ VALUES, EVERY_KERNEL = [2, 10, 101, 1], ["calls", "calls_for_a_constant", "reads
 def run(folder, before="", **variables):
     """The kernels' values, and which of them had to be compiled."""
     variables |= {"NUMBA_CACHE_DIR": "", "PYTHONDONTWRITEBYTECODE": "1"}
+    variables |= {"NUMBA_CACHE_LOCATOR_CLASSES": ""}
     command = [sys.executable, "-W", "error", "-c", f"{before}\nimport run"]
     done = subprocess.run(
         command, cwd=folder, env=os.environ | variables, capture_output=True, text=True
