@@ -57,7 +57,8 @@ def test_typed_hazards_need_no_data(tmp_path):
 
 def test_labels_stay_text(tmp_path):
     labels = {"A": "=1+1 [/bold] $x^$", "B": "_größe"}
-    spec = write(tmp_path, endpoints_spec(by="arm"), illness_death(60, 1).replace({"arm": labels}))
+    data = illness_death(60, 1).replace({"arm": labels})
+    spec = write(tmp_path, endpoints_spec(by="arm", draws=39), data)
     assert labels["A"] in run("fit", spec, "--out", tmp_path / "out").output
     groups = set(pd.read_csv(tmp_path / "out" / "survival.csv")["group"])
     assert groups == {"'" + labels["A"], labels["B"]}
@@ -94,9 +95,8 @@ def test_plugins_lists_estimators_and_layouts():
 
 def test_fit_then_predict_with_intervals(tmp_path):
     spec = endpoints_spec({"estimator": "weibull", "formula": "x + arm"}, {"id": "id"}, bootstrap=8)
-    run(
-        "fit", write(tmp_path, spec, illness_death(150, 2).assign(id=range(150))), "--out", tmp_path
-    )
+    data = illness_death(150, 2).assign(id=range(150)).round({"x": 0})
+    run("fit", write(tmp_path, spec, data), "--out", tmp_path)
     assert list(pd.read_csv(tmp_path / "occupation.csv")) == [
         "time",
         "state",

@@ -48,7 +48,7 @@ def test_every_estimator_in_every_use(name, clock, tmp_path):
     assert_allclose((patients["OS"] > 2).mean(), expected, atol=0.02)  # four standard errors
 
     if clock == "reset":
-        ms.write_report(loaded, tmp_path / "report.html")
+        ms.write_report(loaded.group("north"), tmp_path / "report.html")
         assert name in (tmp_path / "report.html").read_text("utf-8")
 
 

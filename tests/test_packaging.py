@@ -70,6 +70,9 @@ def test_an_outside_plugin_from_a_spec_to_a_trial_beside_a_broken_one(run, tmp_p
     spec = yaml.safe_load((tmp_path / "colon.yaml").read_text())
     spec["transitions"]["disease-free -> recurred"] = "cure"
     (tmp_path / "colon.yaml").write_text(yaml.safe_dump(spec, sort_keys=False))
+    # The trial takes one arm, and the intervals of each take 200 refits.
+    data = tmp_path / spec["data"]["path"]
+    pd.read_csv(data).query("rx == 'Lev+5FU'").to_csv(data, index=False)
     msengine("fit", tmp_path / "colon.yaml", "--out", tmp_path / "fit")
     trial = (
         (tmp_path / "colon_successor.yaml").read_text().replace("colon.yaml", "fit/model.msengine")

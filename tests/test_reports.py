@@ -28,7 +28,7 @@ PROBE = """<script>onload = () => { document.title = JSON.stringify({
 
 
 def three_states():
-    data = illness_death(150, 1).replace({"arm": {"A": MARKUP}})
+    data = illness_death(150, 1).replace({"arm": {"A": MARKUP}}).round({"x": 0})
     moves = ["fused_lasso", {"estimator": "weibull", "formula": "x"}, "nelson_aalen"]
     return ms.fit(endpoints_spec(moves, by="arm", bootstrap=4), data)
 

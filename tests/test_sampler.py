@@ -74,9 +74,10 @@ def test_typed_hazards_with_ratios_and_lags(hazards, clock, lag):
     ],
 )
 def test_fitted_hazards_with_tied_steps(estimator, formula, clock):
-    fit = ms.fit(
-        endpoints_spec({"estimator": estimator, "formula": formula, "clock": clock}), ROUNDED
-    )
+    # Without proportional hazards, the equations are solved once for each distinct x.
+    by_profile = estimator in ("aalen", "lognormal", "loglogistic", "spline")
+    data = ROUNDED.assign(x=(2 * DATA.x).round() / 2) if by_profile else ROUNDED
+    fit = ms.fit(endpoints_spec({"estimator": estimator, "formula": formula, "clock": clock}), data)
     arms = {"a": {"model": fit, "size": SIZE}, "b": {"like": "a", "hazard_ratio": 0.5, "lag": 0.5}}
     result = one_trial(arms)
     np.testing.assert_allclose(result.survival(TIMES)[0], fit.survival(TIMES), atol=1e-5)
