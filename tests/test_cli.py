@@ -129,7 +129,7 @@ def test_fit_then_predict_with_intervals(tmp_path):
 def test_compare(tmp_path):
     spec = write(tmp_path, endpoints_spec(by="arm"), illness_death(150, 3))
     lines = run(
-        "compare", spec, "--estimator", "weibull", "--estimator", "exponential"
+        "compare", spec, "--estimator", "weibull", "--estimator", "exponential", "--out", tmp_path
     ).output.splitlines()
     assert sum("weibull" in line for line in lines) == 6
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import msengine as ms
-from support import MOVES, STATES, endpoints_spec, example_data, survival_spec, typed
+from support import MOVES, STATES, endpoints_spec, example_data, shared, survival_spec, typed
 
 RATE = np.log(1.035)
 UTILITY = {"stable": 0.8, "progressed": -0.1}
@@ -143,3 +143,27 @@ def test_bad_arguments_are_named(given, message):
     model = ms.fit(typed(*[0.1] * len(MOVES)))
     with pytest.raises(ms.MsengineError, match=message):
         model.time_in_state(10, **given)
+
+
+@pytest.mark.filterwarnings("ignore:.*Kaplan-Meier")
+@pytest.mark.parametrize(
+    ("file", "key", "move"),
+    [
+        ("flexsurv_gamma", "os", {"estimator": "gamma"}),
+        ("flexsurv_gengamma", "recurrence", {"estimator": "gengamma"}),
+        ("flexsurvcure_weibull", "recurrence_mixture", {"options": {"cure": "mixture"}}),
+    ],
+)
+def test_discounted_means_are_flexsurvs(file, key, move):
+    rows = pd.DataFrame(shared(f"reference/long_term/{file}.json")[key]["predictions"])
+    rows = rows[rows["quantity"] == "discounted_3.5pct_mean_30"]
+    time, event = ("os_years", "died") if key == "os" else ("rec_years", "recurred")
+    move = {"estimator": "weibull", "formula": "hormone"} | move
+    spec = survival_spec(move, {"time": time, "event": event, "unit": "years"})
+    fit = ms.fit(spec, shared("data/gbcs_hta.csv"))
+    found = fit.interval("restricted_mean", 30, rows[["hormone"]], discount=0.035).squeeze()
+    np.testing.assert_allclose(found["estimate"], rows["estimate"], rtol=1e-3)
+    # The ends of 2,000 and of 1,000 draws have errors of 0.06 and 0.085 standard errors.
+    for end in ("lower", "upper"):
+        gaps = (found[end].to_numpy() - rows[f"sim_{end}"]) / rows["delta_se"]
+        assert gaps.abs().max() < 3 * np.hypot(0.06, 0.085)

@@ -40,14 +40,27 @@ def compare(
     estimator: Annotated[
         list[str] | None, typer.Option(metavar="NAME", help="A candidate; repeat for more.")
     ] = None,
+    horizon: Annotated[
+        float | None,
+        typer.Option(help="Of curves and means; by default three times the follow-up."),
+    ] = None,
+    discount: Annotated[float, typer.Option(help="A yearly rate for the means, as 0.035.")] = 0.0,
+    out: Out = Path("comparison"),
 ) -> None:
-    """Rank candidate estimators for each transition by AIC."""
-    from msengine.model._compare import compare
+    """Rank candidate estimators by AIC, and write a page of their curves and means."""
+    from msengine.estimate._plan import make_plan
+    from msengine.model._compare import compare_candidates, read_candidates
+    from msengine.report._comparison_report import check_outlook, write_comparison
     from msengine.report._summary import comparison_table
-    from msengine.report._terminal import show_table
+    from msengine.report._terminal import say, show_table
+    from msengine.spec._model import ModelSpec
 
     with plain_messages():
-        show_table(comparison_table(compare(spec, data, estimator or None)))
+        plan, candidates = make_plan(ModelSpec.load(spec)), read_candidates(estimator or None)
+        check_outlook(plan, horizon, discount)
+        show_table(comparison_table(table := compare_candidates(plan, candidates, data)))
+        files = write_comparison(plan, candidates, data, table, out, horizon, discount)
+        say(f"Written to {out}: {', '.join(files)}")
 
 
 def predict(

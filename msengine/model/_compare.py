@@ -77,14 +77,18 @@ def compare(
     >>> compare(spec, data, ["exponential", "weibull"])["estimator"].tolist()
     ['weibull', 'exponential']
     """
-    plan = make_plan(ModelSpec.load(spec))
+    return compare_candidates(make_plan(ModelSpec.load(spec)), read_candidates(estimators), data)
+
+
+def read_candidates(estimators: Sequence[str | Mapping[str, Any]] | None) -> list[TransitionSpec]:
     if estimators is None:
         offers = registry().offers["estimator"]
         estimators = [name for name, offer in offers.items() if offer.item.is_candidate]
     given = [estimators] if isinstance(estimators, str | Mapping) else estimators
-    candidates = [
-        validate(TransitionSpec, c, Source(), ("estimators", at)) for at, c in enumerate(given)
-    ]
+    return [validate(TransitionSpec, c, Source(), ("estimators", at)) for at, c in enumerate(given)]
+
+
+def compare_candidates(plan: Plan, candidates: Sequence[TransitionSpec], data: Any) -> pd.DataFrame:
     rows = [row for candidate in candidates for row in _try(plan, candidate, data)]
     if not rows:
         raise SpecError("there is nothing to compare: give estimators, and a spec that fits some.")
@@ -94,19 +98,32 @@ def compare(
     return table[["group", *_COLUMNS] if plan.spec.by else _COLUMNS]
 
 
-def _try(original: Plan, candidate: TransitionSpec, data: Any) -> Iterator[Row]:
-    swap = {"estimator": candidate.estimator, "options": candidate.options, "tail": candidate.tail}
-    transitions = {
-        original.graph.transitions[at]: job.spec.model_copy(update=swap if job.estimator else {})
-        for job in original.jobs
-        for at in job.transitions
-    }
-    plan = make_plan(original.spec.model_copy(update={"transitions": transitions}))
-    study = read_study(plan, data)
+def with_candidates(original: Plan, chosen: Mapping[str, TransitionSpec]) -> Plan:
+    """With a candidate on each fitted transition that is named. Formulas and clocks stay."""
+    transitions = {}
+    for job in original.jobs:
+        for name in (original.graph.transitions[at] for at in job.transitions):
+            keys = ("estimator", "options", "tail") if job.estimator and name in chosen else ()
+            swap = {key: getattr(chosen[name], key) for key in keys}
+            transitions[name] = job.spec.model_copy(update=swap)
+    return make_plan(original.spec.model_copy(update={"transitions": transitions}))
+
+
+def with_candidate(original: Plan, candidate: TransitionSpec) -> Plan:
+    return with_candidates(original, dict.fromkeys(original.graph.transitions, candidate))
+
+
+def candidate_label(candidate: TransitionSpec) -> str:
     options = ", ".join(f"{key}={value}" for key, value in candidate.options.items())
     label = f"{candidate.estimator} ({options})" if options else candidate.estimator
     if tail := candidate.tail:
-        label = f"{label}, {tail.estimator} from {tail.start:g}"
+        return f"{label}, {tail.estimator} from {tail.start:g}"
+    return str(label)
+
+
+def _try(original: Plan, candidate: TransitionSpec, data: Any) -> Iterator[Row]:
+    plan, label = with_candidate(original, candidate), candidate_label(candidate)
+    study = read_study(plan, data)
     for number, (group, cohort) in enumerate(study.cohorts.items()):
         if cohort.visits is not None:
             if any(job.estimator for job in plan.jobs):

@@ -27,7 +27,7 @@ class ScaledBatch(Batch):
         occupation[0, self._first, :, everyone] = 1.0
         cohorts, arrived = occupation.swapaxes(0, 1).copy(), np.zeros(occupation.shape[1:])
         reached = np.zeros((len(sums), self.nodes.size, draws, paths))
-        for k in np.flatnonzero(self._reset):
+        for k in np.flatnonzero(self._reset).tolist():
             reached[k, 0] = sums[k, self._own[:, 0], :, everyone].T
         for node in range(1, self.nodes.size):
             for state in self._order:

@@ -233,7 +233,7 @@ def comparison_table(table: pd.DataFrame) -> TextTable:
     for row in table.to_dict("records"):
         figures = [
             "" if np.isnan(row[key]) else f"{row[key]:.1f}"
-            for key in ("loglik", "aic", "delta_aic")
+            for key in ("loglik", "aic", "delta_aic", "bic")
         ]
         cells = [
             row["transition"],
@@ -251,9 +251,10 @@ def comparison_table(table: pd.DataFrame) -> TextTable:
         "Log-likelihood",
         "AIC",
         "Above best",
+        "BIC",
         "Distance",
     ]
-    return grouped("Candidates, best first", header, rows, 5)
+    return grouped("Candidates, best first", header, rows, 6)
 
 
 def held_constant(fit: Fit) -> str:
