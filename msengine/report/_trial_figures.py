@@ -14,7 +14,7 @@ from msengine.report._trial_effects import Assumptions, Strata
 from msengine.report._trial_looks import of_hypothesis
 from msengine.report._trial_protocol import cut_times
 from msengine.report._trial_summary import assumptions_of
-from msengine.report._trial_words import TimeUnit, is_named, title
+from msengine.report._trial_words import TimeUnit, title
 from msengine.trial.patients._truth import true_hazard_ratio
 from msengine.trial.running._result import Simulation, run_of
 
@@ -190,7 +190,7 @@ def timeline(result: Simulation, axes: GivenAxes = None) -> Figure:
         spread = [[middle - low], [high - middle]]
         ax.errorbar(middle, row, xerr=spread, fmt="o", color=COLOURS[0], capsize=4, linewidth=2)
         users = [name for name, analysis in design.analyses.items() if at in analysis.cuts]
-        shared = f": {', '.join(users)}" if is_named(cut) or len(users) > 1 else ""
+        shared = f": {', '.join(users)}" if cut.is_named or len(users) > 1 else ""
         labels[0, row - 0.15] = plain(cut.name + shared, 110, 1)
     for place, label in labels.items():
         ax.annotate(label, place, (3, 0), textcoords="offset points", fontsize=9.5)

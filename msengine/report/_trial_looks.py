@@ -13,7 +13,7 @@ import xarray as xr
 
 from msengine.plugin._wording import number
 from msengine.report._summary import TextTable
-from msengine.report._trial_words import TimeUnit, fixed, is_named, level, share
+from msengine.report._trial_words import TimeUnit, fixed, level, share
 from msengine.trial.design._analyses import Analysis
 from msengine.trial.design._design import TrialDesign
 from msengine.trial.design._hypotheses import Hypothesis
@@ -174,7 +174,7 @@ def _bound_cells(design: TrialDesign, hypothesis: Hypothesis, at: int, look: Loo
     can_succeed = np.isfinite(look["critical_z"])
     return {
         "Hypothesis": "" if at else design.label(hypothesis),
-        "Look": f"{at + 1} ({cut.name})" if is_named(cut) else str(at + 1),
+        "Look": f"{at + 1} ({cut.name})" if cut.is_named else str(at + 1),
         "Critical z": fixed(look["critical_z"]) if can_succeed else "none",
         "Nominal p": level(look["nominal_p"]) if can_succeed else "",
         "Hazard ratio at bound": fixed(look["hazard_ratio_at_bound"]),

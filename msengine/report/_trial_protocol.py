@@ -11,7 +11,6 @@ from msengine.report._trial_effects import Assumptions
 from msengine.report._trial_looks import of_hypothesis
 from msengine.report._trial_words import (
     TimeUnit,
-    is_named,
     joined,
     level,
     share,
@@ -69,7 +68,7 @@ def _unfinished_accrual(result: Simulation) -> Iterator[str]:
 def _named_cuts(result: Simulation, unit: TimeUnit) -> Iterator[str]:
     design, times = run_of(result).design, cut_times(result)
     for at in np.argsort(times, kind="stable"):
-        if not is_named(cut := design.cuts[at]):
+        if not (cut := design.cuts[at]).is_named:
             continue
         when = _conditions(design, cut, unit)
         if not _is_dated(cut):
@@ -162,7 +161,7 @@ def _looks(result: Simulation, name: str, unit: TimeUnit) -> str:
     design = run_of(result).design
     analysis = design.analyses[name]
     cuts = [design.cuts[at] for at in analysis.cuts]
-    if is_named(cuts[0]):
+    if cuts[0].is_named:
         return f"at the cut{'s' * (len(cuts) > 1)} {joined(map(_quoted, cuts))}"
     if all(map(_is_dated, cuts)):
         return f"at {unit.span(*(cut.time for cut in cuts))}"

@@ -10,7 +10,6 @@ from msengine.plugin._wording import number
 from msengine.spec._trial import TrialSpec
 from msengine.trial.design._arms import time_unit
 from msengine.trial.design._design import TrialDesign
-from msengine.trial.design._schedule import Cut
 
 _USUAL_UNITS = ("hour", "day", "week", "month", "year", "cycle")
 
@@ -82,11 +81,6 @@ def weight(value: float) -> str:
 
 def fixed(value: float, decimals: int = 3) -> str:
     return f"{value:.{decimals}f}" if np.isfinite(value) else ""
-
-
-def is_named(cut: Cut) -> bool:
-    """The others are an analysis's own looks."""
-    return cut.key[0] == "cuts"
 
 
 def subgroup_name(design: TrialDesign, strata: Sequence[int]) -> str:
