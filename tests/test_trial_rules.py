@@ -43,18 +43,10 @@ MOVED = pytest.mark.parametrize(
 
 
 @MOVED
-def test_own_looks_spend_alpha_at_the_events_that_they_will_have(timing, final):
-    # rpact's "asOF" at the information rate 200 / final.
-    rpact = {403: [2.97515539, 1.96825889], 243: [2.21188057, 2.03140510]}[final]
-    result = ms.simulate(survival_trial({"events": [200, 300]} | timing), 200)
-    assert_allclose(result.looks["critical_z"][0], rpact, atol=0.006)
-    unmoved = survival_trial({"events": [200, 300], "min_follow_up": 1, "max_time": 99})
-    assert ms.analytic(unmoved).looks["spending_time"][0, 0] == 200 / 300
-
-
-@MOVED
-def test_alpha_is_spent_at_the_count_of_a_named_cut(timing, final):
-    result = ms.simulate(spec := at_named_cuts([200, 300], timing), 1000)
+@pytest.mark.parametrize("named", [False, True])
+def test_alpha_is_spent_at_the_planned_events(timing, final, named):
+    own = survival_trial({"events": [200, 300]} | timing)
+    result = ms.simulate(spec := at_named_cuts([200, 300], timing) if named else own, 1000)
     for notes in (result.notes, ms.analytic(spec).notes):
         assert ("planned_events_overrun" in [note.rule for note in notes]) == (final > 300)
     assert_allclose(result.looks["events"][0], [200, final], atol=2)
@@ -63,7 +55,7 @@ def test_alpha_is_spent_at_the_count_of_a_named_cut(timing, final):
 
 
 def test_an_analysis_at_cuts_of_its_own_endpoint_has_their_plan():
-    spec = at_named_cuts([100, 200, 300], {"min_follow_up": 30})
+    spec = survival_trial({"events": [100, 200, 300], "min_follow_up": 30})
     spec["analyses"]["late"] = {"endpoint": "OS", "at": "OS", "looks": [2, 3]}
     bounds = ms.simulate(spec, 300).looks["critical_z"].sel(endpoint="late")
     assert_allclose(bounds[:2], RPACT[403], atol=1e-3)

@@ -13,7 +13,6 @@ from msengine.trial.analysis._patients import simulated_trials
 from msengine.trial.analysis._stopping import StoppingRule
 from msengine.trial.design._analyses import Analysis
 from msengine.trial.design._design import TrialDesign
-from msengine.trial.design._schedule import Cut
 from msengine.trial.patients._sampling import sample_batch
 
 _PILOT_PATIENTS = 400_000
@@ -32,7 +31,7 @@ def stopping_rules(
         planned = _counts(design, analysis)
         if analysis.looks > 1 and not _is_plain(design, analysis, planned):
             expected = expected or _expected_events(design)
-            planned = _from_expected(planned, expected[name], design.cuts[analysis.cuts[-1]])
+            planned = _from_expected(planned, expected[name])
         planned[-1] = analysis.spec.planned_events or np.nan_to_num(planned[-1], nan=1)
         own = next(k for k, each in enumerate(hypotheses.each) if each.analysis == at)
         alpha = hypotheses.alphas[own] or next(iter(hypotheses.possible_levels()[own]), 0.025)
@@ -55,23 +54,17 @@ def _counts(design: TrialDesign, analysis: Analysis) -> Floats:
 
 
 def _is_plain(design: TrialDesign, analysis: Analysis, counts: Floats) -> bool:
-    """The counts are the plan, whatever events are expected."""
-    *interims, last = (design.cuts[cut] for cut in analysis.cuts)
-    stands = last.is_named or (last.is_one_count and last.max_time == np.inf)
-    return stands and not np.isnan(counts).any() and all(cut.is_one_count for cut in interims)
+    """Every look has a count, and nothing else delays an interim one."""
+    interims = (design.cuts[cut] for cut in analysis.cuts[:-1])
+    return not np.isnan(counts).any() and all(cut.is_one_count for cut in interims)
 
 
-def _from_expected(counts: Floats, expected: Floats, last: Cut) -> Floats:
-    """A named cut's count is a protocol's own number: it stands unless interim looks outrun it.
-
-    An analysis's own `events` are one condition among others, and stand only if they time the look.
-    """
+def _from_expected(counts: Floats, expected: Floats) -> Floats:
+    """The last look's count is the protocol's own number: it stands unless interim looks outrun it."""
     planned = np.maximum(expected.round(), 1)
-    outrun = (expected > _OVERRUN * counts)[:-1].any() or planned[-2] >= counts[-1]
-    is_moved = not 1 / _OVERRUN <= expected[-1] / counts[-1] <= _OVERRUN
-    if np.isnan(counts[-1]) or (is_moved and not last.is_named):
-        return planned
-    planned[-1] = max(planned[-1], counts[-1]) if outrun else counts[-1]
+    if not np.isnan(counts[-1]):
+        outrun = (expected > _OVERRUN * counts)[:-1].any() or planned[-2] >= counts[-1]
+        planned[-1] = max(planned[-1], counts[-1]) if outrun else counts[-1]
     return planned
 
 

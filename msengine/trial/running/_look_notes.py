@@ -86,11 +86,11 @@ def overrun(name: str, rule: StoppingRule, events: float) -> Iterator[Note]:
     own, planned = rule.analysis.spec, rule.planned[-1]
     by_time = own.spending.function not in ("typed", "haybittle_peto") and not own.information
     matters = rule.analysis.looks > 1 and (by_time or (own.futility and own.futility.beta))
-    if matters and own.cuts and not own.planned_events and events > _FAR_MORE * planned:
+    if matters and not own.planned_events and events > _FAR_MORE * planned:
         text = (
             f"{name}: its bounds are planned for {planned:,.0f} events at the last look, which has "
-            f"{events:,.0f} on average, so too much is spent before it. Set `planned_events` to "
-            "the number that is meant."
+            f"{events:,.0f} on average. The level holds, but the interim looks spend more than their "
+            "share. Set `planned_events` to the number that is meant."
         )
         yield Note(text, True, "planned_events_overrun")
 
