@@ -17,6 +17,7 @@ from msengine.numerics._times import snap
 # The intensity of a move that is certain: exp(-50) is 0 beside 1.
 _CERTAIN = 50.0
 _OVERFLOWED = 1e150
+_MANY_PERIODS = 8
 
 
 class DesignRows(Protocol):
@@ -121,6 +122,11 @@ class Transition:
         """
         since, total = entered[:, None], np.zeros((1, 1))
         at_entry = np.broadcast_to(entered if entry_time is None else entry_time, profiles.shape)
+        covariates = self.periods[0].covariates
+        if len(self.periods) > _MANY_PERIODS and all(
+            p.covariates is covariates for p in self.periods
+        ):
+            return self._over_ratios(t, since, covariates(profiles, at_entry), before)
         for period, end in self.spans():
             x = period.covariates(profiles, at_entry)
             low = np.maximum(since, period.start)
@@ -131,6 +137,16 @@ class Transition:
             gathered = np.where(high > low, upper - lower, 0.0)
             total = total + period.ratio * gathered if period.ratio else total + 0 * high
         return total
+
+    def _over_ratios(self, t: Floats, since: Floats, x: Floats, before: Booleans | bool) -> Floats:
+        """As `cumulative`, in one pass over `t`, where periods differ in their multipliers alone."""
+        starts, ratios = np.array([(period.start, period.ratio) for period in self.periods]).T
+        levels = np.minimum(self.on_clock(np.maximum(since, starts), since, x), _OVERFLOWED)
+        whole = np.pad(np.cumsum(np.diff(levels) * ratios[:-1], axis=1), ((0, 0), (1, 0)))
+        at = np.maximum(np.searchsorted(starts, t) - 1, 0)
+        upper = self.on_clock(np.maximum(t, since), since, x, before & (t > since))
+        part = np.minimum(upper, 1e10 * _OVERFLOWED) - np.take_along_axis(levels, at, axis=1)
+        return np.take_along_axis(whole, at, axis=1) + np.where(t > since, ratios[at] * part, 0.0)
 
     def on_clock(
         self, t: Floats, since: Floats, x: Floats, before: Booleans | bool = False

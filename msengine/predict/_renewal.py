@@ -26,6 +26,7 @@ TOLERANCE = 3e-6
 _MOST_CELLS = 6_000
 _MOST_CELLS_IF_LINEAR = 20_000
 _MOST_STEPS_FOR_A_MEAN = 10**9
+_COST_OF_WANING = 32
 _VALUES_PER_BATCH = 3_200_000
 
 
@@ -78,6 +79,11 @@ def solve_renewal(
     if not exact:
         nodes = np.unique(np.r_[nodes, snap(graded_times(process, start, times), nodes)])
     if quadratic and nodes.size > (2 * most if exact else most):
+        raise NotSolvable
+    # A hazard that wanes is two along one edge. Each cohort is then followed at many more times.
+    wanes = len({(t.origin, t.target) for t in process.transitions}) < len(process.transitions)
+    cost = _COST_OF_WANING * process.profiles * nodes.size**2
+    if quadratic and wanes and weights is not None and cost > _MOST_STEPS_FOR_A_MEAN:
         raise NotSolvable
     if weights is None:
         return _chunks(problem, nodes, exact, most)
