@@ -25,7 +25,17 @@ from msengine.plugin._estimator import Coefficients, Estimate
 
 _ERROR = "_standard_error"
 # These take the imputed times as observed, so no pooling makes them valid.
-_NOT_POOLED = ("p_value", "statistic", "_interval", "loglik", "aic", "bic", "parameters", "profile")
+_NOT_POOLED = (
+    "proportionality",
+    "p_value",
+    "statistic",
+    "_interval",
+    "loglik",
+    "aic",
+    "bic",
+    "parameters",
+    "profile",
+)
 _MOST_AVERAGED, _MOST_ROWS, _SECANT_STEPS = 12, 2000, 6
 _MOST_PIECES = 40
 

@@ -17,6 +17,8 @@ from msengine.history._visits import Visits
 from msengine.numerics._times import snap
 from msengine.spec._graph import Graph
 
+_WHOLE_NUMBER = r"0|[1-9][0-9]{0,17}"
+
 
 @dataclass(frozen=True)
 class Cohort:
@@ -77,8 +79,10 @@ class Cohort:
         return self.cluster_in_table is not None or not self.has_whole_weights
 
     def name_rows(self, rows: Integers) -> pd.DataFrame:
-        """Table rows as the user knows them."""
+        """Table rows as the user knows them. A file's ids are text, unless all are plain numbers."""
         names = {column: values[rows] for column, values in self.row_names.items()}
+        if "id" in names and self.row_names["id"].astype(str).str.fullmatch(_WHOLE_NUMBER).all():
+            names["id"] = names["id"].astype(np.int64)
         return pd.DataFrame(names, pd.RangeIndex(rows.size))
 
     def copies(self) -> Floats | None:

@@ -23,6 +23,7 @@ from msengine.history._history import History
 from msengine.history._kaplan_meier import kaplan_meier
 from msengine.history._last_seen import RecordedHistory, is_delayed, warn_as_recorded
 from msengine.history._turnbull import turnbull
+from msengine.model._check_methods import CheckMethods
 from msengine.model._checks import distance_table, markov_table
 from msengine.model._coefficients import coefficient_table, replicates_for_errors
 from msengine.model._covariance import covariance_table
@@ -36,7 +37,7 @@ from msengine.spec._model import ModelSpec
 from msengine.storage._contents import read_contents, write_contents
 
 
-class Fit(CurveMethods):
+class Fit(CheckMethods, CurveMethods):
     """A fitted multistate model. `msengine.fit` and `msengine.load` make one."""
 
     def __init__(self, contents: Results) -> None:

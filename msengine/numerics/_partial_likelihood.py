@@ -154,8 +154,34 @@ class PartialLikelihood:
         )
         return observed @ x - (self._share * scale) @ means, cross, own
 
-    def score_residuals(self, x: Floats) -> Floats:
+    def score_residuals(self, x: Floats, drift: Floats | None = None) -> Floats:
         """Each row's weighted share of the score, from which robust variances are made.
+
+        Parameters
+        ----------
+        x : (rows, terms)
+            The covariates.
+        drift : (event times,), optional
+            A function of time that multiplies `x`.
+
+        Returns
+        -------
+        ndarray
+            (rows, terms).
+        """
+        means, event = self._means(x), self._sets.event
+        observed = self._weights[event, None] * self._less_means(x, means)
+        expected = self._expected_events
+        if drift is not None:
+            require_vectors(self._tied.size, "event time", drift=drift)
+            observed *= drift[self._sets.last[event] - 1, None]
+            means, expected = means * drift[self._time, None], self._expected(drift[self._time])
+        residuals = self._expected(means) - x * expected[:, None]
+        residuals[event] += observed
+        return residuals
+
+    def schoenfeld_residuals(self, x: Floats) -> Floats:
+        """Each event's covariates less their mean in its risk set.
 
         Parameters
         ----------
@@ -165,13 +191,13 @@ class PartialLikelihood:
         Returns
         -------
         ndarray
-            (rows, terms).
+            (events, terms), in the order of the rows.
         """
-        means, event = self._means(x), self._sets.event
-        residuals = self._expected(means) - x * self._expected_events[:, None]
-        centre = (self._per_time(means) / self._tied[:, None])[self._sets.last[event] - 1]
-        residuals[event] += self._weights[event, None] * (x[event] - centre)
-        return residuals
+        return self._less_means(x, self._means(x))
+
+    def _less_means(self, x: Floats, means: Floats) -> Floats:
+        event = self._sets.event
+        return x[event] - (self._per_time(means) / self._tied[:, None])[self._sets.last[event] - 1]
 
     @cached_property
     def _expected_events(self) -> Floats:

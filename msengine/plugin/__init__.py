@@ -17,6 +17,7 @@ from msengine.plugin._estimator import (
     Estimator,
     Family,
     Options,
+    Residuals,
 )
 from msengine.plugin._hooks import hookimpl
 from msengine.plugin._registry import registered
@@ -52,6 +53,7 @@ __all__ = [
     "Options",
     "Outcome",
     "Records",
+    "Residuals",
     "RiskTables",
     "Status",
     "Stays",

@@ -131,6 +131,27 @@ class Estimate:
     uncertainty: Uncertainty | None = None
 
 
+@dataclass(frozen=True)
+class Residuals:
+    """One transition's residuals, unweighted, in the order of its rows.
+
+    Parameters
+    ----------
+    martingale : (rows,)
+        Observed less expected events.
+    schoenfeld
+        Scaled Schoenfeld residuals by term, one for each row that ends in the event.
+
+    Examples
+    --------
+    >>> Residuals(np.array([0.5, -0.5])).schoenfeld
+    {}
+    """
+
+    martingale: Floats
+    schoenfeld: Mapping[str, Floats] = field(default_factory=dict)
+
+
 class Family(ABC):
     """An estimator's hazards as smooth functions of a few parameters, which have no bounds.
 
@@ -257,6 +278,23 @@ class Estimator(ABC):
             start. It has rows, but may have no event.
         options
             An instance of `Options`.
+        """
+        return None
+
+    def residuals(self, data: TransitionData, options: Any) -> Sequence[Residuals] | None:
+        """Residuals of the estimator's own. Without them, the hazard gives martingale residuals.
+
+        Parameters
+        ----------
+        data
+            The rows that were fitted, after `with_time_zero`, with at least one event.
+        options
+            An instance of `Options`.
+
+        Returns
+        -------
+        sequence of Residuals, or None
+            One for each of `data.transitions`.
         """
         return None
 

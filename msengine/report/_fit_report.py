@@ -73,7 +73,7 @@ def fit_report(fit: Fit, curves: Figure | None = None) -> str:
             Part(
                 "Effects of covariates",
                 "A hazard ratio below 1 means that the move is rarer.",
-                tables=[coefficients],
+                tables=[coefficients, summary.term_table(fit)],
             )
         )
     if own := list(_estimator_figures(fit)):

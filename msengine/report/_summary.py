@@ -154,6 +154,25 @@ def coefficient_table(fit: Fit) -> TextTable:
     return grouped(title, ["Transition", "Term", "Scale", "Estimate (95% CI)", "p"], rows, 2)
 
 
+def term_table(fit: Fit) -> TextTable:
+    """Left out where it would only repeat the coefficients' p-values."""
+    effects, drifts = fit.term_tests(), fit.proportionality_test()
+    if drifts.empty and not (effects["df"] > 1).any():
+        return TextTable("", [], [])
+    cells: dict[tuple[str | None, str, str], list[str]] = {}
+    for column, table in ((2, drifts), (1, effects)):
+        for row in table.to_dict("records"):
+            key = row.get("group"), row["transition"], row["term"]
+            cells.setdefault(key, [str(row["df"]), "", ""])[column] = _p(row["p_value"])
+    width, listed = 2 + (not drifts.empty), list(cells.items())[:MOST_COEFFICIENTS_SHOWN]
+    rows = [(group, [name, term, *own[:width]]) for (group, name, term), own in listed]
+    header = ["Transition", "Term", "df", "No effect: p", "Proportional hazards: p"][: 2 + width]
+    title = "Tests of whole terms" + f" (first {len(rows)} of {len(cells):,})" * (
+        len(rows) < len(cells)
+    )
+    return grouped(title, header, rows, width)
+
+
 def _effect(row: Mapping[Any, Any]) -> tuple[str, str]:
     """A coefficient's scale, and its value with the interval: as a ratio if it is the log of one."""
     if np.isnan(row["ratio"]):
@@ -321,5 +340,5 @@ def summary_table(fit: Fit) -> TextTable:
 def fit_tables(fit: Fit) -> list[TextTable]:
     """What the terminal shows of a fit."""
     tables = [transition_table, likelihood_table, event_number_table, coefficient_table]
-    tables += [mean_count_table, endpoint_table, summary_table]
+    tables += [term_table, mean_count_table, endpoint_table, summary_table]
     return [table(fit) for table in tables]

@@ -1,6 +1,10 @@
 """Each figure of the reports as a function that takes matplotlib axes and returns the figure."""
 
-from msengine.report._checking_figures import calibration
+from msengine.report._checking_figures import (
+    calibration,
+    martingale_residuals,
+    schoenfeld_residuals,
+)
 from msengine.report._diagram import diagram
 from msengine.report._fit_figures import (
     cumulative_hazards,
@@ -26,8 +30,10 @@ __all__ = [
     "hazard_ratios",
     "hazards",
     "hypotheses",
+    "martingale_residuals",
     "occupation",
     "power",
     "prevalence",
+    "schoenfeld_residuals",
     "timeline",
 ]

@@ -16,10 +16,11 @@ from msengine.plugin import (
     Names,
     Note,
     Options,
+    Residuals,
     TransitionData,
 )
 from msengine_classical._cox_draws import CoxDraws, step_baseline
-from msengine_classical._proportionality import proportionality_test
+from msengine_classical._proportionality import proportionality_test, scaled_schoenfeld
 from msengine_classical._stacking import Stacking
 
 _LEFT_OUT = (
@@ -62,12 +63,8 @@ class Cox(Estimator):
     def fit(
         self, data: TransitionData, options: CoxOptions, rng: np.random.Generator
     ) -> list[Estimate]:
-        stacking = Stacking(data.with_time_zero(), options.specific, options.baseline)
-        rows = stacking.rows
-        levels = max(len(data.strata), 1)
-        stratum = stacking.baseline_of[rows.transition] * levels + rows.stratum
-        sets = RiskSets(rows.start, rows.stop, rows.event, stratum)
-        fit = _fit_estimable(sets, stacking, options)
+        stacking, sets, fit = _regression(data.with_time_zero(), options)
+        rows, levels = stacking.rows, max(len(data.strata), 1)
         robust = rows.needs_sandwich if options.robust is None else options.robust
         covariance = fit.robust_covariance(rows.cluster) if robust else fit.covariance
         details = {
@@ -77,7 +74,7 @@ class Cox(Estimator):
             "covariance": (("term", "other_term"), covariance),
             "term": stacking.terms,
             "other_term": stacking.terms,
-            **({} if data.is_replicate else proportionality_test(fit, rows, sets)),
+            **({} if data.is_replicate else proportionality_test(fit, rows, sets, robust)),
         }
         time_zero = 0.0 if data.at_zero is None else rows.stop.min()
         after = " after time 0" if time_zero else ""
@@ -119,6 +116,35 @@ class Cox(Estimator):
             uncertainty = draws.uncertainty(at, own, increments, bounds) if draws else None
             estimates.append(Estimate(hazard, details, [table], notes, uncertainty))
         return estimates
+
+    def residuals(self, data: TransitionData, options: CoxOptions) -> list[Residuals]:
+        """The partial likelihood's, which under Efron's rule let tied events leave in turn."""
+        stacking, _, fit = _regression(data, options)
+        rows, found = stacking.rows, []
+        martingale = fit.likelihood.martingale_residuals() / rows.weights
+        for at in range(len(data.transitions)):
+            if not (own := rows.transition == at)[rows.event].any():
+                none = np.zeros((data.transition == at).sum())
+                found.append(Residuals(martingale[own] if own.any() else none))
+                continue
+            sharing = stacking.baseline_of[rows.transition] == stacking.baseline_of[at]
+            shown = stacking.columns_of(at)
+            columns = shown if options.baseline == "separate" else np.arange(len(stacking.terms))
+            by_term = {}
+            if shown.size:
+                scaled = scaled_schoenfeld(fit, rows, sharing, columns)[own[sharing & rows.event]]
+                names = [stacking.short_terms[column] for column in shown]
+                by_term = dict(zip(names, scaled[:, np.isin(columns, shown)].T, strict=True))
+            found.append(Residuals(martingale[own], by_term))
+        return found
+
+
+def _regression(data: TransitionData, options: CoxOptions) -> tuple[Stacking, RiskSets, CoxFit]:
+    stacking = Stacking(data, options.specific, options.baseline)
+    rows = stacking.rows
+    stratum = stacking.baseline_of[rows.transition] * max(len(data.strata), 1) + rows.stratum
+    sets = RiskSets(rows.start, rows.stop, rows.event, stratum)
+    return stacking, sets, _fit_estimable(sets, stacking, options)
 
 
 def _fit_estimable(sets: RiskSets, stacking: Stacking, options: CoxOptions) -> CoxFit:
