@@ -218,6 +218,8 @@ def _prepare(
     data = estimator_input(plan, job, design, cohort, data)
     if data.terms:
         require(job, "covariates", "a formula", plan.source)
+    if data.offsets:
+        require(job, "offsets", "`offset(...)` in a formula", plan.source)
     if data.time_varying:
         require(job, "time_varying_covariates", "a change during a stay", plan.source)
     if (data.start > 0).any():

@@ -14,7 +14,7 @@ from msengine._text import label, listing, suggestion
 from msengine._types import Floats, Integers
 from msengine.files._cells import code, is_true_or_false, yes_or_no
 from msengine.files._table import Covariate, as_labels
-from msengine.formula._expression import ENTRY_TIME, Levels, Memory, evaluate
+from msengine.formula._expression import ENTRY_TIME, Levels, Memory, evaluate, is_offset
 from msengine.formula._formula import Formula
 
 MOST_LEVELS = 1_000
@@ -48,6 +48,12 @@ class Design:
     @cached_property
     def columns(self) -> list[str]:
         return list(dict.fromkeys([*self.formula.used_columns(), *self.strata]))
+
+    @property
+    def offsets(self) -> tuple[str, ...]:
+        """The terms whose coefficient is 1."""
+        pairs = zip(self.terms, self.products, strict=True)
+        return tuple(term for term, parts in pairs if is_offset(parts[0][0]))
 
     @classmethod
     def learn(

@@ -16,8 +16,9 @@ from msengine.files._cells import is_true_or_false, yes_or_no
 from msengine.files._table import as_labels
 from msengine.numerics._splines import natural_spline_basis
 
-ENTRY_TIME = "entry_time"
+ENTRY_TIME, OFFSET = "entry_time", "offset"
 MOST_BASIS_COLUMNS = 30
+OFFSET_ALONE = "an offset is a term of its own, as in `age + offset(log(size))`."
 _MOST_NODES = 200
 _TRUTH = {"0": "False", "1": "True"}
 _IN_R = {
@@ -39,6 +40,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs")},
     "I": np.positive,
+    OFFSET: np.positive,
 }
 
 
@@ -70,24 +72,59 @@ def _poly(memory: Memory, x: Floats, degree: float = 1) -> Floats:
     return powers @ np.array(memory["mixing"])[:, 1:]
 
 
-def _knots(memory: Memory, x: Floats, intervals: int) -> Floats:
+def _knots(
+    memory: Memory, x: Floats, least: int, df: float | None, inner: Any, boundary: Any
+) -> Floats:
+    """All of them, the outer two included. A spline without inner ones has `least` columns."""
+    if inner is not None:
+        if df is not None:
+            raise ValueError("takes `df` or `knots`, not both.")
+        inner = np.sort(_numbers(inner))
+        df = min(least + inner.size, MOST_BASIS_COLUMNS + 1)
+    size = _size(3 if df is None else df, least, x, memory, "knots")
     if "knots" not in memory:
-        memory["knots"] = np.quantile(x, np.linspace(0, 1, intervals + 1)).tolist()
+        ends = np.array([x.min(), x.max()]) if boundary is None else np.sort(_numbers(boundary))
+        if ends.size != 2 or not (within := x[(x >= ends[0]) & (x <= ends[1])]).size:
+            raise ValueError("needs two boundary knots, with some of the values between them.")
+        if inner is None:
+            inner = np.quantile(within, np.linspace(0, 1, size - least + 2)[1:-1])
+        elif (np.diff(np.r_[ends[0], inner, ends[1]]) <= 0).any():
+            raise ValueError(
+                f"needs distinct knots between {ends[0]:g} and {ends[1]:g}. Move them, or give "
+                "`boundary=[low, high]`."
+            )
+        memory["knots"] = np.r_[ends[0], inner, ends[1]].tolist()
     if (np.diff(memory["knots"]) <= 0).any():
         raise ValueError("has too few distinct values for a spline this flexible. Lower `df`.")
     return np.array(memory["knots"])
 
 
-def _ns(memory: Memory, x: Floats, df: float = 3) -> Floats:
-    return natural_spline_basis(x, _knots(memory, x, _size(df, 1, x, memory, "knots")))
+def _numbers(given: Any) -> Floats:
+    values = given if isinstance(given, tuple) else (given,)
+    if not all(isinstance(value, float) and np.isfinite(value) for value in values):
+        raise ValueError("takes its knots as numbers, as in knots=[50, 65].")
+    return np.array(values)
 
 
-def _bs(memory: Memory, x: Floats, df: float = 3) -> Floats:
+def _log(x: Floats, base: Any) -> Floats:
+    if not (isinstance(base, float) and 0 < base < np.inf and base != 1):
+        raise ValueError("takes as its base a number above 0, other than 1.")
+    return np.log(x) / np.log(base)
+
+
+def _ns(
+    memory: Memory, x: Floats, df: float | None = None, *, knots: Any = None, boundary: Any = None
+) -> Floats:
+    return natural_spline_basis(x, _knots(memory, x, 1, df, knots, boundary))
+
+
+def _bs(
+    memory: Memory, x: Floats, df: float | None = None, *, knots: Any = None, boundary: Any = None
+) -> Floats:
     from scipy.interpolate import BSpline
 
-    size = _size(df, 3, x, memory, "knots")
-    knots = np.pad(_knots(memory, x, size - 2), 3, mode="edge")
-    return BSpline(knots, np.eye(size + 1)[:, 1:], 3)(x)
+    padded = np.pad(_knots(memory, x, 3, df, knots, boundary), 3, mode="edge")
+    return BSpline(padded, np.eye(padded.size - 4)[:, 1:], 3)(x)
 
 
 def _size(asked: float, least: int, x: Floats, memory: Memory, learnt: str) -> int:
@@ -105,7 +142,7 @@ _LEARNING: dict[str, Callable[..., Floats]] = {
     "ns": _ns,
     "bs": _bs,
 }
-FUNCTIONS = (*_ELEMENTWISE, *_LEARNING, "C", ENTRY_TIME)
+FUNCTIONS = (*_ELEMENTWISE, *_LEARNING, "C", "c", ENTRY_TIME)
 _SYNTAX = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.Call, ast.keyword, ast.Load, *_OPERATORS)
 
 
@@ -125,6 +162,8 @@ def check_expression(factor: str) -> ast.expr:
         if (name := ast.unparse(function)) not in FUNCTIONS:
             hint = _IN_R.get(name) or suggestion(name.removeprefix("np."), FUNCTIONS)
             raise ValueError(f"'{name}' is not one of the functions a formula may use. {hint}")
+        if name == OFFSET and function is not getattr(tree, "func", None):
+            raise ValueError(OFFSET_ALONE)
     for node in nodes:
         column = isinstance(node, ast.Name) and node.id[0] == "v" and node.id[1:].isdigit()
         constant = isinstance(node, ast.Constant) and isinstance(node.value, str | int | float)
@@ -136,6 +175,10 @@ def check_expression(factor: str) -> ast.expr:
     if not any(isinstance(node, ast.Name) for node in nodes):
         raise ValueError(f"'{factor}' is not a column. A name that is a number needs `backticks`.")
     return tree
+
+
+def is_offset(factor: str) -> bool:
+    return factor.startswith(f"{OFFSET}(")
 
 
 def _is_logical(node: ast.expr) -> bool:
@@ -170,6 +213,8 @@ def evaluate(factor: str, values: Mapping[str, Any], memory: Memory) -> Floats |
             raise ValueError("has the wrong arguments, or does arithmetic on text.") from None
     if isinstance(result, pd.Categorical):
         return Levels(result)
+    if isinstance(result, tuple):
+        raise ValueError("only lists a spline's knots. Write C(...) for levels.")
     if not isinstance(result, Levels) and np.ndim(result) == 0:
         raise ValueError("does not depend on any column.")
     return result
@@ -199,6 +244,10 @@ def _visit(node: ast.expr, values: Mapping[str, Any], memory: Memory) -> Any:
         return _as_levels(*arguments, **keywords)
     if name == ENTRY_TIME and not arguments and not keywords:
         return values[ENTRY_TIME]
+    if name == "c" and not keywords:
+        return tuple(arguments)
+    if name == "log" and arguments and len(arguments) + len(keywords) == 2:
+        return _log(_number(arguments[0]), *arguments[1:], **keywords)
     if name in _ELEMENTWISE and len(arguments) == 1 and not keywords:
         return _ELEMENTWISE[name](_number(arguments[0]))
     if name in _LEARNING and arguments and np.ndim(_number(arguments[0])) == 1:
@@ -226,7 +275,7 @@ def _compute(operator: ast.AST, left: Any, right: Any) -> Floats:
 def _number(value: Any) -> Any:
     if isinstance(value, pd.Categorical) and is_true_or_false(value.categories):
         return np.array([*map(yes_or_no, value.categories)])[value.codes]
-    if isinstance(value, str | pd.Categorical | Levels) or np.ndim(value) > 1:
+    if isinstance(value, str | tuple | pd.Categorical | Levels) or np.ndim(value) > 1:
         raise TypeError
     return value
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from msengine.formula._expression import ENTRY_TIME, check_expression
+from msengine.formula._expression import ENTRY_TIME, OFFSET_ALONE, check_expression, is_offset
 
 MOST_TERMS = 2_000
 _MOST_CHARACTERS_WITH_OPERATORS = 20_000
@@ -17,6 +17,7 @@ _TOKEN = re.compile(
     rf"|(?P<name>{_NAME})(?P<syntax>\s*(?:\(|=(?!=)))?"
 )
 _ALIAS = re.compile(r"""('[^']*'|"[^"]*")|\bv(\d+)\b""")
+_LIST = re.compile(r"""('[^']*'|"[^"]*")|=\s*\[([^\]\[]*)\]""")
 _PLAIN_SUM = re.compile(r"v\d+(?:[+-]v\d+)*")
 
 
@@ -66,11 +67,15 @@ def parse_formula(text: str | None, others: Sequence[str] = ()) -> Formula:
     def replace(found: re.Match[str]) -> str:
         if found["name"] == ".":
             return "(" + "+".join(map(alias, others)) + ")"
+        if found["name"] == "Boundary.knots" and found["syntax"]:  # R's name
+            return "boundary" + found["syntax"]
         if found["text"] or found["number"] or found["syntax"]:
             return found[0]
         return alias(found["name"] or found["quoted"])
 
     aliased = _TOKEN.sub(replace, (text or "1").strip().removeprefix("~"))
+    # In a column's name, square brackets are kept for its level or basis function.
+    aliased = _LIST.sub(lambda found: found[1] or f"=c({found[2]})", aliased)
     terms = _plain_terms(aliased)
     if terms is None:
         terms = _formulaic_terms(aliased)
@@ -115,6 +120,8 @@ def _formulaic_terms(aliased: str) -> list[tuple[str, ...]]:
     terms.remove(("1",))
     for factor in {factor for term in terms for factor in term}:
         check_expression(factor)
+    if any(len(term) > 1 and any(map(is_offset, term)) for term in terms):
+        raise ValueError(OFFSET_ALONE)
     return terms
 
 

@@ -53,6 +53,8 @@ class TransitionData:
         time after 0, and the engine adds the share who move at 0.
     left_out
         The formula's terms that are not in `x`, because they cannot be estimated from these rows.
+    offsets
+        Those of `terms` that add to the log hazard as they are, with a coefficient of 1.
 
     Examples
     --------
@@ -77,6 +79,7 @@ class TransitionData:
     is_replicate: bool = False
     at_zero: "TransitionData | None" = None
     left_out: tuple[str, ...] = ()
+    offsets: tuple[str, ...] = ()
 
     @classmethod
     def from_arrays(
@@ -513,6 +516,7 @@ def _labelled(
         strata=tuple(design.strata_levels),
         events_at_zero=int((np.isin(cohort.first_state, targets) & (cohort.first_time == 0)).sum()),
         left_out=tuple(design.left_out),
+        offsets=design.offsets,
     )
 
 

@@ -17,7 +17,12 @@ from msengine.history._aalen_johansen import occupation_with_errors
 from msengine.history._counts import TimeAxis
 from msengine.history._event_free import EventFree
 from msengine.history._kaplan_meier import KaplanMeier
-from msengine.history._transition_data import TransitionData, rows_at_risk, transition_data
+from msengine.history._transition_data import (
+    TransitionData,
+    rows_at_risk,
+    transition_data,
+    without_terms,
+)
 from msengine.model._curves import endpoint_curves, state_curves
 from msengine.model._gaps import compared_times, times_around_visits
 from msengine.model._request import Request, read_request
@@ -101,9 +106,10 @@ def markov_tests(model: Model) -> Iterator[Row]:
             if not data.events:
                 raise FitError("no events")
             sets = RiskSets(data.start, data.stop, data.event, data.stratum)
-            found = fit_cox(
-                sets, np.c_[entered[known], data.x], data.weights, ["entry time", *data.terms]
-            )
+            offset = data.x @ np.array([term in data.offsets for term in data.terms], dtype=float)
+            free = without_terms(data, data.offsets)
+            x, terms = np.c_[entered[known], free.x], ["entry time", *free.terms]
+            found = fit_cox(sets, x, data.weights, terms, offset=offset)
         except FitError as problem:
             yield row | {"problem": str(problem)}
             continue

@@ -80,6 +80,7 @@ def fit_cox(
     weights: Floats,
     terms: Sequence[str],
     ties: Literal["efron", "breslow"] = "efron",
+    offset: Floats | None = None,
 ) -> CoxFit:
     """Unpenalised Cox regression.
 
@@ -95,6 +96,8 @@ def fit_cox(
         The columns' names.
     ties
         The rule for tied events.
+    offset : (rows,), optional
+        A known part of the linear predictor. The baseline is that at an offset of 0.
 
     Returns
     -------
@@ -130,14 +133,20 @@ def fit_cox(
             "Use fewer, or a penalised estimator."
         )
     z, centre, scale = standardise(x, weights)
-    null = PartialLikelihood(risk_sets, np.zeros(len(z)), weights, ties)
+    known = np.zeros(len(z)) if offset is None else offset
+    null = PartialLikelihood(risk_sets, known, weights, ties)
+
+    def at(beta: Floats) -> PartialLikelihood:
+        return PartialLikelihood(risk_sets, z @ beta + known, weights, ties)
 
     def objective(beta: Floats) -> tuple[float, Floats, Floats]:
-        likelihood = PartialLikelihood(risk_sets, z @ beta, weights, ties) if beta.any() else null
+        likelihood = at(beta) if beta.any() else null
         return likelihood.loglik, likelihood.martingale_residuals() @ z, likelihood.information(z)
 
     events = float(weights @ risk_sets.event)
-    start = _from_a_sample(risk_sets, z, weights, terms, ties)
+    start = (
+        np.zeros(len(terms)) if known.any() else _from_a_sample(risk_sets, z, weights, terms, ties)
+    )
     best = maximise(objective, start, terms, typical_information=events)
     return CoxFit(
         best.estimate / scale,
@@ -145,7 +154,7 @@ def fit_cox(
         centre,
         scale,
         z,
-        PartialLikelihood(risk_sets, z @ best.estimate, weights, ties),
+        at(best.estimate),
         null.loglik,
     )
 

@@ -51,6 +51,8 @@ class Capabilities:
     events_at_zero
         Whether the effects take `TransitionData.at_zero` into account. Without it, data that have
         such events get a warning.
+    offsets
+        A formula's `offset(...)`: the columns of `x` that `TransitionData.offsets` names.
 
     Examples
     --------
@@ -64,6 +66,7 @@ class Capabilities:
     weights: bool = False
     several_transitions: bool = False
     events_at_zero: bool = False
+    offsets: bool = False
 
 
 @dataclass(frozen=True)

@@ -55,6 +55,7 @@ class Cox(Estimator):
         weights=True,
         several_transitions=True,
         events_at_zero=True,
+        offsets=True,
     )
 
     def strata(self, options: CoxOptions) -> list[str]:
@@ -89,11 +90,12 @@ class Cox(Estimator):
                 continue
             centre, at_centre = stacking.mean_subject(at)
             own = (sets.strata // levels == stacking.baseline_of[at]) & (sets.times > time_zero)
-            increments = jumps[own] * np.exp((at_centre - fit.centre) @ fit.coefficients)
+            shift = (at_centre - fit.centre) @ fit.coefficients + stacking.offset_at(centre)
+            increments = jumps[own] * np.exp(shift)
             bounds = np.searchsorted(sets.strata[own] % levels, np.arange(levels + 1))
             bounds = bounds if data.strata else bounds[:0]
             baseline = step_baseline(sets.times[own], increments, bounds)
-            hazard = Proportional(baseline, stacking.by_term(at, fit.coefficients), centre)
+            hazard = Proportional(baseline, stacking.slopes(at, fit.coefficients), centre)
             shown = stacking.columns_of(at)
             names = [stacking.short_terms[column] for column in shown]
             table = Coefficients(names, fit.coefficients[shown], errors[shown])
@@ -151,7 +153,14 @@ def _fit_estimable(sets: RiskSets, stacking: Stacking, options: CoxOptions) -> C
     """A `specific` term that fails goes from its own transition only. The engine sees to others."""
     while True:
         try:
-            return fit_cox(sets, stacking.x, stacking.rows.weights, stacking.terms, options.ties)
+            return fit_cox(
+                sets,
+                stacking.x,
+                stacking.rows.weights,
+                stacking.terms,
+                options.ties,
+                stacking.offset,
+            )
         except FitError as problem:
             if not (problem.terms and stacking.leave_out(problem.terms[0])):
                 raise

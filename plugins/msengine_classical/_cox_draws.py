@@ -71,7 +71,7 @@ class CoxDraws:
         self._fit, self._sets, self._stacking = fit, sets, stacking
         self._root = covariance_root(fit.covariance)
         self._events = sets.at_event(np.ones(sets.event.size))
-        self._shapes, self._means = _jump_moments(fit, sets, stacking.rows.weights, is_efron)
+        self._shapes, self._means = _jump_moments(fit, sets, stacking, is_efron)
 
     def uncertainty(
         self, transition: int, own: Booleans, increments: Floats, bounds: Integers
@@ -88,7 +88,7 @@ class CoxDraws:
             shapes=self._shapes[own],
             period=period,
             bounds=bounds,
-            slopes=stacking.by_term(transition, self._fit.coefficients),
+            slopes=stacking.slopes(transition, self._fit.coefficients),
             centre=centre,
             slopes_root=stacking.by_term(transition, self._root),
             tilts=(at_centre - means) @ self._root,
@@ -104,12 +104,13 @@ def step_baseline(times: Floats, increments: Floats, bounds: Integers) -> Hazard
 
 
 def _jump_moments(
-    fit: CoxFit, sets: RiskSets, weights: Floats, is_efron: bool
+    fit: CoxFit, sets: RiskSets, stacking: Stacking, is_efron: bool
 ) -> tuple[Floats, Floats]:
     """Per event time, the jump's squared size over its variance, and the mean covariates at risk."""
-    z, seen = fit.standardised, sets.first < sets.last
+    z, seen, weights = fit.standardised, sets.first < sets.last, stacking.rows.weights
     # Only ratios within a stratum matter, so each is scaled to be safe from overflow.
-    predictor, stratum = z @ (fit.coefficients * fit.scale), sets.strata[sets.last - 1]
+    predictor = z @ (fit.coefficients * fit.scale) + stacking.offset
+    stratum = sets.strata[sets.last - 1]
     largest = np.full(sets.strata[-1] + 1, -np.inf)
     np.maximum.at(largest, stratum[seen], predictor[seen])
     risk = weights * np.exp(np.where(seen, predictor - largest[stratum], 0.0))

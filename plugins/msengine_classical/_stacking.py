@@ -31,6 +31,7 @@ class Stacking:
         self._columns = [
             (term, transition)
             for term in range(len(data.terms))
+            if data.terms[term] not in data.offsets
             for transition in (fitted if term in own and count > 1 else [_SHARED])
         ]
         if baseline == "proportional":
@@ -44,6 +45,12 @@ class Stacking:
             for name, (_, transition) in zip(self.short_terms, self._columns, strict=True)
         ]
         self.x, self.left_out = self.rows.x, list[tuple[str, int]]()
+        self._known = np.array([term in data.offsets for term in data.terms], dtype=float)
+        offset = self.x @ self._known
+        self._mean_offset = float(offset.mean())
+        self.offset = offset - self._mean_offset
+        if data.offsets:
+            self.x = self.x[:, self._known == 0]
         if any(transition != _SHARED for _, transition in self._columns):
             self.x = np.column_stack([self._column(*column) for column in self._columns])
 
@@ -69,6 +76,14 @@ class Stacking:
             term = self._columns[column][0]
             by_column[column] = 1.0 if term == _LEVEL else by_term[term]
         return by_term, by_column
+
+    def offset_at(self, covariates: Floats) -> float:
+        """On the scale of `offset`, which is centred."""
+        return float(covariates @ self._known) - self._mean_offset
+
+    def slopes(self, transition: int, coefficients: Floats) -> Floats:
+        """By term of the formula, with 1 for an offset."""
+        return self.by_term(transition, coefficients) + self._known
 
     def by_term(self, transition: int, by_column: Floats) -> Floats:
         """The entries or rows that a transition's terms have; zeros for a term left out."""
