@@ -18,7 +18,7 @@ from msengine.plugin._wording import number
 from msengine.report._style import INK, GivenAxes, Panels, label_axes, line, plain
 
 _MOST_PANELS, _MOST_POINTS, _MOST_TICKS = 30, 2000, 8
-_KNOTS = 5
+_KNOTS, _EXTREMES = 5, 25
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ def martingale_residuals(fit: Fit, axes: GivenAxes = None) -> Figure:
     """Martingale residuals against each covariate; one of `axes` per transition and covariate.
 
     A smooth that leaves 0 shows where the formula has too few events (above) or too many. Its band
-    is a rough 95% one. At most 30 panels are drawn, with up to 2,000 points per group.
+    is a rough 95% one. At most 30 panels are drawn, with about 2,000 points per group and the extremes.
 
     Parameters
     ----------
@@ -128,7 +128,7 @@ def schoenfeld_residuals(fit: Fit, axes: GivenAxes = None) -> Figure:
 
     The smooth estimates the log hazard ratio at each time, with a rough 95% band, and under
     proportional hazards it follows the dashed line. Time is spaced so that events are even. At most
-    30 panels are drawn, with up to 2,000 points per group.
+    30 panels are drawn, with about 2,000 points per group and the extremes.
 
     Parameters
     ----------
@@ -173,7 +173,7 @@ def schoenfeld_residuals(fit: Fit, axes: GivenAxes = None) -> Figure:
             [float(f"{t:.2g}") for t in np.interp(np.arange(0.1, 1, 0.2), places, times)]
         )
         ax.set_xticks(np.interp(ticks, times, places), [number(tick, 4) for tick in ticks])
-        label_axes(ax, name, "Time", plain(f"Effect of {term}", 30, 1))
+        label_axes(ax, name, "Time", plain(term, 34, 1))
     return figure.finish([Line2D([], [], **line(at)) for at in range(len(fit.groups))])
 
 
@@ -181,7 +181,10 @@ def _draw(ax: Axes, points: _Scatter, groups: tuple[str, ...]) -> None:
     """The points, and a natural spline through them or, for a few values, their means."""
     colour = line(groups.index(points.group) if points.group in groups else 0)["color"]
     x, y = np.asarray(getattr(points.x, "codes", points.x), dtype=float), points.y
-    shown = slice(None, None, -(-x.size // _MOST_POINTS))
+    shown = np.zeros(x.size, dtype=bool)
+    shown[:: -(-x.size // _MOST_POINTS)] = True
+    order = np.argsort(y)
+    shown[order[:_EXTREMES]] = shown[order[-_EXTREMES:]] = True  # thinning must not hide outliers
     ax.plot(x[shown], y[shown], ".", markersize=3, alpha=0.25, color=colour, rasterized=True)
     ax.axhline(points.reference, color=colour if groups else INK, linewidth=0.8, linestyle="--")
     grid, which = np.unique(x, return_inverse=True)
