@@ -11,7 +11,7 @@ from msengine.numerics._times import count_up_to, snap
 
 
 def occupation_with_errors(
-    cohort: Cohort, times: Floats, jackknife: bool, fixed_initial: bool = True
+    cohort: Cohort, times: Floats, jackknife: bool, fixed_initial: bool = True, from_state: int | None = None
 ) -> tuple[Floats, Floats]:
     """The Aalen-Johansen estimate and its standard error, each as (time, state)."""
     moves = cohort.move_times()
@@ -19,6 +19,8 @@ def occupation_with_errors(
     origin, target = np.array(cohort.graph.edges, dtype=np.int64).T.copy()
     increments = np.divide(events, at_risk[:, origin], out=np.zeros_like(events), where=events > 0)
     initial, starters = cohort.initial(), cohort.weights[cohort.first_row] * cohort.starters()
+    if from_state is not None:
+        initial, fixed_initial = np.eye(initial.size)[from_state], True
     effective, size = at_risk, starters.sum()
     if not cohort.has_whole_weights:
         squares = replace(cohort, weights=cohort.weights**2).counts(moves)[0]

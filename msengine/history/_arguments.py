@@ -39,6 +39,12 @@ def read_time(time: float, name: str) -> float:
     return float(read_times(time, name)[0])
 
 
+def read_start(start: float, times: Floats) -> float:
+    if times.min(initial=np.inf) < (time := read_time(start, "start")):
+        raise MsengineError(f"times count from the origin, so none may be before {time:g}.")
+    return time
+
+
 def state_position(graph: Graph, state: object) -> int:
     states = graph.states
     if label(state) not in states:

@@ -139,6 +139,25 @@ class Cohort:
             visits=None,
         )
 
+    def since(self, time: float) -> "Cohort":
+        """Everyone's follow-up after a time, that of later entrants included."""
+        time = float(snap(np.array([time]), np.unique(np.r_[self.rows.start, self.rows.stop]))[0])
+        chosen = self.take(np.unique(self.rows.subject[self.rows.stop > time]))
+        later = chosen.rows.take(chosen.rows.stop > time)
+        later.start = np.maximum(later.start, time)
+        first = later.take(later.first)
+        return replace(
+            chosen,
+            rows=later,
+            first_row=first.row,
+            first_time=first.start,
+            first_state=first.origin,
+            first_origin=first.origin,
+            follow_up={},
+            common_origin=None,
+            visits=None,
+        )
+
     def starters(self) -> Booleans:
         """Who defines the initial distribution: under delayed entry, those at the first move."""
         known = (self.first_time == 0) | (self.first_state == self.common_origin)

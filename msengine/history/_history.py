@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from msengine._errors import DataError, MsengineError, MsengineWarning
 from msengine._types import Floats
 from msengine.history._aalen_johansen import occupation_with_errors
-from msengine.history._arguments import read_times, state_position
+from msengine.history._arguments import read_start, read_time, read_times, state_position
 from msengine.history._cohort import Cohort
 from msengine.history._counts import TimeAxis
 from msengine.numerics._intervals import logit_interval
@@ -87,7 +87,7 @@ class History:
         >>> history.counts(edges=[0, 3, 6])["exposure"].sel(state="alive").values
         array([9., 1.])
         """
-        moves = self._move_times()
+        moves = _move_times(self._cohorts)
         if edges is not None:
             if times is not None:
                 raise MsengineError("Give `times` or `edges`, not both.")
@@ -105,6 +105,9 @@ class History:
         variance: Literal["jackknife", "greenwood"] = "jackknife",
         level: float = 0.95,
         fixed_initial: bool | None = None,
+        *,
+        start: float | None = None,
+        from_state: str | None = None,
     ) -> xr.Dataset:
         """The Aalen-Johansen estimate of state occupation, with pointwise intervals.
 
@@ -121,6 +124,11 @@ class History:
         fixed_initial
             Where subjects begin in several states, True takes their shares as known, as R's
             survfit does. That is the default, with a warning; False adds their sampling error.
+        start
+            Begin just after this time, such as an age, with the states of those at risk at the next
+            move. Unlike a `landmark`, it counts those who enter later.
+        from_state
+            Begin with everyone in this state, which assumes a Markov process.
 
         Returns
         -------
@@ -148,12 +156,16 @@ class History:
         """
         if variance not in ("jackknife", "greenwood"):
             raise MsengineError(f"variance is 'jackknife' or 'greenwood', not {variance!r}.")
-        asked, parts = self._move_times() if times is None else read_times(times), {}
-        for group, cohort in self._cohorts.items():
+        cohorts = self._cohorts if start is None else self._since(read_time(start, "start"))
+        asked, parts = _move_times(cohorts) if times is None else read_times(times), {}
+        if start is not None:
+            read_start(start, asked)
+        state = None if from_state is None else state_position(self._graph, from_state)
+        for group, cohort in cohorts.items():
             estimate, error = occupation_with_errors(
-                cohort, asked, variance == "jackknife", fixed_initial is not False
+                cohort, asked, variance == "jackknife", fixed_initial is not False, state
             )
-            if fixed_initial is None and np.count_nonzero(cohort.initial()) > 1:
+            if fixed_initial is None and state is None and np.count_nonzero(cohort.initial()) > 1:
                 warnings.warn(_FIXED_INITIAL, MsengineWarning, stacklevel=2)
             coordinates = {"time": asked, "state": list(self._graph.states)}
             parts[group] = with_interval(estimate, error, level, coordinates)
@@ -202,12 +214,25 @@ class History:
                 raise DataError(f"{nobody} is at risk in '{state}' at {at:g}. Choose another time.")
         return History(cohorts)
 
-    def _move_times(self) -> Floats:
-        return np.unique(np.concatenate([c.move_times() for c in self._cohorts.values()]))
+    def _since(self, start: float) -> dict[str | None, Cohort]:
+        cohorts = {group: cohort.since(start) for group, cohort in self._cohorts.items()}
+        for group, cohort in cohorts.items():
+            if cohort.size == 0:
+                raise nobody_after(start, group)
+        return cohorts
 
     def __repr__(self) -> str:
         moves = sum(int(cohort.events().sum()) for cohort in self._cohorts.values())
         return f"<History: {self.subjects:,} subjects, {moves:,} moves>"
+
+
+def _move_times(cohorts: Mapping[str | None, Cohort]) -> Floats:
+    return np.unique(np.concatenate([cohort.move_times() for cohort in cohorts.values()]))
+
+
+def nobody_after(start: float, group: str | None) -> DataError:
+    nobody = f"nobody in the group '{group}'" if group else "nobody"
+    return DataError(f"{nobody} is at risk after {start:g}. Choose an earlier `start`.")
 
 
 def with_interval(

@@ -1,15 +1,16 @@
 """Kaplan-Meier curves of the endpoints, straight from the data."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import xarray as xr
 
 from msengine._types import Booleans, Floats, Integers
+from msengine.history._arguments import read_start
 from msengine.history._cohort import Cohort
-from msengine.history._history import by_group, with_interval
+from msengine.history._history import by_group, nobody_after, with_interval
 from msengine.numerics import RiskSets
 from msengine.numerics._times import snap
 
@@ -27,14 +28,22 @@ class FollowUp:
     at_zero: Booleans
     weights_at_zero: Floats
 
+    def since(self, time: float) -> "FollowUp":
+        """Without the events up to a time. Those who leave by then are at risk of no later one."""
+        time = snap(np.array([time]), np.unique(self.stop))[0]
+        event, nobody = self.event & (self.stop > time), np.zeros_like(self.at_zero)
+        return replace(self, event=event, at_zero=nobody)
+
 
 class KaplanMeier:
-    """`survival` holds from each of `times`, the first being 0."""
+    """`survival` holds from each of `times`, the first being 0. With `start`, it is 1 until then."""
 
     def __init__(
-        self, cohort: Cohort, endpoint: tuple[int, ...], own_follow_up: bool = True
+        self, cohort: Cohort, endpoint: tuple[int, ...], own_follow_up: bool = True, start: float | None = None
     ) -> None:
-        self._cohort, self._rows = cohort, (rows := follow_up_of(cohort, endpoint, own_follow_up))
+        rows = follow_up_of(cohort, endpoint, own_follow_up)
+        rows = rows if start is None else rows.since(start)
+        self._cohort, self._rows = cohort, rows
         self.end = float(rows.stop.max(initial=0.0))
         self._sets = RiskSets(rows.start, rows.stop, rows.event)
         at_risk, events = self._sets.at_risk(rows.weights), self._sets.at_event(rows.weights)
@@ -123,10 +132,13 @@ def kaplan_meier(
     endpoints: Mapping[str, tuple[int, ...]],
     times: Floats,
     level: float,
+    start: float | None = None,
 ) -> xr.Dataset:
-    parts = {}
+    parts, start = {}, None if start is None else read_start(start, times)
     for group, cohort in cohorts.items():
-        curves = {name: KaplanMeier(cohort, states) for name, states in endpoints.items()}
+        curves = {name: KaplanMeier(cohort, states, start=start) for name, states in endpoints.items()}
+        if start is not None and any(curve.end <= start for curve in curves.values()):
+            raise nobody_after(start, group)
         parts[group] = curve_table(curves, times, level)
     return by_group(parts)
 

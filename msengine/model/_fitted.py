@@ -344,7 +344,7 @@ class Fit(CheckMethods, CurveMethods):
         """
         return draw_table(self._results, Call(statistic, arguments, keywords, Fit), between)
 
-    def kaplan_meier(self, times: ArrayLike, level: float = 0.95) -> xr.Dataset:
+    def kaplan_meier(self, times: ArrayLike, level: float = 0.95, *, start: float | None = None) -> xr.Dataset:
         """Each endpoint straight from the data. An absorbing state outside it censors.
 
         For states seen at visits it is the curve of the recorded times, and warns so.
@@ -355,6 +355,8 @@ class Fit(CheckMethods, CurveMethods):
             Since the origin.
         level
             The intervals' coverage.
+        start
+            For those without the event by this time, such as an age. Later entrants count too.
 
         Returns
         -------
@@ -380,7 +382,7 @@ class Fit(CheckMethods, CurveMethods):
         cohorts, endpoints = self._results.cohorts, self._results.first.endpoints
         if late := [n for n, s in endpoints.items() if is_delayed(next(iter(cohorts.values())), s)]:
             warn_as_recorded(f"Kaplan-Meier's {listing(late)}")
-        return kaplan_meier(cohorts, endpoints, read_times(times), level)
+        return kaplan_meier(cohorts, endpoints, read_times(times), level, start)
 
     def turnbull(self, times: ArrayLike) -> xr.Dataset:
         """Each endpoint straight from the data, where events are known only to lie between visits.
