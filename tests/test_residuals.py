@@ -99,6 +99,7 @@ def test_a_parametric_fit():
     assert fit.proportionality_test().empty
     with pytest.raises(ms.MsengineError, match="need `cox`"):
         fit.residuals("schoenfeld")
+    assert fitted("karno", estimator="fused_lasso").term_tests("likelihood_ratio").empty
 
 
 def test_copies_in_a_cluster_add_no_evidence():

@@ -11,7 +11,11 @@ from msengine.numerics._times import count_up_to, snap
 
 
 def occupation_with_errors(
-    cohort: Cohort, times: Floats, jackknife: bool, fixed_initial: bool = True, from_state: int | None = None
+    cohort: Cohort,
+    times: Floats,
+    jackknife: bool,
+    fixed_initial: bool = True,
+    from_state: int | None = None,
 ) -> tuple[Floats, Floats]:
     """The Aalen-Johansen estimate and its standard error, each as (time, state)."""
     moves = cohort.move_times()

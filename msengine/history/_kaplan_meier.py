@@ -39,7 +39,11 @@ class KaplanMeier:
     """`survival` holds from each of `times`, the first being 0. With `start`, it is 1 until then."""
 
     def __init__(
-        self, cohort: Cohort, endpoint: tuple[int, ...], own_follow_up: bool = True, start: float | None = None
+        self,
+        cohort: Cohort,
+        endpoint: tuple[int, ...],
+        own_follow_up: bool = True,
+        start: float | None = None,
     ) -> None:
         rows = follow_up_of(cohort, endpoint, own_follow_up)
         rows = rows if start is None else rows.since(start)
@@ -136,7 +140,9 @@ def kaplan_meier(
 ) -> xr.Dataset:
     parts, start = {}, None if start is None else read_start(start, times)
     for group, cohort in cohorts.items():
-        curves = {name: KaplanMeier(cohort, states, start=start) for name, states in endpoints.items()}
+        curves = {
+            name: KaplanMeier(cohort, states, start=start) for name, states in endpoints.items()
+        }
         if start is not None and any(curve.end <= start for curve in curves.values()):
             raise nobody_after(start, group)
         parts[group] = curve_table(curves, times, level)

@@ -55,7 +55,7 @@ class CheckMethods:
         ----------
         test
             Wald's is robust where the standard errors are. The likelihood ratio test refits without
-            each term; it needs the data, exact times and independent subjects.
+            each term; it is for `cox` and parametric hazards, on exact times of independent subjects.
 
         Returns
         -------

@@ -344,7 +344,9 @@ class Fit(CheckMethods, CurveMethods):
         """
         return draw_table(self._results, Call(statistic, arguments, keywords, Fit), between)
 
-    def kaplan_meier(self, times: ArrayLike, level: float = 0.95, *, start: float | None = None) -> xr.Dataset:
+    def kaplan_meier(
+        self, times: ArrayLike, level: float = 0.95, *, start: float | None = None
+    ) -> xr.Dataset:
         """Each endpoint straight from the data. An absorbing state outside it censors.
 
         For states seen at visits it is the curve of the recorded times, and warns so.

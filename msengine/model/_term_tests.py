@@ -17,6 +17,7 @@ from msengine.estimate._plan import make_plan
 from msengine.estimate._results import Results
 from msengine.estimate._study import estimator_input
 from msengine.history._transition_data import without_terms
+from msengine.plugin._estimator import Estimator
 
 ALL = "(all)"
 
@@ -150,10 +151,12 @@ def _ratio(results: Results, one: _Regression) -> Iterator[Row]:
             "or sampling weights. Use the Wald test."
         )
     details, first = one.members[0].details, model.graph.transitions.index(one.members[0].name)
-    if "loglik" not in details or "penalty" in details:
-        return
     plan = make_plan(results.spec)
     job = next(job for job in plan.jobs if first in job.transitions)
+    assert job.estimator is not None
+    # A refit that chooses its change points or penalty anew is not nested in the fit.
+    if type(job.estimator).family is Estimator.family and "null_loglik" not in details:
+        return
     data = replace(estimator_input(plan, job, model.designs[first], cohort), is_replicate=True)
 
     def loglik(without: list[str]) -> float:
@@ -162,8 +165,9 @@ def _ratio(results: Results, one: _Regression) -> Iterator[Row]:
         parts = [float(each.details["loglik"]) for each in estimates if "loglik" in each.details]
         return parts[0] if len(set(parts)) == 1 else sum(parts)
 
-    whole = loglik([])
-    for term, columns, at in _testable(one):
+    terms = list(_testable(one)) if "loglik" in details else []
+    whole = loglik([]) if terms else 0.0
+    for term, columns, at in terms:
         yield _chi_square(term, max(2 * (whole - loglik(columns)), 0.0), len(at))
 
 
