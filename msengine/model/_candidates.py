@@ -16,6 +16,7 @@ from msengine.estimate._model import Model, TransitionFit
 from msengine.estimate._plan import Plan
 from msengine.estimate._results import Results
 from msengine.estimate._study import Study, read_study
+from msengine.estimate._summarised import can_summarise, summarise
 from msengine.history._cohort import Cohort
 from msengine.history._event_free import competing_states
 from msengine.history._kaplan_meier import follow_up_of
@@ -26,6 +27,7 @@ from msengine.spec._graph import Graph
 from msengine.spec._model import TransitionSpec
 
 AS_SPECIFIED, BEST = "as in the spec", "best AIC for each transition"
+MOST_PROFILES = 100
 
 
 @dataclass(frozen=True)
@@ -68,7 +70,7 @@ def fit_candidates(
             mixed = with_candidates(plan, {name: labelled[label] for name, label in chosen})
             if model := _whole_model(mixed, read_study(mixed, data), group):
                 each.multistate[BEST] = _scored(plan, model, best)
-        if model := _whole_model(plan, study, group):
+        if (model := _whole_model(plan, study, group)) and not _is_slow(model):
             each.multistate[AS_SPECIFIED] = _scored(plan, model, rows[:0])
     return found, study.notes
 
@@ -103,7 +105,16 @@ def _whole_model(plan: Plan, study: Study, group: str | None) -> Model | None:
         return None
 
 
+def _is_slow(model: Model) -> bool:
+    """Steps on a reset clock take many seconds over a long horizon, for each profile."""
+    steps = any(t.clock == "reset" and t.hazard.jump_times().size for t in model.transitions)
+    return steps and bool(model.columns)
+
+
 def _as_fit(plan: Plan, model: Model) -> Fit:
+    population = model.population
+    if population and population.rows.size > MOST_PROFILES and can_summarise(model):
+        model = summarise(model, [population])[0]
     return Fit(Results(plan.spec, {None: model}, (), Bootstrap(), {}, quiet=True))
 
 

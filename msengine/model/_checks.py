@@ -76,7 +76,7 @@ def _by_group(
     return pd.DataFrame(rows, columns=["group"] * (None not in results.models) + columns)
 
 
-def data_of(model: Model, transition: int) -> TransitionData:
+def _data_of(model: Model, transition: int) -> TransitionData:
     assert model.cohort is not None
     fitted = model.transitions[transition]
     return transition_data(
@@ -95,7 +95,7 @@ def markov_tests(model: Model) -> Iterator[Row]:
             continue
         if fitted.clock == "reset" and not known.all():
             continue
-        data = data_of(model, at).take(known)
+        data = _data_of(model, at).take(known)
         row: Row = {
             "transition": fitted.name,
             "clock": fitted.clock,
@@ -144,7 +144,7 @@ def check_hazard(model: Model, transition: int) -> HazardCheck:
             "states seen at visits have no likelihood or Nelson-Aalen estimate for one transition "
             "alone. Compare whole models, by their AIC or `prevalence`."
         )
-    data, hazard = data_of(model, transition), model.transitions[transition].hazard
+    data, hazard = _data_of(model, transition), model.transitions[transition].hazard
     sets = data.risk_sets
     observed = np.cumsum(sets.at_event(data.weights) / sets.at_risk(data.weights))
     kept = _thinned(sets.times.size)

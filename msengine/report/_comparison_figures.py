@@ -10,7 +10,6 @@ from matplotlib.lines import Line2D
 
 from msengine._types import Floats
 from msengine.estimate._late_entry import LEAST_AT_RISK
-from msengine.hazards import Step
 from msengine.history._transition_data import TransitionData
 from msengine.report._style import Panels, label_axes, line
 
@@ -30,14 +29,18 @@ class Overlay:
 
 
 def smoothed_hazard(data: TransitionData) -> tuple[Floats, Floats]:
-    """Nelson-Aalen's steps as a rate, where enough are at risk for it to mean something."""
-    sets = data.risk_sets
-    solid = sets.times[sets.at_risk(np.ones(data.stop.size)) >= LEAST_AT_RISK]
-    if solid.size < 2:
+    """Events over time at risk, both under a Gaussian kernel, while enough are at risk."""
+    if data.events < 2 or data.stop.size < LEAST_AT_RISK:
         return np.empty(0), np.empty(0)
-    jumps, kept = sets.at_event(data.weights) / sets.at_risk(data.weights), sets.times <= solid[-1]
-    times = np.linspace(solid[0], solid[-1], 100)
-    return times, Step(sets.times[kept], jumps[kept]).rate(times[None], np.empty((1, 0)))[0]
+    first, last = np.sort(data.start)[LEAST_AT_RISK - 1], np.sort(data.stop)[-LEAST_AT_RISK]
+    if last <= first:
+        return np.empty(0), np.empty(0)
+    edges = np.linspace(first, last, 101)
+    counts, times = data.counts(edges), (edges[1:] + edges[:-1]) / 2
+    bandwidth = (last - first) / (6 * data.events**0.2)
+    kernel = np.exp(-((np.subtract.outer(times, times) / bandwidth) ** 2) / 2)
+    events, exposure = (kernel @ counts[name].to_numpy() for name in ("events", "exposure"))
+    return times, events / exposure.clip(1e-300)
 
 
 def overlays(

@@ -17,19 +17,22 @@ from msengine._text import listing
 from msengine._types import Floats
 from msengine.estimate._plan import Plan
 from msengine.estimate._results import current_versions
+from msengine.formula._design import Design
 from msengine.history._event_free import EventFree, competing_states
+from msengine.history._transition_data import transition_data
 from msengine.model._candidates import (
     AS_SPECIFIED,
     BEST,
+    MOST_PROFILES,
     GroupCandidates,
     Scored,
     endpoint_data,
     fit_candidates,
 )
-from msengine.model._checks import data_of
 from msengine.model._compare import candidate_label
 from msengine.model._fitted import Fit, results_of
 from msengine.model._valuation import read_discount, read_year
+from msengine.numerics._times import TIME_TOLERANCE
 from msengine.plugin._wording import number
 from msengine.report._comparison_figures import Overlay, overlays, smoothed_hazard
 from msengine.report._csv import write_csv
@@ -150,12 +153,15 @@ def _reading() -> Part:
         "Compare them within one approach only: the two likelihoods are of different data.",
         "A multistate model has the candidate on every fitted transition, with the spec's formulas "
         "and clocks, and is averaged over the subjects. Its scores are the whole model's.",
+        f"With over {MOST_PROFILES} covariate profiles, that average is over about 24 groups of "
+        "like subjects, and can differ a little from the fitted model's own.",
         "A partitioned model has the candidate on each endpoint alone, without covariates or a life "
         "table. Nothing keeps its curves in order.",
         "An endpoint may be followed after the state is last known. Only the partitioned model and "
         "Kaplan-Meier use that time, which can part the two approaches.",
         "A mean is blank where the model could not be fitted or solved, or where a step estimate "
-        "without a `tail` would have to be extrapolated. For intervals, fit the chosen model.",
+        "without a `tail` would have to be extrapolated. So is the spec's own, if it has "
+        "covariates and steps on a reset clock, which are slow. For intervals, fit the chosen model.",
     ]
     return Part("How to read this", notes=notes)
 
@@ -299,7 +305,9 @@ def _transitions(outlook: _Outlook, each: GroupCandidates, scores: pd.DataFrame)
         Overlay(
             t.name,
             _column(hazards, at),
-            smoothed_hazard(data_of(model, at)),
+            smoothed_hazard(
+                transition_data(each.cohort, [at], Design(), t.clock == "reset", TIME_TOLERANCE)
+            ),
             True,
             t.clock == "reset",
         )
