@@ -190,6 +190,11 @@ def test_where_states_compete_the_ratio_is_cause_specific():
     ("spec", "keys", "message"),
     [
         (survival_spec() | {"by": None}, {}, "'by': is required"),
+        (
+            survival_spec() | {"transitions": {"alive -> dead, dead -> alive": "exponential"}},
+            {},
+            "'endpoints': is required",
+        ),
         (survival_spec(cluster="site"), {}, "'data.cluster': the trial tests need independent"),
         (survival_spec(weights="w"), {}, "'data.weights': the trial tests take only counts"),
         (survival_spec(), {"control": "zero"}, "no group 'zero'"),
@@ -221,3 +226,55 @@ def test_a_fit_with_groups_shows_the_comparison(tmp_path):
         assert f"{expected['hazard_ratio'].item():.3g} (" in text
     with pytest.raises(ms.SpecError, match="'control': no subject is in this group"):
         ms.fit(spec | {"control": "B"}, tmp_path / "d.csv")
+
+
+@pytest.mark.parametrize(
+    "keys", [{"unknown_state": "carry_forward"}, {"rounded": {"to": 1, "direction": "down"}}]
+)
+def test_how_a_fit_reads_the_record_changes_no_test(keys):
+    data = two_arms().rename(columns={"time": "PFS", "event": "PFS_event"})
+    data = data.assign(OS=data["PFS"] + 5, OS_event=1)
+    spec = EXPORTED | {"data": EXPORTED["data"] | keys}
+    expected = ms.compare_arms(survival_spec(), two_arms(), control=0)
+    found = ms.compare_arms(spec, data, control=0)
+    assert_allclose(
+        found.loc[0, "patients":].astype(float), expected.loc[0, "patients":].astype(float)
+    )
+
+
+def test_the_default_horizon_suits_every_stratum():
+    data = two_arms()
+    data.loc[data["site"] == 2, "event"] &= data["time"] < 4
+    data.loc[data["site"] == 2, "time"] = data["time"].clip(upper=4)
+    found = ms.compare_arms(survival_spec(), data, control=0, strata="site").iloc[0]
+    assert found["horizon"] == 4
+    assert found[["rmst_difference", "milestone_difference"]].notna().all()
+
+
+def test_a_censoring_at_the_cutoff_ties_with_the_other_arms_event():
+    rng = np.random.default_rng(1)
+    data = two_arms(300).assign(time=rng.integers(1, 400, 300), entry=rng.integers(200, size=300))
+    expected = ms.compare_arms(survival_spec(enrolled="entry", cutoff=250), data, control=0)
+    data[["time", "entry"]] /= 30.4375
+    spec = survival_spec(enrolled="entry", cutoff=250 / 30.4375)
+    assert ms.compare_arms(spec, data, control=0)["z"][0] == pytest.approx(expected["z"][0], 1e-10)
+
+
+def test_an_endpoint_cut_short_by_another_states_censoring_warns():
+    data = two_arms().assign(scan=1, never=0, last=99)
+    columns = {
+        "responded": {"time": "scan", "event": "never"},
+        "progressed": {"time": "time", "event": "never"},
+        "dead": {"time": "last", "event": "never"},
+    }
+    spec = {
+        "data": {"layout": "wide", "columns": columns},
+        "states": ["stable", *columns],
+        "transitions": {"stable -> responded, stable -> progressed, progressed -> dead": "cox"},
+        "endpoints": {"PFS": ["progressed", "dead"]},
+        "by": "arm",
+    }
+    spec["transitions"]["responded -> progressed"] = "cox"
+    with pytest.warns(ms.MsengineWarning) as caught:
+        ms.compare_arms(spec, data, control=0, strata=None)
+    assert any("unused" in str(each.message) for each in caught)

@@ -55,7 +55,7 @@ def arm_tables(fit: Fit) -> list[TextTable]:
             differences.append([*names, number(row["horizon"]), *cells])
     return [
         TextTable(
-            f"Against {control}, from the data alone (95% CI; two-sided log-rank test)",
+            f"Against {control}, from the data alone (95% CI; two-sided log-rank test{_reading(fit)})",
             ["Group", "Endpoint", "Median", f"Median of {control}", "Hazard ratio", "p"],
             tests,
             4,
@@ -67,6 +67,15 @@ def arm_tables(fit: Fit) -> list[TextTable]:
             3,
         ),
     ]
+
+
+def _reading(fit: Fit) -> str:
+    """Where the fit's histories are not the record, which `compare_arms` tests."""
+    keys = (fit.spec.data.model_extra if fit.spec.data else None) or {}
+    carried = any(note.rule == "unknown_state" for note in fit.notes)
+    if carried and keys.get("unknown_state") == "carry_forward":
+        return "; censored PFS carried forward"
+    return "; each event at the end of its rounding step" if keys.get("rounded") else ""
 
 
 def _cell(row: Mapping[Any, Any], key: str) -> str:

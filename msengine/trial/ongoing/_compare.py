@@ -1,7 +1,7 @@
 """Comparing the arms of a real trial, by the tests that simulated trials use."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from msengine.estimate._plan import Plan, blame
 from msengine.history._event_free import competing_states
 from msengine.plugin._registry import registry
 from msengine.spec._analysis import TestSpec
-from msengine.spec._section import as_list, validate
+from msengine.spec._section import validate
 from msengine.spec._source import Source
 from msengine.trial.design._analyses import LookTest
 from msengine.trial.ongoing._comparisons import comparisons
@@ -48,7 +48,8 @@ def compare_arms(
         Columns within whose combinations the arms are compared. Medians are of whole arms.
     horizon, milestone
         The time up to which means are restricted, and that at which survival is compared. By default
-        the test's `time`; else a round one at which a tenth of each arm is still at risk.
+        the test's `time`; else a round one at which a tenth of each arm is still at risk, and
+        to which every stratum is followed.
 
     Returns
     -------
@@ -79,7 +80,8 @@ def compare_arms(
     >>> ms.compare_arms(spec, data, control="A")[["median", "control_median"]].values.tolist()
     [[82.0, 40.0]]
     """
-    columns = [label(column) for column in as_list(strata)]
+    named = strata if isinstance(strata, Iterable) and not isinstance(strata, str) else [strata]
+    columns = [label(column) for column in named if column is not None]
     chosen = _read_test(test, bool(columns))
     for name, time in (("horizon", horizon), ("milestone", milestone)):
         if time is not None and not (
@@ -92,7 +94,8 @@ def compare_arms(
     own = getattr(chosen.options, "time", None)
     times = horizon or own or milestone, milestone or own or horizon
     table = comparisons(arms.cohorts, arms.plan.endpoints, control, chosen, columns, times)
-    for text in (*(str(note) for note in arms.notes if note.warning), *_gaps(table, arms.plan)):
+    of_data = [str(note) for note in arms.notes if note.warning]
+    for text in (*of_data, *_gaps(table, arms.plan, chosen)):
         warnings.warn(text, MsengineWarning, stacklevel=2)
     return table
 
@@ -114,8 +117,13 @@ def _read_test(test: str | Mapping[str, Any], stratified: bool) -> LookTest:
     return chosen
 
 
-def _gaps(table: pd.DataFrame, plan: Plan) -> list[str]:
+def _gaps(table: pd.DataFrame, plan: Plan, test: LookTest) -> list[str]:
     texts = []
+    if test.effect == "proportion" and (harms := [e for e in plan.endpoints if e in ("PFS", "OS")]):
+        texts.append(
+            f"`proportion` takes an event of {listing(harms)} as a success, so z is positive for "
+            "harm there. To compare the shares free of the event, use `milestone`."
+        )
     if competed := [
         e for e, states in plan.endpoints.items() if competing_states(plan.graph, states)
     ]:

@@ -13,6 +13,7 @@ from msengine.history._cohort import Cohort
 from msengine.history._event_free import competing_states
 from msengine.history._kaplan_meier import KaplanMeier, follow_up_of
 from msengine.numerics._intervals import normal_quantile
+from msengine.numerics._times import snap
 from msengine.plugin._risk_tables import RiskTables
 from msengine.trial.analysis._hazard_ratio import cox_estimate
 from msengine.trial.analysis._statistics import apply_test
@@ -36,10 +37,15 @@ def comparisons(
     stratum, rows = _strata(cohorts, strata), []
     for name, states in endpoints.items():
         curves = {group: KaplanMeier(cohort, states) for group, cohort in cohorts.items()}
-        horizon, milestone = (time or _round_time(curves.values()) for time in times)
+        pairs = {
+            group: _risk_tables([(cohorts[g], stratum[g]) for g in (control, group)], states)
+            for group in cohorts
+            if group != control
+        }
+        reach = min(map(_followed_until, pairs.values()))
+        horizon, milestone = (time or _round_time(curves.values(), reach) for time in times)
         competes = bool(competing_states(cohorts[control].graph, states))
-        for group in (group for group in cohorts if group != control):
-            tables = _risk_tables([(cohorts[g], stratum[g]) for g in (control, group)], states)
+        for group, tables in pairs.items():
             z, (log_ratio, error) = apply_test(test, tables, None)[0].item(), cox_estimate(tables)
             lower, upper = np.exp(log_ratio + error * np.array([-_Z, _Z]))
             row: dict[str, Any] = {"group": group, "endpoint": name}
@@ -88,6 +94,8 @@ def _risk_tables(arms: Sequence[tuple[Cohort, Integers]], endpoint: tuple[int, .
             moves.append(np.sort(np.r_[at_zero, own.stop[rows & own.event]]))
             sizes.append(here.sum())
         times.append(time := np.unique(np.concatenate(moves)))
+        # A censoring at `data.cutoff` can fall a rounding error short of another arm's event.
+        starts, stops = ([snap(own, time) for own in each] for each in (starts, stops))
         at_risk.append(
             [
                 a.searchsorted(time) - b.searchsorted(time)
@@ -108,8 +116,15 @@ def _risk_tables(arms: Sequence[tuple[Cohort, Integers]], endpoint: tuple[int, .
     )
 
 
-def _round_time(curves: Iterable[KaplanMeier]) -> float:
-    latest = np.inf
+def _followed_until(tables: RiskTables) -> float:
+    """The latest time at which both curves are known, in every stratum that has both arms."""
+    assert tables.patients is not None
+    ended = [tables.table_sums(own) > 0 for own in tables.events == np.maximum(tables.at_risk, 1)]
+    known = np.where(ended, np.inf, tables.follow_up)
+    return float(known[:, tables.patients.all(axis=0)].min(initial=np.inf))
+
+
+def _round_time(curves: Iterable[KaplanMeier], latest: float) -> float:
     for curve in curves:
         grid = np.linspace(0, curve.end, 1001)
         at_risk = curve.at_risk(grid)

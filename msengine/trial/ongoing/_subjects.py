@@ -2,8 +2,10 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from msengine._errors import DataError
 from msengine._notes import Note
@@ -17,6 +19,8 @@ ModelInput = str | os.PathLike[str] | Mapping[str, Any] | ModelSpec
 
 # These are of follow-up that a multistate fit cannot use, and a test of each endpoint does.
 _OF_FITS_ONLY = ("unknown_state", "unused_deaths", "unused_follow_up")
+# How a fit reads the record must not change a test of it.
+_AS_RECORDED = {"unknown_state": "censor", "rounded": None}
 
 
 @dataclass(frozen=True)
@@ -32,16 +36,32 @@ def read_arms(spec: ModelInput, data: Any, factors: Sequence[str]) -> Arms:
     plan = make_plan(ModelSpec.load(spec))
     if plan.spec.by is None:
         raise plan.source.error(("by",), "is required to compare arms. Name the arm's column.")
+    if not plan.endpoints:
+        raise plan.source.error(("endpoints",), "is required to compare arms. Name at least one.")
+    changed = {key: value for key, value in _AS_RECORDED.items() if hasattr(plan.keys, key)}
+    plan = replace(plan, keys=plan.keys.model_copy(update=changed))
     cohorts, notes = read_subjects(plan, data, factors)
     if problem := why_not_comparable(plan.spec, cohorts):
         raise plan.source.error(*problem)
     for column in factors:
         if any(cohort.changes(column) for cohort in cohorts.values()):
             raise DataError(f"the stratum in '{column}' changes within a subject. Give each one.")
-    own_follow_up = all(cohort.follow_up for cohort in cohorts.values())
-    carried = getattr(plan.keys, "unknown_state", None) == "carry_forward"
-    kept = [n for n in notes if carried or not (own_follow_up and n.rule in _OF_FITS_ONLY)]
+    whole = all(
+        _is_whole(c, states) for c in cohorts.values() for states in plan.endpoints.values()
+    )
+    kept = [
+        # That rule makes an event of a censoring.
+        replace(note, warning=True) if note.rule == "censored_at_death" else note
+        for note in notes
+        if not (whole and note.rule in _OF_FITS_ONLY)
+    ]
     return Arms(plan, {str(group): written_out(own) for group, own in cohorts.items()}, tuple(kept))
+
+
+def _is_whole(cohort: Cohort, endpoint: tuple[int, ...]) -> bool:
+    """Whether an endpoint keeps all its follow-up, although that of another state ends sooner."""
+    passing = np.flatnonzero(~cohort.graph.absorbing & ~cohort.graph.sources)
+    return endpoint in cohort.follow_up or bool(cohort.follow_up and {*passing} <= {*endpoint})
 
 
 def why_not_comparable(
