@@ -267,6 +267,9 @@ WITHIN = {"strata": {"a": 0.5, "b": 0.5}, "analyses": {"PFS": {"events": 50, "st
         ({}, illness_death(), {"cutoffs": {"PFS, look 2": 1}}, "Give that one too"),
         ({}, illness_death(), {"arms": {"control": "placebo"}}, "no group for the arm 'control'"),
         ({}, illness_death(), {"arms": {"control": "treated"}}, "two arms have the same group"),
+        ({}, illness_death(), {"arms": ["control"]}, "arms: give each arm's group"),
+        ({}, illness_death(), {"cutoffs": np.array(0)}, "before the first entry"),
+        ({}, None, {}, "a spec is a path"),
         (APART, illness_death(), {}, "could be any of 'PFS, look 1', 'OS, look 1'"),
         (WITHIN, illness_death(), {}, "the strata: .*stratum"),
         (WITHIN, illness_death(), {"stratum": "arm"}, "none of the trial's strata"),
@@ -344,3 +347,81 @@ def test_those_who_have_progressed_raise_the_chance_for_os():
     assert plain.conditional_power(1).equals(raised.conditional_power(1))
     assert_allclose(plain.success["estimate"], [0, 0], atol=0.1)
     assert_allclose(raised.success["estimate"], [1, 1])
+
+
+def rules(result):
+    return [note.rule for note in result.notes if note.warning]
+
+
+def dated(result):
+    days = in_days(result)
+    return days.assign(day=days["entry"], entry=pd.to_datetime(days["entry"], unit="D"))
+
+
+def test_those_who_enter_on_the_day_of_the_cutoff_count():
+    spec = two_looks(time_unit="years")
+    data = dated(ms.simulate(spec, 1))
+    day = data["entry"].sort_values().iloc[100]
+    found = ms.monitor(spec, illness_death(unit="days"), data, cutoffs=day)
+    assert found.looks["patients"][0, 0] == (data["entry"] <= day).sum()
+
+
+def test_data_that_end_before_the_cutoff_are_noticed():
+    result = ms.simulate(two_looks(), 1)
+    for end, warns in ((1.2, False), (1.1, True)):
+        found = ms.monitor(two_looks(), illness_death(), result.trial(time=end), cutoffs=1.2)
+        assert ("data_end_early" in rules(found)) == warns
+    with pytest.raises(ms.SpecError, match=r"'data\.cutoff': hides data"):
+        ms.monitor(two_looks(), illness_death(cutoff=1.1), result.trial(), cutoffs=1.2)
+
+
+def test_looks_that_cannot_be_meant_are_noticed():
+    spec = trial_spec(analyses={"PFS": {"times": [2, 3], "planned_events": 50}})
+    data = ms.simulate(spec, 1).trial()
+    found = ms.monitor(spec, illness_death(), [data, data[::4]], cutoffs=[2, 3])
+    assert {"fewer_events", "all_alpha_spent"} <= {*rules(found)}
+
+
+def test_an_adjusted_p_that_ignores_the_other_arms_warns():
+    spec = two_looks()
+    spec["arms"]["high"] = {"like": "control"}
+    with pytest.warns(ms.MsengineWarning, match="family-wise error over arms"):
+        ms.monitor(spec, illness_death(), ms.simulate(spec, 1).trial(), cutoffs=0.7)
+
+
+@pytest.mark.parametrize("change", ["unequal arms", "closed short"])
+def test_nobody_enters_once_accrual_is_over(change):
+    """One more patient would put the last cut off by 5, to when the effect has shown."""
+    analyses = {"OS": {"cuts": ["first", "last"], "futility_only": [1], "futility": [-9]}}
+    cuts = {"first": {"time": 6}, "last": {"time": 6.001, "min_follow_up": 5}}
+    spec = trial_spec(0.05, 100, (0.1, 0.1, 0.1), analyses=analyses, cuts=cuts, replicates=50)
+    spec["accrual"] = {"duration": 1}
+    data = ms.simulate(
+        spec | {"arms": dict.fromkeys(spec["arms"], spec["arms"]["control"])}, 1
+    ).trial()
+    if change == "unequal arms":
+        data.loc[data.index[data["arm"] == "control"][:3], "arm"] = "treated"
+    else:
+        data = data[3:]
+    found = ms.monitor(spec, illness_death(), data, cutoffs=6)
+    assert found.looks["z"][0, 0] < 1.5
+    assert found.success["estimate"].item() == 0
+
+
+def test_model_specs_share_one_calendar():
+    """PFS is read for late entrants alone, so that its own calendar begins later."""
+    analyses = {"PFS": {"times": [1.5, 2.5], "alpha": 0.01}, "OS": {"at": "PFS", "alpha": 0.01}}
+    spec = trial_spec(0.6, 150, analyses=analyses, time_unit="years", replicates=200)
+    data = dated(ms.simulate(spec | {"accrual": {"duration": 1}}, 1))
+    spec["accrual"], data["late"] = {"duration": 1}, data["day"] > 180
+    found = []
+    for column, cutoff in (("entry", pd.to_datetime(450, unit="D")), ("day", 450)):
+        pfs, survival = one_endpoint("PFS"), one_endpoint("OS")
+        pfs["data"] |= {"unit": "days", "enrolled": column, "where": {"late": True}}
+        survival["data"] |= {"unit": "days", "enrolled": column}
+        found.append(ms.monitor(spec, [pfs, survival], data, cutoffs=cutoff).success["estimate"])
+    assert ((found[1] > 0) & (found[1] < 1)).any()
+    assert_allclose(*found)
+    survival["data"]["unit"] = "weeks"
+    with pytest.raises(ms.MsengineError, match="are in days, weeks"):
+        ms.monitor(spec, [pfs, survival], data, cutoffs=450)

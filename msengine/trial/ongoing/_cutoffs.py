@@ -4,6 +4,8 @@ from collections.abc import Iterable, Mapping
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
+
 from msengine._errors import MsengineError
 from msengine._text import counted, label, listing, suggestion
 from msengine.trial.design._design import TrialDesign
@@ -32,6 +34,8 @@ def orderings(design: TrialDesign) -> set[tuple[int, int]]:
 
 
 def _each(values: Any) -> list[Any]:
+    if getattr(values, "ndim", None) == 0:
+        return [np.asarray(values)[()]]
     return (
         list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
     )

@@ -1,6 +1,5 @@
 """A trial spec's tests and boundaries, applied to the data of the trial that it planned."""
 
-import os
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,7 +7,6 @@ from typing import Any
 from msengine._errors import MsengineError, MsengineWarning
 from msengine._text import counted, label, listing
 from msengine.plugin._risk_tables import RiskTables
-from msengine.spec._model import ModelSpec
 from msengine.spec._section import source_of
 from msengine.spec._trial import TrialSpec
 from msengine.trial.analysis._plan import stopping_rules
@@ -19,7 +17,7 @@ from msengine.trial.ongoing._assessment import Assessment
 from msengine.trial.ongoing._cutoffs import match_cutoffs, orderings
 from msengine.trial.ongoing._monitor_notes import monitor_notes
 from msengine.trial.ongoing._monitoring import Monitoring
-from msengine.trial.ongoing._snapshot import HeldCut, Snapshot, take_snapshot
+from msengine.trial.ongoing._snapshot import HeldCut, Snapshot, on_one_calendar, take_snapshot
 from msengine.trial.ongoing._subjects import ModelInput, read_arms
 from msengine.trial.running._simulate import TrialInput, open_spec
 
@@ -80,7 +78,11 @@ def monitor(
     """
     opened = open_spec(trial, replicates, seed)
     design = make_design(opened)
-    specs = [spec] if isinstance(spec, str | os.PathLike | Mapping | ModelSpec) else list(spec)
+    specs: list[Any] = list(spec) if isinstance(spec, list | tuple) else [spec]
+    if not specs:
+        raise MsengineError("spec: give at least one model spec, to read the data.")
+    if not isinstance(arms, Mapping | None):
+        raise MsengineError("arms: give each arm's group, as in {'control': 'Docetaxel'}.")
     names = {label(arm): label(group) for arm, group in (arms or {}).items()}
     column = label(stratum) if _needs_strata(design) else None
     given = match_cutoffs(design, cutoffs)
@@ -96,6 +98,7 @@ def monitor(
     else:
         count = counted(len(given), "cut-off")
         raise MsengineError(f"data: give one table, or one for each of {count}.")
+    readings = on_one_calendar(opened, readings)
     held = {at: HeldCut(given[at], own) for at, own in zip(given, readings, strict=True)}
     _check(opened, design, held)
     assessment = assess(opened, design, held)
@@ -139,7 +142,7 @@ def assess(spec: TrialSpec, design: TrialDesign, held: Mapping[int, HeldCut]) ->
         for look, cut in enumerate(held[own] for own in analysis.cuts if own in held):
             patients, when = cut.patients(analysis)
             analyse_look(analysis, patients, when, (at, look), statistics)
-            # Each model spec has a calendar of its own, and the order of the cuts needs one.
+            # The order of the cuts must not rest on how each model spec rounds their times.
             statistics["time"][0, at, look] = cut.time
             for arm in analysis.population.arms[1:]:
                 stratified = analysis.tests[look].is_stratified

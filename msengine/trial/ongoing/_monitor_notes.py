@@ -5,29 +5,73 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from msengine._notes import Note
-from msengine._text import counted
-from msengine.history._cut_back import has_entered
+from msengine._text import counted, listing
 from msengine.trial.design._visits import with_noise
 from msengine.trial.ongoing._assessment import Assessment
+from msengine.trial.ongoing._intake import entries, places_left
 from msengine.trial.ongoing._snapshot import HeldCut
-from msengine.trial.patients._truth import follow, subgroups_of, thinned
+from msengine.trial.ongoing._units import ENOUGH_EVENTS, OTHER_UNIT, expected_events
+from msengine.trial.running._design_notes import design_notes
 
 # A count this far from its plan more likely means a wrong date than a drift.
 _FAR_FROM_PLAN = 0.25
-# The data's event rate over the spec's: weeks for months is the mildest wrong unit.
-_OTHER_UNIT, _ENOUGH_EVENTS = 3.0, 20
+# The share of the time since the first entry for which data can plausibly have no news.
+_QUIET = 0.02
 
 
 def monitor_notes(assessment: Assessment, held: Mapping[int, HeldCut]) -> Iterator[Note]:
     last = max(held.values(), key=lambda cut: cut.time)
-    for snapshot in last.snapshots:
-        yield from snapshot.arms.notes
+    yield from (note for note in design_notes(assessment.spec, assessment.design) if note.warning)
+    for cut in held.values():
+        for snapshot in cut.snapshots:
+            yield from (note for note in snapshot.arms.notes if note.warning or cut is last)
+        yield from _ending_early(assessment, cut)
     yield from _after_the_cut(assessment, last)
     yield from _against_the_plan(assessment, held)
+    yield from _odd_looks(assessment)
     yield from _units(assessment, last)
     yield from _decisions(assessment)
     if len(held) < len(assessment.design.cuts):
         yield from _to_come(last)
+
+
+def _ending_early(assessment: Assessment, cut: HeldCut) -> Iterator[Note]:
+    """Data from before the cut-off would be taken for the look itself."""
+    for source in cut.snapshots:
+        estimands = [e for e in assessment.design.estimands if cut.source(e.endpoint) is source]
+        columns = [source.follow_up(cohort, e) for cohort in source.cohorts for e in estimands]
+        if not columns:
+            continue
+        entry, time, event = map(np.concatenate, zip(*columns, strict=True))
+        news, cutoff = np.where(time < np.inf, entry + time, entry).max(), cut.cutoff(source)
+        if cutoff - news > _QUIET * (cutoff - entry.min()) and not event.all():
+            names = listing(dict.fromkeys(estimand.endpoint for estimand in estimands))
+            text = (
+                f"{names}: the data end at {source.calendar.text(news)}, well before the cut-off of "
+                f"{cut.text}. Check that they are those of this cut."
+            )
+            yield Note(text, True, "data_end_early")
+
+
+def _odd_looks(assessment: Assessment) -> Iterator[Note]:
+    for at, (name, analysis) in enumerate(assessment.design.analyses.items()):
+        events, rule = (
+            assessment.statistics["events"][0, at, : analysis.looks],
+            assessment.rules[at],
+        )
+        for look in np.flatnonzero(np.diff(events) < 0).tolist():
+            text = (
+                f"{name}: look {look + 2} has {events[look + 1]:,.0f} events, and the one before had "
+                f"{events[look]:,.0f}. Check that the tables are in the order of the cut-offs."
+            )
+            yield Note(text, True, "fewer_events")
+        if (spent := np.flatnonzero(rule.spending_time(events)[:-1] >= 1)).size:
+            text = (
+                f"{name}: look {spent[0] + 1} has the {rule.planned[-1]:,.0f} events planned for the "
+                "last, so it spends all the alpha and no later look can succeed. If the protocol "
+                "plans more, set `planned_events`."
+            )
+            yield Note(text, True, "all_alpha_spent")
 
 
 def _after_the_cut(assessment: Assessment, cut: HeldCut) -> Iterator[Note]:
@@ -83,14 +127,10 @@ def _units(assessment: Assessment, cut: HeldCut) -> Iterator[Note]:
         control = np.s_[0, : max(group.stop for group in patients.groups if group.arm == 0)]
         present = patients.entry[control] <= when
         times, seen = patients.time[control][present], np.isfinite(patients.calendar[control]).sum()
-        if analysis.compares_proportions or seen < _ENOUGH_EVENTS or not times.max() > 0:
+        if analysis.compares_proportions or seen < ENOUGH_EVENTS or not times.max() > 0:
             continue
-        grid = np.linspace(0, times.max(), 41)
-        subgroups = thinned(subgroups_of(design, 0), grid[-1])
-        free, at_risk = follow(design, subgroups, analysis.estimand, grid, assessment.spec.seed)[0]
-        steps = np.maximum(-np.diff(free), 0) / np.maximum(at_risk[:-1] + at_risk[1:], 1e-300) * 2
-        expected = np.interp(times, grid, np.cumsum([1 - free[0], *steps])).sum()
-        if not 1 / _OTHER_UNIT < expected / seen < _OTHER_UNIT:
+        expected = expected_events(design, analysis.estimand, times, assessment.spec.seed)
+        if not 1 / OTHER_UNIT < expected / seen < OTHER_UNIT:
             text = (
                 f"{analysis.endpoint}: the control has {seen:,} events where the trial spec expects "
                 f"about {expected:,.0f} in that follow-up. If their units of time differ, set "
@@ -102,15 +142,19 @@ def _units(assessment: Assessment, cut: HeldCut) -> Iterator[Note]:
 
 
 def _to_come(cut: HeldCut) -> Iterator[Note]:
-    source = cut.snapshots[0]
-    design, cutoff = source.design, cut.cutoff(source)
-    sizes = np.bincount([c.arm for c in design.cells], [c.stop - c.start for c in design.cells])
-    entered = [has_entered(cohort, cutoff).sum() for cohort in source.cohorts]
-    if count := int(np.maximum(sizes - entered, 0).sum()):
-        yield Note(
-            f"the simulated chance of success has {counted(count, 'patient')} still to enter, to fill "
-            "the trial spec's arms. If accrual has closed, set each arm's `size` to what it has."
+    entered, planned = entries(cut).size, cut.snapshots[0].design.patients
+    if count := places_left(cut):
+        text = (
+            f"the simulated chance of success has {counted(count, 'patient')} still to enter, to reach "
+            f"the trial spec's {planned:,}. If accrual has closed, set `patients` to {entered:,}."
         )
+        yield Note(text, False, "accrual", count)
+    elif entered < planned:
+        text = (
+            f"nobody has entered for long, so the simulated chance of success takes accrual as closed, "
+            f"at {entered:,} of the trial spec's {planned:,} patients."
+        )
+        yield Note(text, entered < planned * (1 - _FAR_FROM_PLAN), "accrual", 0)
 
 
 def _decisions(assessment: Assessment) -> Iterator[Note]:

@@ -11,18 +11,17 @@ from msengine._errors import DataError, MsengineError
 from msengine._text import counted, listing
 from msengine._types import Booleans, Floats, Integers
 from msengine.files._cells import code
-from msengine.files._dates import DAYS
 from msengine.history._calendar import Calendar
 from msengine.history._cohort import Cohort
 from msengine.history._kaplan_meier import follow_up_of
 from msengine.spec._trial import TrialSpec
 from msengine.trial.analysis._patients import Group, Patients
 from msengine.trial.design._analyses import Analysis, Estimand
-from msengine.trial.design._arms import time_unit
 from msengine.trial.design._cells import Cell
 from msengine.trial.design._design import TrialDesign
 from msengine.trial.design._visits import with_noise
 from msengine.trial.ongoing._subjects import Arms
+from msengine.trial.ongoing._units import in_trial_units, trial_unit
 from msengine.trial.patients._truth import subgroups_of
 
 
@@ -99,7 +98,7 @@ class Snapshot:
         so_far = np.maximum(with_noise(cutoff) - entry, 0) * self.scale
         if (visits := self.design.visits) and self.design.is_censored_at_visits(estimand.endpoint):
             so_far = visits.last(so_far)
-        if self.calendar.first_day is not None:
+        if self.calendar.on_entry:
             # Where the first day counts as day 1, these entered on the day after the cut-off.
             entry = np.where(later & (with_noise(entry) >= cutoff), np.inf, entry)
         calendar = np.where(event & ~later, np.minimum(end, cutoff), np.inf)
@@ -125,11 +124,18 @@ class HeldCut:
 
     def cutoff(self, snapshot: Snapshot) -> float:
         cutoff = snapshot.calendar.read(self.given, "cutoffs")
-        if cutoff < (first := float(np.nanmin(snapshot.calendar.enrolled))):
+        first = float(np.nanmin(snapshot.calendar.enrolled)) + snapshot.calendar.on_entry
+        if with_noise(cutoff) < first:
             raise MsengineError(
                 f"cutoffs: {snapshot.calendar.text(cutoff)} is before the first entry, "
                 f"{snapshot.calendar.text(first)}. Give a calendar time, as in `data.enrolled`."
             )
+        data = snapshot.arms.plan.spec.data
+        if data and data.cutoff is not None and any(own.uncut for own in snapshot.cohorts):
+            ended = snapshot.calendar.read(data.cutoff, "data.cutoff")
+            if ended + snapshot.calendar.leeway(ended) < cutoff:
+                problem = f"hides data from before the cut-off {snapshot.calendar.text(cutoff)}."
+                raise snapshot.arms.plan.source.error(("data", "cutoff"), f"{problem} Remove it.")
         return cutoff
 
     def source(self, endpoint: str) -> Snapshot:
@@ -152,12 +158,36 @@ def take_snapshot(
         raise plan.source.error(("data", "enrolled"), problem)
     cohorts = [arms.cohorts[group] for group in _groups(spec, arms, names)]
     strata = [_strata(design, cohort, stratum) for cohort in cohorts]
-    units = [
-        (unit or "").casefold().rstrip("s") + "s" for unit in (plan.spec.data.unit, time_unit(spec))
-    ]
-    scale = DAYS[units[0]] / DAYS[units[1]] if set(units) <= set(DAYS) else 1.0
+    scale = in_trial_units(plan.spec.data.unit, spec)
     cells = design.cells if stratum else tuple(_whole(design, arm) for arm in range(len(cohorts)))
     return Snapshot(design, arms, cohorts, strata, first.calendar, scale, cells)
+
+
+def on_one_calendar(
+    spec: TrialSpec, readings: Sequence[Sequence[Snapshot]]
+) -> list[list[Snapshot]]:
+    """Dates count from each table's first entry, and the cuts need the same origin for all."""
+    everyone = [own for reading in readings for own in reading]
+    days = [own.calendar.first_day for own in everyone]
+    units = {data.unit for own in everyone if (data := own.arms.plan.spec.data) and data.unit}
+    convertible = None not in days and trial_unit(spec) is not None
+    if len(units) > 1 and not convertible:
+        raise MsengineError(
+            f"the model specs are in {listing(sorted(units))}, so a cut-off or a time of the trial "
+            "could be in either. Give them one unit, or dates of entry and the trial's `time_unit`."
+        )
+    origin = min((day for day in days if day is not None), default=0.0)
+    return [[_counted_from(own, origin) for own in reading] for reading in readings]
+
+
+def _counted_from(snapshot: Snapshot, origin: float) -> Snapshot:
+    old = snapshot.calendar
+    if old.first_day is None or old.first_day == origin:
+        return snapshot
+    enrolled = old.enrolled + (old.first_day - origin) / old.days
+    calendar = replace(old, enrolled=enrolled, first_day=origin)
+    cohorts = [replace(cohort, calendar=calendar) for cohort in snapshot.cohorts]
+    return replace(snapshot, cohorts=cohorts, calendar=calendar)
 
 
 def _whole(design: TrialDesign, arm: int) -> Cell:

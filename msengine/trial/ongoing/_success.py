@@ -5,17 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from msengine._types import Floats, Integers
+from msengine._types import Floats
 from msengine.parallel._runner import run_blocks
 from msengine.trial.analysis._cuts import cut_times, look_times
 from msengine.trial.analysis._decisions import Decisions, decide
 from msengine.trial.analysis._patients import Group, Patients, Trials
 from msengine.trial.analysis._statistics import Statistics, analyse_look
 from msengine.trial.design._analyses import Estimand
-from msengine.trial.design._cells import apportion
 from msengine.trial.design._design import TrialDesign
 from msengine.trial.design._schedule import Cut, latest_time
 from msengine.trial.ongoing._assessment import Assessment
+from msengine.trial.ongoing._intake import accrual_start, places_left, still_to_enter
 from msengine.trial.ongoing._losses import follow_up
 from msengine.trial.ongoing._matching import CellMatch, match_states
 from msengine.trial.ongoing._paths import continue_paths
@@ -69,7 +69,7 @@ def finish_trials(assessment: Assessment, held: Mapping[int, HeldCut]) -> Decisi
 
 
 def _cuts_from_now(design: TrialDesign, held: Mapping[int, HeldCut], last: HeldCut) -> list[Cut]:
-    start = accrual_start(last.snapshots[0])
+    start = accrual_start(last)
     return [
         Cut(cut.name, cut.key, time=held[at].time)
         if at in held
@@ -82,30 +82,13 @@ def _cuts_from_now(design: TrialDesign, held: Mapping[int, HeldCut], last: HeldC
     ]
 
 
-def accrual_start(snapshot: Snapshot) -> float:
-    """Calendar times count from it, unless they are plainly from long before, as years AD are."""
-    first, last = (f(snapshot.calendar.enrolled) * snapshot.scale for f in (np.nanmin, np.nanmax))
-    return float(first) if first > last - first else 0.0
-
-
-def still_to_enter(design: TrialDesign, entered: Integers) -> Integers:
-    """By cell: what each arm lacks of its size, shared among the strata that are short."""
-    arms = np.array([cell.arm for cell in design.cells])
-    short = np.array([cell.stop - cell.start for cell in design.cells]) - entered
-    to_come = np.zeros_like(short)
-    for own in (arms == arm for arm in range(len(design.arms))):
-        if (total := int(short[own].sum())) > 0:
-            to_come[own] = apportion(total, 1.0 * np.maximum(short[own], 0))
-    return to_come
-
-
 class _Future:
     """One model spec's patients at the latest cut, with those to come, in the order of the cells."""
 
     def __init__(self, snapshot: Snapshot, cut: HeldCut, until: float, seed: int) -> None:
         design, plan = snapshot.design, snapshot.arms.plan
         self._design, self._graph, self._until = design, plan.graph, until
-        self._endpoints, self._start = plan.endpoints, accrual_start(snapshot)
+        self._endpoints, self._start = plan.endpoints, accrual_start(cut)
         self._now = cut.cutoff(snapshot) * snapshot.scale
         by_arm = [
             present_states(cohort, cut.cutoff(snapshot), plan.keys).scaled(snapshot.scale)
@@ -115,7 +98,7 @@ class _Future:
         self._cells = snapshot.cells
         real = [by_arm[cell.arm].take(strata[cell.arm] == cell.stratum) for cell in self._cells]
         entered = np.array([own.size for own in real])
-        to_come = still_to_enter(replace(design, cells=self._cells), entered)
+        to_come = still_to_enter(replace(design, cells=self._cells), entered, places_left(cut))
         matches = match_states(design, plan.graph, plan.endpoints)
         self._matched = [
             CellMatch(cell, own, matches, plan.graph.absorbing, int(count), seed)
