@@ -56,7 +56,8 @@ def compare(
     from msengine.spec._model import ModelSpec
 
     with plain_messages():
-        plan, candidates = make_plan(ModelSpec.load(spec)), read_candidates(estimator or None)
+        plan = make_plan(ModelSpec.load(spec))
+        candidates = read_candidates(plan, estimator or None)
         check_outlook(plan, horizon, discount)
         show_table(comparison_table(table := compare_candidates(plan, candidates, data)))
         files = write_comparison(plan, candidates, data, table, out, horizon, discount)

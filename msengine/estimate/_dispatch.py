@@ -3,6 +3,7 @@
 import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -11,6 +12,7 @@ from msengine._errors import FitError, MsengineError, PluginError
 from msengine._notes import Note
 from msengine._text import counted, listing
 from msengine._types import Floats, Integers
+from msengine.estimate._background import fit_with_background
 from msengine.estimate._late_entry import check_entry
 from msengine.estimate._left_out import Reduced, fit_estimable
 from msengine.estimate._model import Model, TransitionFit
@@ -100,7 +102,8 @@ def run_estimable(
     if data is None:
         return Reduced(run_job(job, None, group, seed), design, None)
     alone = group is None and len(plan.graph.edges) == 1 and not data.is_replicate
-    return fit_estimable(lambda rows: run_job(job, rows, group, seed), design, data, alone)
+    fit = partial(fit_with_background, lambda rows: run_job(job, rows, group, seed), job, design)
+    return fit_estimable(fit, design, data, alone)
 
 
 def run_job(

@@ -3,10 +3,13 @@
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 from msengine._text import listing
 from msengine._types import Floats
+from msengine.estimate._life_table_file import read_life_table
+from msengine.formula._demography import Demography
 from msengine.formula._formula import Formula, has_dot, parse_formula
 from msengine.history._layout import Layout, default_endpoints
 from msengine.plugin._estimator import Estimator
@@ -55,6 +58,18 @@ class Plan:
     def source(self) -> Source:
         return source_of(self.spec)
 
+    @cached_property
+    def demographies(self) -> dict[KeyPath, Demography]:
+        """The life tables by their jobs' keys. They are read only where data are."""
+        unit = self.spec.data and self.spec.data.unit
+        return {
+            job.at: read_life_table(
+                job.spec.background, self.source, job.at, str(unit), job.spec.clock == "reset"
+            )
+            for job in self.jobs
+            if job.spec.background
+        }
+
     def formula(self, job: Job, others: Sequence[str] = ()) -> Formula:
         with blame(self.source, (*job.at, "formula")):
             return parse_formula(job.spec.formula, others)
@@ -100,6 +115,8 @@ def make_plan(spec: ModelSpec) -> Plan:
             require(job, "covariates", "a formula", source)
         if job.estimator and spec.data and spec.data.weights:
             require(job, "weights", "`data.weights`", source)
+        if job.spec.background:
+            _check_background(plan, job, job.spec.background.method)
     return plan
 
 
@@ -135,6 +152,21 @@ def _with_tail(job: Job, source: Source) -> Job:
     if job.strata or own.strata:
         raise source.error(at, "does not go with `strata`. Use `by`, or the formula.")
     return replace(job, tail=own)
+
+
+def _check_background(plan: Plan, job: Job, method: str) -> None:
+    if plan.spec.data is None:
+        raise plan.source.error((*job.at, "background"), "needs `data`, for the subjects' ages.")
+    if plan.spec.data.unit is None:
+        problem = (
+            "is required with `background`, whose ages are in years: days, weeks, months or years."
+        )
+        raise plan.source.error(("data", "unit"), problem)
+    if method == "excess":
+        require(job, "excess_hazard", "`background`", plan.source)
+    if job.strata:
+        problem = "cannot be joined with this estimator's strata or groups. Use another estimator."
+        raise plan.source.error((*job.at, "background"), problem)
 
 
 def _layout(data: DataSpec, source: Source) -> tuple[Layout, Any]:

@@ -21,6 +21,7 @@ from msengine.estimate._plan import Job, Plan, make_plan
 from msengine.estimate._results import Results
 from msengine.estimate._study import estimator_input
 from msengine.hazards import Hazard, Uncertainty
+from msengine.hazards._background import WithBackground
 from msengine.parallel._runner import run_blocks
 
 REFITS = 200
@@ -211,6 +212,12 @@ def _block(
     return outcomes
 
 
+def _on_columns(hazard: Hazard, columns: Integers) -> Hazard:
+    if isinstance(hazard, WithBackground):
+        return replace(hazard, own=OnColumns(hazard.own, columns))
+    return OnColumns(hazard, columns)
+
+
 def _gathered(fitted: TransitionFit, found: list[Reduced], position: int) -> Refits:
     terms, hazards, rows = [t for table in fitted.coefficients for t in table.terms], [], []
     for refit in found:
@@ -220,7 +227,7 @@ def _gathered(fitted: TransitionFit, found: list[Reduced], position: int) -> Ref
             kept = [whole.terms.index(term) for term in refit.design.terms] + [-1] * bool(
                 whole.strata
             )
-            hazards[-1] = OnColumns(estimate.hazard, np.array(kept, dtype=np.int64))
+            hazards[-1] = _on_columns(estimate.hazard, np.array(kept, dtype=np.int64))
         values = {
             t: v for c in estimate.coefficients for t, v in zip(c.terms, c.estimate, strict=True)
         }

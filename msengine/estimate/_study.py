@@ -13,6 +13,7 @@ from msengine._errors import DataError
 from msengine._notes import Note
 from msengine._text import counted, listing
 from msengine._types import Integers
+from msengine.estimate._background import demography_of
 from msengine.estimate._left_out import LEFT_OUT
 from msengine.estimate._plan import Job, Plan, blame, require
 from msengine.files._grid import header_key
@@ -32,6 +33,7 @@ from msengine.history._transition_data import (
     rows_at_risk,
     transition_data,
 )
+from msengine.spec._background import data_columns
 from msengine.spec._section import columns_named
 from msengine.spec._source import KeyPath
 
@@ -58,6 +60,8 @@ class Study:
 def read_study(plan: Plan, data: Any) -> Study:
     table, formulas = _read_table(plan, data)
     as_levels = {column: True for job in plan.jobs for column in job.strata}
+    for job in plan.jobs:
+        as_levels = dict.fromkeys(data_columns(job.spec.background).values(), False) | as_levels
     for formula in formulas:
         as_levels |= {
             c: levels or as_levels.get(c, False) for c, levels in formula.used_columns().items()
@@ -162,6 +166,8 @@ def _read_table(plan: Plan, data: Any, factors: Sequence[str] = ()) -> tuple[Tab
         # A placeholder for the dot, which cannot be spelled out before the header is read.
         columns = plan.formula(job, others=[""]).columns
         named += [((*job.at, "formula"), column) for column in columns if column]
+        of_life = data_columns(job.spec.background).items()
+        named += [((*job.at, "background", key), column) for key, column in of_life]
     wanted = {column for _, column in named}.union(plan.layout.optional_columns, factors)
     table = read_table(data, plan.spec.data, wanted, every)
     for at, column in named:
@@ -198,12 +204,14 @@ def _prepare(
         # Anyone may have been in any state between two visits.
         rows = pd.unique(visits.row[~visits.last])
         entered = np.zeros(rows.size)
+    demography = demography_of(plan, job, cohort, table) if job.spec.background else None
     with blame(plan.source, (*job.at, "formula")):
         design = Design()
         if rows.size:
             design = Design.learn(
                 formula, job.strata, cohort.covariates, rows, entered, cohort.table_rows, in_study
             )
+        design = replace(design, demography=demography)
         data = _rows_for(plan, job, design, cohort)
     x = data.x if data.at_zero is None else np.r_[data.x, data.at_zero.x]
     terms = tuple(data.terms)

@@ -12,11 +12,14 @@ import numpy as np
 from msengine._types import Floats, Integers
 from msengine.estimate._model import Model
 from msengine.formula._design import Design
+from msengine.formula._expression import ENTRY_TIME
 from msengine.formula._formula import Formula
 from msengine.formula._profiles import Profiles, design_matrix
+from msengine.hazards._life_table import SEX
 
 _GROUPS = 24
 _FEWEST_TO_SPLIT = 10
+_YEARS_AHEAD = (15.0, 30.0)  # ages tell apart long after the follow-up
 
 
 def can_summarise(model: Model) -> bool:
@@ -68,7 +71,7 @@ def summarise(model: Model, versions: Sequence[Profiles]) -> tuple[Model, list[P
 def on_columns(model: Model, names: Sequence[list[str]], population: Profiles) -> Model:
     """The same hazards, each taking these columns of the population as they are."""
     transitions = tuple(
-        replace(fitted, design=plain_design(own))
+        replace(fitted, design=plain_design(own, fitted.design.uses_entry_time))
         for fitted, own in zip(model.transitions, names, strict=True)
     )
     return replace(
@@ -82,9 +85,11 @@ def on_columns(model: Model, names: Sequence[list[str]], population: Profiles) -
     )
 
 
-def plain_design(columns: list[str]) -> Design:
-    """Numeric columns, taken as they are."""
+def plain_design(columns: list[str], last_is_entry: bool = False) -> Design:
+    """Numeric columns, taken as they are. A life table on a reset clock needs the time of entry."""
     factors = [f"v{at}" for at in range(len(columns))]
+    if last_is_entry:
+        factors[-1] = f"{ENTRY_TIME}()"
     formula = Formula(tuple(columns), tuple((factor,) for factor in factors))
     return Design(formula, products=[[(factor, None)] for factor in factors], terms=columns)
 
@@ -103,6 +108,10 @@ def _like_groups(model: Model, matrices: list[list[Floats]], profiles: Profiles)
                     np.broadcast_to(np.exp(-fitted.hazard.cumulative(times, x)), (size, 2))
                 )
                 exact += [x[:, -1]] * bool(fitted.design.strata)
+            if life := fitted.design.demography:
+                later = life.table.year_length * np.array([_YEARS_AHEAD])
+                risks.append(np.exp(-life.table.cumulative(later, x)))
+                exact.append(x[:, SEX])
     risk, group = (
         np.hstack(risks).round(9),
         np.unique(exact, axis=1, return_inverse=True)[1].ravel(),

@@ -14,6 +14,7 @@ from msengine._text import label, listing, suggestion
 from msengine._types import Floats, Integers
 from msengine.files._cells import code, is_true_or_false, yes_or_no
 from msengine.files._table import Covariate, as_labels
+from msengine.formula._demography import Demography
 from msengine.formula._expression import ENTRY_TIME, Levels, Memory, evaluate, is_offset
 from msengine.formula._formula import Formula
 
@@ -31,7 +32,8 @@ class Design:
     """Everything learnt from the data is plain values, so that a model file can hold it.
 
     The matrix has a column per entry of `terms`, then, with `strata`, the position of their
-    values among `strata_levels`. `left_out` names the terms that could not be estimated.
+    values among `strata_levels`. `left_out` names the terms that could not be estimated. With a
+    `demography`, which rules out strata, the life table's columns come last instead.
     """
 
     formula: Formula = field(default_factory=Formula)
@@ -43,11 +45,17 @@ class Design:
     strata: list[str] = field(default_factory=list)
     strata_levels: list[str] = field(default_factory=list)
     left_out: list[str] = field(default_factory=list)
+    demography: Demography | None = None
     _present: dict[str, int] = field(default_factory=dict)
 
     @cached_property
     def columns(self) -> list[str]:
-        return list(dict.fromkeys([*self.formula.used_columns(), *self.strata]))
+        of_life = self.demography.columns if self.demography else ()
+        return list(dict.fromkeys([*self.formula.used_columns(), *self.strata, *of_life]))
+
+    @property
+    def uses_entry_time(self) -> bool:
+        return self.formula.uses_entry_time or bool(self.demography and self.demography.table.reset)
 
     @property
     def offsets(self) -> tuple[str, ...]:
@@ -152,6 +160,8 @@ class Design:
             matrix[block, : len(self.terms)] = self._products(values, block, len(matrix[block])).T
         if self.strata:
             matrix[:, -1] = self.strata_of(covariates, rows)
+        if self.demography:
+            return np.c_[matrix, self.demography.matrix(covariates, rows, entered)]
         return matrix
 
     def _products(self, values: Mapping[str, Any], block: slice, size: int) -> Floats:
@@ -193,7 +203,10 @@ class Design:
     ) -> dict[str, Any]:
         """Each factor of the formula, evaluated on these `rows` of the covariates."""
         values: dict[str, Any] = {ENTRY_TIME: entered}
-        used, only_names = set(self.columns), all(map(str.isidentifier, self.formula.factors))
+        used, only_names = (
+            self.formula.used_columns(),
+            all(map(str.isidentifier, self.formula.factors)),
+        )
         for position, column in enumerate(self.formula.columns):
             if column in used:
                 # There is nothing to learn from numbers that enter as they are.

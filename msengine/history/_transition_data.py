@@ -14,6 +14,7 @@ from msengine._text import suggestion
 from msengine._types import Booleans, Floats, Integers
 from msengine.formula._design import Design
 from msengine.hazards import Hazard
+from msengine.hazards._life_table import LIFE_COLUMNS
 from msengine.history._cohort import Cohort
 from msengine.history._counts import TimeAxis, transition_counts
 from msengine.history._rules import Episodes
@@ -55,6 +56,12 @@ class TransitionData:
         The formula's terms that are not in `x`, because they cannot be estimated from these rows.
     offsets
         Those of `terms` that add to the log hazard as they are, with a coefficient of 1.
+    background
+        None, unless an excess hazard is to be fitted. Then it is the life table's rate at each
+        `stop`, and an event's rate is that plus the hazard. Report a `loglik` with those rates and
+        with the excess's cumulative hazard alone; the engine adds the life table's.
+    life_columns
+        The engine's own, and None in what an estimator is given.
 
     Examples
     --------
@@ -80,6 +87,8 @@ class TransitionData:
     at_zero: "TransitionData | None" = None
     left_out: tuple[str, ...] = ()
     offsets: tuple[str, ...] = ()
+    background: Floats | None = None
+    life_columns: Floats | None = None
 
     @classmethod
     def from_arrays(
@@ -156,6 +165,8 @@ class TransitionData:
     @property
     def hazard_x(self) -> Floats:
         """The rows as a hazard takes them: `x`, then `stratum` if there are strata."""
+        if self.life_columns is not None:
+            return np.c_[self.x, self.life_columns]
         return np.c_[self.x, self.stratum] if self.strata else self.x
 
     @property
@@ -300,7 +311,7 @@ class TransitionData:
             replace(self, start=self.start.clip(instant)),
         )
         both: dict[str, Any] = {
-            name: np.concatenate([getattr(part, name) for part in parts]) for name in _PER_ROW
+            name: np.concatenate([getattr(part, name) for part in parts]) for name in _per_row(zero)
         }
         order = np.lexsort((both["subject"], both["transition"]))
         return replace(self, **both, at_zero=None).take(order)
@@ -358,7 +369,7 @@ class TransitionData:
         >>> data.take(data.event).stop
         array([1., 3.])
         """
-        return replace(self, **{name: getattr(self, name)[rows] for name in _PER_ROW})
+        return replace(self, **{name: getattr(self, name)[rows] for name in _per_row(self)})
 
     def split(self) -> list["TransitionData"]:
         """The rows of each transition.
@@ -436,7 +447,12 @@ class TransitionData:
         for values in (self.x, self.stratum[:, None], self.weights[:, None]):
             joins &= (values == np.roll(values, 1, axis=0)).all(axis=1)
         last = ~np.roll(joins, -1)
-        return replace(self.take(~joins), stop=self.stop[last], event=self.event[last])
+        return replace(self.take(last), start=self.start[~joins])
+
+
+def _per_row(data: TransitionData) -> list[str]:
+    optional = ("background", "life_columns")
+    return [*_PER_ROW, *(name for name in optional if getattr(data, name) is not None)]
 
 
 def rows_at_risk(
@@ -512,11 +528,12 @@ def _labelled(
         subject=rows.subject,
         cluster=cohort.cluster[rows.subject],
         transition=transition,
-        stratum=matrix[:, width:].sum(axis=1).astype(np.int64),
+        stratum=matrix[:, width : width + bool(design.strata)].sum(axis=1).astype(np.int64),
         strata=tuple(design.strata_levels),
         events_at_zero=int((np.isin(cohort.first_state, targets) & (cohort.first_time == 0)).sum()),
         left_out=tuple(design.left_out),
         offsets=design.offsets,
+        life_columns=matrix[:, -LIFE_COLUMNS:] if design.demography else None,
     )
 
 

@@ -77,13 +77,24 @@ def compare(
     >>> compare(spec, data, ["exponential", "weibull"])["estimator"].tolist()
     ['weibull', 'exponential']
     """
-    return compare_candidates(make_plan(ModelSpec.load(spec)), read_candidates(estimators), data)
+    plan = make_plan(ModelSpec.load(spec))
+    return compare_candidates(plan, read_candidates(plan, estimators), data)
 
 
-def read_candidates(estimators: Sequence[str | Mapping[str, Any]] | None) -> list[TransitionSpec]:
+def read_candidates(
+    plan: Plan, estimators: Sequence[str | Mapping[str, Any]] | None
+) -> list[TransitionSpec]:
     if estimators is None:
         offers = registry().offers["estimator"]
-        estimators = [name for name, offer in offers.items() if offer.item.is_candidate]
+        excess = any(
+            job.estimator and job.spec.background and job.spec.background.method == "excess"
+            for job in plan.jobs
+        )
+        estimators = [
+            name
+            for name, offer in offers.items()
+            if offer.item.is_candidate and (offer.item.capabilities.excess_hazard or not excess)
+        ]
     given = [estimators] if isinstance(estimators, str | Mapping) else estimators
     return [validate(TransitionSpec, c, Source(), ("estimators", at)) for at, c in enumerate(given)]
 

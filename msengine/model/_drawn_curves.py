@@ -20,6 +20,7 @@ from msengine.estimate._model import Model
 from msengine.estimate._results import Results
 from msengine.estimate._summarised import can_summarise, summarise
 from msengine.hazards import Hazard
+from msengine.model._background_apart import hazards_apart, process_apart
 from msengine.model._beginnings import by_initial_state
 from msengine.model._curves import endpoint_curves
 from msengine.model._predictions import STATISTICS
@@ -46,7 +47,8 @@ def drawn_curves(
     # The batch takes the share who move at time 0 as given, though covariates' effects decide it.
     together = statistic.dimension != "transition" and requests[0].model.before_zero is None
     together &= all(
-        is_batchable(process_of(each.model, each.periods).transitions) for each in requests
+        is_batchable(process_apart(process_of(each.model, each.periods)).transitions)
+        for each in requests
     )
     is_slow = requests[0].waning and any(t.clock == "reset" for t in requests[0].model.transitions)
     count = results.spec.draws or (DRAWS if together and not is_slow else DRAWS_SOLVED_ALONE)
@@ -125,20 +127,20 @@ class _Solver:
     def __call__(self, request: Request, absorbing: Sequence[int], integrated: bool) -> Floats:
         mass, model = _first_states(request), request.model
         profiles, first = np.nonzero(mass)
-        times, process = np.unique(request.times), side_by_side(request)
+        times, process = np.unique(request.times), process_apart(side_by_side(request))
         waning = request.waning if request.waning and request.waning.affected else None
         batch = (ScaledBatch if waning else Batch)(
             process, request.start, profiles, first, times, absorbing, model.follow_up or times[-1]
         )
         draws = self._hazards(model, self.group)
         if waning and isinstance(batch, ScaledBatch):
-            batch.scale_like(process_for(request).transitions)
+            batch.scale_like(process_apart(process_for(request)).transitions)
             draws = hazards_side_by_side(request, draws, self._hazards(waning.model, waning.group))
         shares = self._drawn_shares(request, mass)[:, profiles, first]
         averaged = request.profiles.weights is not None
         starts = np.zeros(1, np.int64) if averaged else np.unique(profiles, return_index=True)[1]
         parts, done = [], 0
-        for occupation in batch.solve(draws):
+        for occupation in batch.solve(map(hazards_apart, draws)):
             own, done = shares[done : done + len(occupation)], done + len(occupation)
             if averaged:
                 occupation = np.einsum("dp,dpts->dts", own, occupation)[:, None]

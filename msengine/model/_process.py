@@ -31,7 +31,7 @@ class _CovariatesAtEntry:
 
 
 def _covariates(design: Design, profiles: Profiles) -> DesignRows:
-    if design.formula.uses_entry_time:
+    if design.uses_entry_time:
         return _CovariatesAtEntry(design, profiles)
     if not design.columns:
         return NO_COVARIATES

@@ -83,6 +83,7 @@ def read_values(values: Mapping[str, Any], model: Model, name: str) -> Covariate
 
 def _read_columns(table: Table, columns: Sequence[str], designs: Sequence[Design]) -> Covariates:
     numeric = {c for d in designs for c in d.formula.used_columns() if c not in d.text_levels}
+    numeric |= {c for d in designs if d.demography for c in d.demography.numbers}
     found: dict[str, Covariate] = {}
     for column in columns:
         found[column] = table.numbers(column) if column in numeric else table.labels(column)

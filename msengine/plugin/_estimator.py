@@ -53,6 +53,8 @@ class Capabilities:
         such events get a warning.
     offsets
         A formula's `offset(...)`: the columns of `x` that `TransitionData.offsets` names.
+    excess_hazard
+        Whether it fits the hazard that remains beside the known `TransitionData.background`.
 
     Examples
     --------
@@ -67,6 +69,7 @@ class Capabilities:
     several_transitions: bool = False
     events_at_zero: bool = False
     offsets: bool = False
+    excess_hazard: bool = False
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ import numpy as np
 
 from msengine._types import Booleans, Floats, Integers
 from msengine.numerics import compiled
+from msengine.predict._excess_exits import gone_with_background
 from msengine.predict._mesh import is_pure_step
 from msengine.predict._process import Transition
 from msengine.predict._query import Start
@@ -40,6 +41,12 @@ def exits(
     cohorts = np.flatnonzero(np.abs(mass).max(axis=0) > _NEGLIGIBLE / mass.shape[1])
     began, mass = (nodes[cohorts // 2] + nodes[(cohorts + 1) // 2]) / 2, mass[:, cohorts]
     entered = np.where(cohorts == 0, start.entered[transitions[0].origin], began)
+    if len(transitions) == 1:
+        times = nodes[(ends + 1) // 2]
+        gone = gone_with_background(transitions[0], profiles, mass, began, entered, times)
+        if gone is not None:
+            flows[0][:, ends] = np.diff(gone, prepend=0.0)
+            return flows
     waits = _own_waits(transitions, nodes[-1] - nodes[0], level)
     shared = all(
         transition.factorised(profiles, np.full(profiles.size, nodes[-1]))

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, NonNegativeFloat, field_validator, model_validator
 
+from msengine.spec._background import BackgroundSpec
 from msengine.spec._data import DataSpec
 from msengine.spec._hazard import HazardSpec
 from msengine.spec._section import Column, Document, KeyProblem, Name, Names, Section, as_list
@@ -49,6 +50,8 @@ class TransitionSpec(Section):
     """Time since the origin, or since entering the state."""
     options: dict[str, Any] = {}
     """The estimator's own options."""
+    background: BackgroundSpec | None = None
+    """Mortality from a life table, added to this hazard or as a floor to it."""
     tail: TailSpec | None = None
     """To extrapolate a step or change-point estimate."""
 

@@ -76,6 +76,7 @@ class _Encoder:
 
     def __init__(self) -> None:
         self.numbers = bytearray()
+        self._offsets: dict[bytes, int] = {}
 
     def encode(self, value: Any) -> Any:
         if isinstance(value, np.generic):
@@ -99,9 +100,12 @@ class _Encoder:
     def _array(self, array: np.ndarray[Any, Any]) -> Any:
         if array.dtype.kind not in _DTYPES:
             return {"$labels": [array.shape, self.encode(array.ravel().tolist())]}
-        dtype, offset = _DTYPES[array.dtype.kind], len(self.numbers)
-        self.numbers += array.astype(dtype).tobytes()
-        return {"$array": [dtype, array.shape, offset]}
+        dtype = _DTYPES[array.dtype.kind]
+        # Equal arrays are held once, as is a life table that every replicate has.
+        if (content := array.astype(dtype).tobytes()) not in self._offsets:
+            self._offsets[content] = len(self.numbers)
+            self.numbers += content
+        return {"$array": [dtype, array.shape, self._offsets[content]]}
 
 
 def _state(hazard: Hazard | Uncertainty) -> dict[str, Any]:

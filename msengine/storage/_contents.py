@@ -18,6 +18,7 @@ from msengine.estimate._refits import is_worth_refitting, needs_joint_refits, wi
 from msengine.estimate._results import Results
 from msengine.estimate._summarised import can_summarise, on_columns, plain_design, summarise
 from msengine.files._table import Covariate
+from msengine.formula._demography import Demography
 from msengine.formula._design import Design
 from msengine.formula._expression import check_expression
 from msengine.formula._formula import Formula
@@ -259,14 +260,16 @@ def _load_transition(name: str, stored: Stored, design: Design) -> TransitionFit
 
 def _store_design(design: Design) -> Stored:
     formula = {"columns": design.formula.columns, "formula_terms": design.formula.terms}
-    return formula | {key: getattr(design, key) for key in _DESIGN_KEYS}
+    life = {"demography": vars(design.demography)} if design.demography else {}
+    return formula | life | {key: getattr(design, key) for key in _DESIGN_KEYS}
 
 
 def _load_design(stored: Stored) -> Design:
     formula = Formula(tuple(stored["columns"]), tuple(map(tuple, stored["formula_terms"])))
     for factor in formula.factors:
         check_expression(factor)
-    return Design(formula, **{key: stored[key] for key in _DESIGN_KEYS})
+    life = Demography(**stored["demography"]) if "demography" in stored else None
+    return Design(formula, demography=life, **{key: stored[key] for key in _DESIGN_KEYS})
 
 
 def _store_covariates(covariates: Mapping[str, Covariate], rows: Any) -> Stored:

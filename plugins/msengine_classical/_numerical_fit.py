@@ -91,7 +91,8 @@ class _Rows:
         loglik = -hazard.cumulative(data.stop[:, None], x)[:, 0]
         if late.size:
             loglik[late] += hazard.cumulative(data.start[late, None], x[late])[:, 0]
-        loglik[ended] += np.log(hazard.rate(data.stop[ended, None], x[ended])[:, 0])
+        known = 0.0 if data.background is None else data.background[ended]
+        loglik[ended] += np.log(hazard.rate(data.stop[ended, None], x[ended])[:, 0] + known)
         return data.weights * loglik
 
 

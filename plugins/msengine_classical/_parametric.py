@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -17,7 +18,7 @@ from msengine_classical._numerical_fit import fit_numerically
 
 class Parametric(Estimator):
     Options: ClassVar[type[Options]] = LikelihoodOptions
-    capabilities = CAPABILITIES
+    capabilities = replace(CAPABILITIES, excess_hazard=True)
 
     @abstractmethod
     def regression(self, data: TransitionData, options: Any) -> Regression:
@@ -30,7 +31,7 @@ class Parametric(Estimator):
     def fit(
         self, data: TransitionData, options: LikelihoodOptions, rng: np.random.Generator
     ) -> Estimate | Sequence[Estimate]:
-        if options.cure is None:
+        if options.cure is None and data.background is None:
             return self.fit_plain(data, options)
         return fit_numerically(partial(self._with_cure, options=options), data)
 
@@ -42,7 +43,9 @@ class Parametric(Estimator):
 
     def _with_cure(self, data: TransitionData, options: LikelihoodOptions) -> Regression:
         if len(data.transitions) > 1:
-            raise FitError("`cure` is for one transition. Give each a key of its own.")
+            raise FitError(
+                "`cure` and excess hazards are for one transition. Give each its own key."
+            )
         if options.cure is None:
             return self.regression(data, options)
         build = partial(self.regression, options=options)

@@ -11,7 +11,7 @@ from msengine.hazards import PiecewiseConstant
 from msengine.numerics import Exposure
 from msengine.plugin import Estimate, Family, FitError, Floats, Name, Names, Note, TransitionData
 from msengine_classical._families import Regression
-from msengine_classical._likelihood import CAPABILITIES, Likelihood, LikelihoodOptions, Quantities
+from msengine_classical._likelihood import Likelihood, LikelihoodOptions, Quantities
 from msengine_classical._parametric import Parametric
 from msengine_classical._parametric_draws import PiecewiseUncertainty, with_effects
 from msengine_classical._rates import RateRegression, Rates
@@ -71,7 +71,7 @@ class Exponential(Parametric):
 
     name = "exponential"
     Options = ExponentialOptions
-    capabilities = replace(CAPABILITIES, several_transitions=True)
+    capabilities = replace(Parametric.capabilities, several_transitions=True)
     is_candidate = True
 
     def fit_plain(
