@@ -145,3 +145,18 @@ def test_groups_the_reset_clock_and_a_saved_model(tmp_path):
     drawn = ms.plots.martingale_residuals(fit).axes[0].lines[0]
     assert_allclose(drawn.get_ydata(), late.query("group == '0'")["residual"])
     assert len(ms.plots.schoenfeld_residuals(fit).axes) == 3
+
+
+def test_a_tail_is_checked_with_the_estimate_before_it():
+    model = {"estimator": "cox", "formula": "karno", "options": {"ties": "breslow"}, "tail": 100}
+    spec = survival_spec(model, {"event": "status"})
+    fit = ms.fit(spec, VETERAN)
+    table, rows = fit.coefficients(), fit.residuals()
+    z = (table["estimate"] / table["standard_error"])[table["term"].str.startswith("karno")]
+    assert_allclose(fit.term_tests()[["statistic", "df"]], [[z @ z, 2]])
+    expected = fit.cumulative_hazard([VETERAN["time"][1]], VETERAN[1:2]).item()
+    assert rows["residual"][1] == pytest.approx(1 - expected)
+    assert fit.term_tests("likelihood_ratio").empty
+    assert fit.proportionality_test().empty
+    scores = ms.validate(spec, VETERAN, times=[150]).scores.set_index("measure")
+    assert (scores.loc["concordance", "lower"] > 0.5).all()

@@ -45,7 +45,7 @@ def residual_table(results: Results, kind: str) -> pd.DataFrame:
         tables += [names.join(own.reset_index(drop=True))] * bool(len(own))
     if not tables:
         raise MsengineError(
-            "no transition has such residuals. Schoenfeld's need `cox` with a `formula`."
+            "no transition has such residuals. Schoenfeld's need `cox` with a `formula` and no `tail`."
         )
     return pd.concat(tables, ignore_index=True)
 
@@ -102,7 +102,7 @@ def _of_job(results: Results, group: str | None, job: Job) -> Iterator[Transitio
         rows = rows_at_risk(cohort, job.transitions, cohort.at_time_zero())[0].row
         traced = replace(traced, at_zero=replace(data.at_zero, cluster=rows))
     found, instant = None, 0.0
-    if job.estimator and data.events:
+    if job.estimator and data.events and not job.tail:  # with a tail, it saw only the early rows
         found = job.estimator.residuals(data.with_time_zero(), job.options)
     if found and data.at_zero:
         data, traced = data.with_time_zero(), traced.with_time_zero()

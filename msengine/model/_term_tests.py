@@ -64,12 +64,12 @@ class _Regression:
         ]
 
     def positions(self, columns: list[str]) -> list[int]:
-        """Of the effects of these columns, shared or specific to a transition."""
+        """Of the effects of these columns, shared or specific to a transition, and in any tail."""
         moves = {fitted.name for fitted in self.members}
         return [
             at
             for at, name in enumerate(self.parameters)
-            if name in columns
+            if name.removesuffix(" (tail)") in columns
             or (" on " in name and any(moves & _specific_to(name, c) for c in columns))
         ]
 
@@ -155,7 +155,8 @@ def _ratio(results: Results, one: _Regression) -> Iterator[Row]:
     job = next(job for job in plan.jobs if first in job.transitions)
     assert job.estimator is not None
     # A refit that chooses its change points or penalty anew is not nested in the fit.
-    if type(job.estimator).family is Estimator.family and "null_loglik" not in details:
+    is_nested = type(job.estimator).family is not Estimator.family or "null_loglik" in details
+    if job.tail or not is_nested:
         return
     data = replace(estimator_input(plan, job, model.designs[first], cohort), is_replicate=True)
 

@@ -162,7 +162,7 @@ def schoenfeld_residuals(fit: Fit, axes: GivenAxes = None) -> Figure:
             points = _Scatter(part.group, times, values, weights, effects.get(term, np.nan))
             panels.setdefault((part.name, term), []).append(points)
     if not panels:
-        raise MsengineError("Schoenfeld residuals need `cox` with a `formula`.")
+        raise MsengineError("Schoenfeld residuals need `cox` with a `formula` and no `tail`.")
     figure = Panels(min(len(panels), _MOST_PANELS), axes, fit.groups)
     for ax, ((name, term), groups) in zip(figure.axes, panels.items(), strict=False):
         times, counts = np.unique(np.concatenate([g.x for g in groups]), return_counts=True)
