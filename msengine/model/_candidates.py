@@ -27,7 +27,7 @@ from msengine.spec._graph import Graph
 from msengine.spec._model import TransitionSpec
 
 AS_SPECIFIED, BEST = "as in the spec", "best AIC for each transition"
-MOST_PROFILES = 100
+MOST_PROFILES, MOST_PROFILES_WITH_RESET = 2000, 100
 
 
 @dataclass(frozen=True)
@@ -113,7 +113,9 @@ def _is_slow(model: Model) -> bool:
 
 def _as_fit(plan: Plan, model: Model) -> Fit:
     population = model.population
-    if population and population.rows.size > MOST_PROFILES and can_summarise(model):
+    has_reset = any(fitted.clock == "reset" for fitted in model.transitions)
+    most = MOST_PROFILES_WITH_RESET if has_reset else MOST_PROFILES
+    if population and population.rows.size > most and can_summarise(model):
         model = summarise(model, [population])[0]
     return Fit(Results(plan.spec, {None: model}, (), Bootstrap(), {}, quiet=True))
 

@@ -24,6 +24,7 @@ from msengine.model._candidates import (
     AS_SPECIFIED,
     BEST,
     MOST_PROFILES,
+    MOST_PROFILES_WITH_RESET,
     GroupCandidates,
     Scored,
     endpoint_data,
@@ -153,8 +154,9 @@ def _reading() -> Part:
         "Compare them within one approach only: the two likelihoods are of different data.",
         "A multistate model has the candidate on every fitted transition, with the spec's formulas "
         "and clocks, and is averaged over the subjects. Its scores are the whole model's.",
-        f"With over {MOST_PROFILES} covariate profiles, that average is over about 24 groups of "
-        "like subjects, and can differ a little from the fitted model's own.",
+        f"With over {MOST_PROFILES:,} covariate profiles, or {MOST_PROFILES_WITH_RESET} on a reset "
+        "clock, that average is over about 24 groups of like subjects. It then differs from the "
+        "fitted model's own, most of all in the unrestricted mean.",
         "A partitioned model has the candidate on each endpoint alone, without covariates or a life "
         "table. Nothing keeps its curves in order.",
         "An endpoint may be followed after the state is last known. Only the partitioned model and "
