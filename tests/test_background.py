@@ -262,3 +262,10 @@ def test_compare_tries_those_that_can_fit_an_excess():
     table = ms.compare(one_move("weibull"), cohort(200)).set_index("estimator")
     assert "fused_lasso" not in table.index
     assert table.loc["gengamma", "loglik"] >= table.loc[["weibull", "gamma"], "loglik"].max()
+
+
+@pytest.mark.parametrize("move", ["weibull", {"hazard": 0, "clock": "reset"}])
+def test_a_table_that_expects_more_deaths_than_there_are_warns(move):
+    life = {"method": "floor", "table": TABLE.assign(rate=4 * TABLE["rate"])}
+    with pytest.warns(ms.MsengineWarning, match="too high within the follow-up"):
+        ms.fit(one_move(move, life), cohort(200))

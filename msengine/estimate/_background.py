@@ -14,6 +14,7 @@ from msengine.files._table import Table
 from msengine.formula._demography import Demography
 from msengine.formula._design import Design
 from msengine.hazards._background import BackgroundUncertainty, Excess, Floored, WithBackground
+from msengine.hazards._life_table import BEGAN
 from msengine.history._cohort import Cohort
 from msengine.history._transition_data import TransitionData
 from msengine.plugin._estimator import Estimate
@@ -54,7 +55,14 @@ def fit_with_background(
     table, zero = demography.table, data.at_zero
     given = replace(data, life_columns=None, at_zero=zero and replace(zero, life_columns=None))
     if job.estimator is None:
-        return [_joined(own, design, list(_doubts(demography))) for own in fit(given)]
+        # A typed hazard's rows are on the study clock, whatever its own clock is.
+        on_study_clock = data.hazard_x.copy()
+        on_study_clock[:, BEGAN] = 0.0
+        parts = replace(data, life_columns=on_study_clock).split()
+        return [
+            _joined(own, design, [*_too_few_events(demography, part), *_doubts(demography)])
+            for own, part in zip(fit(given), parts, strict=True)
+        ]
     if not demography.is_floor:
         given = replace(given, background=table.rate_then(data.stop, data.hazard_x))
     counts = [(_expected(demography, part), part.weights @ part.event) for part in data.split()]
@@ -70,7 +78,7 @@ def fit_with_background(
             terms=problem.terms,
         ) from None
     joined = []
-    for own, (expected, observed) in zip(estimates, counts, strict=True):
+    for own, part, (expected, observed) in zip(estimates, data.split(), counts, strict=True):
         if own.hazard.jump_times().size and demography.is_floor:
             raise FitError(
                 f"{', '.join(data.transitions)} ({job.estimator.name}): a step estimate has no rate "
@@ -81,7 +89,8 @@ def fit_with_background(
             more["loglik"] = float(own.details["loglik"]) - expected
         details = own.details
         details = details.assign(more) if isinstance(details, xr.Dataset) else {**details, **more}
-        notes = [Note(remark.format(expected, observed), rule="background"), *_doubts(demography)]
+        plain = Note(remark.format(expected, observed), rule="background")
+        notes = [next(_too_few_events(demography, part), plain), *_doubts(demography)]
         joined.append(_joined(replace(own, details=details), design, notes))
     return joined
 
@@ -99,6 +108,19 @@ def _joined(own: Estimate, design: Design, notes: list[Note]) -> Estimate:
 def _expected(demography: Demography, data: TransitionData) -> float:
     gathered = demography.table.cumulative(np.c_[data.start, data.stop], data.hazard_x)
     return float(data.weights @ (gathered[:, 1] - gathered[:, 0]))
+
+
+def _too_few_events(demography: Demography, data: TransitionData) -> Iterator[Note]:
+    """Neither method can go below the table, though the subjects of trials often do."""
+    expected, observed = _expected(demography, data), data.weights @ data.event
+    unit = data.weights.mean() if data.needs_sandwich else 1.0
+    if expected - observed > max(3 * np.sqrt(expected * unit), expected / 10):
+        text = (
+            f"the life table alone expects {expected:,.1f} events, and there are only "
+            f"{observed:,.0f}, so the hazard is too high within the follow-up. These subjects are "
+            "healthier than the table's: lower its rates, or check the ages and `data.unit`."
+        )
+        yield Note(text, True, "background")
 
 
 def _doubts(demography: Demography) -> Iterator[Note]:
