@@ -160,3 +160,17 @@ def test_a_tail_is_checked_with_the_estimate_before_it():
     assert fit.proportionality_test().empty
     scores = ms.validate(spec, VETERAN, times=[150]).scores.set_index("measure")
     assert (scores.loc["concordance", "lower"] > 0.5).all()
+
+
+def test_background_mortality_stays_in_the_checks():
+    table = pd.DataFrame({"age": range(30, 101), "rate": 0.5})
+
+    def spec(formula):
+        model = {"estimator": "exponential", "formula": formula, "background": {"table": table}}
+        return survival_spec(model, {"event": "status", "unit": "days"})
+
+    whole, less = (ms.fit(spec(f), VETERAN) for f in ("karno + trt", "trt"))
+    gain = whole["alive -> dead"].details["loglik"] - less["alive -> dead"].details["loglik"]
+    assert whole.term_tests("likelihood_ratio")["statistic"][0] == pytest.approx(2 * float(gain))
+    expected = whole.cumulative_hazard([VETERAN["time"][1]], VETERAN[1:2]).item()
+    assert whole.residuals()["residual"][1] == pytest.approx(1 - expected)

@@ -170,7 +170,7 @@ def _entry_times(model: Model, rows: Episodes, start: float) -> Floats:
     """When each entered its state, where a hazard out of it depends on that."""
     timed = np.zeros(len(model.graph.states), dtype=bool)
     for fitted, (origin, _) in zip(model.transitions, model.graph.edges, strict=True):
-        timed[origin] |= fitted.clock == "reset" or fitted.design.formula.uses_entry_time
+        timed[origin] |= fitted.clock == "reset" or fitted.design.uses_entry_time
     entered = np.where(timed[rows.origin], rows.entered, 0.0)
     if np.isnan(entered).any():
         raise MsengineError(

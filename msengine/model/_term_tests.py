@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from scipy.special import chdtrc
 
 from msengine._errors import MsengineError
 from msengine._types import Floats
+from msengine.estimate._background import fit_with_background
 from msengine.estimate._dispatch import run_job
 from msengine.estimate._model import TransitionFit
 from msengine.estimate._plan import make_plan
@@ -162,7 +163,9 @@ def _ratio(results: Results, one: _Regression) -> Iterator[Row]:
 
     def loglik(without: list[str]) -> float:
         """Transitions that share something each repeat one value; others each have their own."""
-        estimates = run_job(job, without_terms(data, without), one.group, model.seed)
+        fit = partial(run_job, job, group=one.group, seed=model.seed)
+        design = model.designs[first].without(without)
+        estimates = fit_with_background(fit, job, design, without_terms(data, without))
         parts = [float(each.details["loglik"]) for each in estimates if "loglik" in each.details]
         return parts[0] if len(set(parts)) == 1 else sum(parts)
 
