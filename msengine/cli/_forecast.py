@@ -10,6 +10,7 @@ from msengine.cli._shared import Data, Out, Seed, plain_messages, read_settings
 
 if TYPE_CHECKING:
     from msengine.model._fitted import Fit
+    from msengine.spec._model import ModelSpec
 
 
 def _option(metavar: str, text: str) -> Any:
@@ -105,4 +106,27 @@ def _fitted(path: Path, data: Path | None, cutoff: str | None, blinded: bool) ->
     spec = ModelSpec.load(path)
     if cutoff is not None and spec.data and (spec.data.enrolled or spec.data.origin):
         spec = spec.model_copy(update={"data": spec.data.model_copy(update={"cutoff": cutoff})})
-    return fit(spec.model_copy(update={"by": None, "control": None}) if blinded else spec, data)
+    return fit(_blinded(spec) if blinded else spec, data)
+
+
+def _blinded(spec: "ModelSpec") -> "ModelSpec":
+    """Without `by`, once it is sure that no other key reads that column."""
+    from msengine.estimate._plan import make_plan
+    from msengine.files._grid import header_key
+    from msengine.formula._formula import has_dot
+    from msengine.spec._section import columns_named
+
+    pooled = spec.model_copy(update={"by": None, "control": None})
+    plan = make_plan(pooled)
+    named = [*columns_named(pooled), *columns_named(plan.keys, ("data",))]
+    named += [(("data", "where"), column) for column in (spec.data.where if spec.data else ())]
+    for job in plan.jobs:
+        at = (*job.at, "formula")
+        if has_dot(job.spec.formula or ""):
+            raise plan.source.error(at, "with --blinded, `.` would read the arm. Name the columns.")
+        named += [(at, column) for column in plan.formula(job).columns]
+        named += columns_named(job.options, (*job.at, "options"))
+    for key, column in named:
+        if spec.by and header_key(column) == header_key(spec.by):
+            raise plan.source.error(key, f"with --blinded, '{column}' is not read. Remove it here.")
+    return pooled
