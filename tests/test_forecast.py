@@ -296,3 +296,44 @@ def test_the_command_shows_what_happened_and_stays_blind(tmp_path):
         events.actual[:20].tolist() == np.searchsorted(deaths, events.time[:20], "right").tolist()
     )
     assert "<b>OS" not in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{"formula": "."}, {"formula": "age + C(ARM)"}, {"options": {"strata": "arm"}}],
+)
+def test_a_blinded_forecast_refuses_other_ways_to_the_arm(change, tmp_path):
+    spec = survival_spec({"estimator": "cox"} | change, {"enrolled": "entry"}, by="arm")
+    (path := tmp_path / "spec.yaml").write_text(str(spec))
+    result = CliRunner().invoke(app, ["forecast", str(path), "--events", "survival=9", "--blinded"])
+    assert result.exit_code == 1 and "--blinded" in result.output
+
+
+def test_a_trial_spec_has_the_unit_of_its_model_or_a_warning(tmp_path):
+    survivors(data={"unit": "weeks"}).save(path := tmp_path / "weeks.msengine")
+    fit, plan = survivors(data={"unit": "days"}), {"patients": 120}
+    plan["analyses"] = {"survival": {"times": 3}}
+    result = ms.forecast(fit, plan | {"arms": {n: {"model": str(path)} for n in "AB"}}, draws=100)
+    assert result.time(0.5).item() == pytest.approx(21)
+    for rate, warns in ((0.018, False), (7 * 0.018, True)):
+        arms = {name: {"hazards": {"alive -> dead": rate}} for name in "AB"}
+        result = ms.forecast(fit, plan | {"arms": arms, "states": ["alive", "dead"]}, draws=100)
+        assert any(note.rule == "other_unit" for note in result.notes) == warns
+
+
+def test_patients_whom_the_fit_dropped_are_a_warning():
+    frame = pd.DataFrame({"time": [np.nan, *range(1, 20)], "event": [0, 1] * 10, "entry": 0})
+    spec = survival_spec("exponential", {"enrolled": "entry", "on_invalid": "drop"}, draws=50)
+    result = ms.forecast(ms.fit(spec, frame), {"survival": 5}, draws=100)
+    assert note_on(result, "left_out").warning
+
+
+@pytest.mark.parametrize("fixed", [True, False])
+def test_follow_up_of_a_fixed_length_is_noticed(fixed):
+    """Against visits every 3, which also leave last contacts in heaps."""
+    entry = np.linspace(0, 12, 200)
+    seen = np.minimum(13 - entry, 6) if fixed else (13 - entry) // 3 * 3
+    frame = pd.DataFrame({"entry": entry, "time": seen, "event": np.arange(200) % 9 == 0})
+    fit = ms.fit(survival_spec({"hazard": 0.1}, {"enrolled": "entry"}), frame)
+    result = ms.forecast(fit, {"survival": 40}, cutoff=13, accrual=0, draws=100)
+    assert any(note.rule == "fixed_follow_up" for note in result.notes) == fixed

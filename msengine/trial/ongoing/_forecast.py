@@ -18,7 +18,7 @@ from msengine._types import Floats
 from msengine.model._fitted import Fit, results_of
 from msengine.spec._trial import TrialSpec
 from msengine.trial.ongoing._assumptions import read_assumptions
-from msengine.trial.ongoing._forecast_notes import on_the_data, on_the_futures
+from msengine.trial.ongoing._forecast_notes import on_the_data, on_the_futures, on_the_units
 from msengine.trial.ongoing._futures import Futures, simulate_futures
 from msengine.trial.ongoing._standing import Standing, take_stock
 from msengine.trial.ongoing._targets import Targets, read_targets
@@ -245,6 +245,7 @@ def forecast(
     )
     notes = (
         *on_the_data(standing, is_given),
+        *on_the_units(standing, targets),
         *assumed.notes,
         *on_the_futures(standing, targets, futures),
     )

@@ -8,13 +8,17 @@ from msengine._notes import Note
 from msengine._text import counted, listing
 from msengine.trial.design._schedule import Cut
 from msengine.trial.ongoing._futures import Futures
+from msengine.trial.ongoing._recording import event_times
 from msengine.trial.ongoing._standing import Standing
 from msengine.trial.ongoing._targets import Targets
+from msengine.trial.ongoing._units import ENOUGH_EVENTS, OTHER_UNIT, expected_events, trial_unit
 
 # Shares: of the living who are lost, of the futures, and of the time at risk.
 _MANY_LOST = 0.3
 _RARELY, _AT_TIMES = 0.001, 0.05
 _MOSTLY, _TOO_MUCH_FOR_STEPS = 0.5, 0.02
+# Follow-up seems to have a fixed length if, of those who entered longer ago, most ended near it.
+_NEAR, _MOST, _FEWEST_ENDED = 0.1, 0.8, 10
 
 
 def on_the_data(standing: Standing, is_given: bool) -> Iterator[Note]:
@@ -28,6 +32,8 @@ def on_the_data(standing: Standing, is_given: bool) -> Iterator[Note]:
             "lies after the cut-off, and the forecast does not (`data.cutoff` removes it)."
         )
         yield Note(text, rule="cutoff")
+    yield from _left_out(standing)
+    yield from _fixed_follow_up(standing)
     survival, states = standing.follow_up.survival, standing.follow_up.states
     gaps = (present.so_far - present.alive_until)[survival.followed]
     if (gaps := gaps[gaps > calendar.leeway(standing.cutoff)]).size:
@@ -52,6 +58,55 @@ def on_the_data(standing: Standing, is_given: bool) -> Iterator[Note]:
             "alone."
         )
         yield Note(text, rule="state_lost", count=unseen)
+
+
+def _left_out(standing: Standing) -> Iterator[Note]:
+    notes = standing.results.all_notes
+    if keys := {f"`{n.rule}: drop`" for n in notes if n.rule in ("missing", "on_invalid")}:
+        text = (
+            f"the fit left patients out ({listing(sorted(keys))}), so their events are in no count "
+            "and the dates are late. Fill in their data, or fit without the covariates they lack."
+        )
+        yield Note(text, True, "left_out")
+
+
+def _fixed_follow_up(standing: Standing) -> Iterator[Note]:
+    living = standing.present.take(~standing.graph.absorbing[standing.present.state])
+    earlier = living.so_far - living.alive_until > standing.calendar.leeway(standing.cutoff)
+    if not earlier.any():
+        return
+    length = float(np.median(living.alive_until[earlier]))
+    past = living.take(living.so_far > (1 + _NEAR) * length)
+    ended = past.entry[np.abs(past.alive_until - length) <= _NEAR * length]
+    # Among those who entered together, it is only a date of last contact.
+    if ended.size >= max(_MOST * past.size, _FEWEST_ENDED) and np.ptp(ended) > _NEAR * length:
+        text = (
+            f"follow-up seems to end about {standing.duration(length)} after each patient's entry. "
+            "The forecast has no such end: if the protocol does, the counts are too high and the "
+            "dates too early."
+        )
+        yield Note(text, True, "fixed_follow_up", ended.size)
+
+
+def on_the_units(standing: Standing, targets: Targets) -> Iterator[Note]:
+    """Unless both units are stated, the spec's hazards are the only sign that they differ."""
+    planned, data, present = targets.planned, standing.results.spec.data, standing.present
+    if planned is None or (data and data.unit and trial_unit(planned.spec)):
+        return
+    for name, tally in targets.tallies.items():
+        analysis = planned.design.analyses[name]
+        times, events = event_times(present.history.T, tally.states, present.alive_until)
+        if analysis.compares_proportions or events.sum() < ENOUGH_EVENTS or not times.max() > 0:
+            continue
+        expected = expected_events(planned.design, analysis.estimand, times, planned.spec.seed)
+        if not 1 / OTHER_UNIT < expected / events.sum() < OTHER_UNIT:
+            text = (
+                f"{analysis.endpoint}: the data have {events.sum():,} events where the trial spec's "
+                f"control would have about {expected:,.0f}. If their units of time differ, set "
+                "`data.unit` and the trial's `time_unit`: its cuts, accrual and dropout rest on them."
+            )
+            yield Note(text, True, "other_unit")
+        return
 
 
 def on_the_futures(standing: Standing, targets: Targets, futures: Futures) -> Iterator[Note]:

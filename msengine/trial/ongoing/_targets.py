@@ -13,7 +13,6 @@ from msengine._errors import MsengineError
 from msengine._text import label, listing, suggestion
 from msengine._types import Booleans, Floats, Integers
 from msengine.files._cells import code
-from msengine.files._dates import DAYS
 from msengine.spec._section import source_of
 from msengine.spec._trial import TrialSpec
 from msengine.trial.design._arms import with_models
@@ -21,6 +20,7 @@ from msengine.trial.design._design import TrialDesign, make_design
 from msengine.trial.design._schedule import Cut
 from msengine.trial.ongoing._present import Present
 from msengine.trial.ongoing._standing import Standing
+from msengine.trial.ongoing._units import in_trial_units
 
 MOST_COUNTS = 200
 
@@ -108,8 +108,7 @@ def _of_trial(spec: TrialSpec, standing: Standing) -> Targets:
         elif name in counted:
             raise source_of(spec).error(("analyses", name), rows)
     unit = standing.results.spec.data.unit if standing.results.spec.data else None
-    own = (spec.time_unit or "").casefold().rstrip("s") + "s"
-    scale = DAYS[own] / DAYS[unit] if unit and own in DAYS else 1.0
+    scale = 1 / in_trial_units(unit, spec)
     cuts = tuple(_on_calendar(cut, standing.start, scale) for cut in design.cuts)
     return Targets(tallies, cuts, Planned(spec, design, scale))
 
