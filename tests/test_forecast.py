@@ -337,3 +337,11 @@ def test_follow_up_of_a_fixed_length_is_noticed(fixed):
     fit = ms.fit(survival_spec({"hazard": 0.1}, {"enrolled": "entry"}), frame)
     result = ms.forecast(fit, {"survival": 40}, cutoff=13, accrual=0, draws=100)
     assert any(note.rule == "fixed_follow_up" for note in result.notes) == fixed
+
+
+def test_accrual_that_closed_short_does_not_put_off_a_cut():
+    fit = ms.fit(running_spec("exponential", cutoff=16) | {"draws": 50}, data_at(TRIAL, 60))
+    plan = PLAN | {"patients": 303, "cuts": {"final": {"min_follow_up": 12}}}
+    result = ms.forecast(fit, plan | {"analyses": {"OS": {"cuts": ["final"]}}}, draws=100)
+    assert result.time(0.5).item() == pytest.approx(data_at(TRIAL, 60)["entry"].max() + 12)
+    assert note_on(result, "accrual").warning

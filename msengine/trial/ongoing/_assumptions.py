@@ -18,6 +18,7 @@ from msengine.spec._section import validate
 from msengine.spec._source import Source
 from msengine.spec._trial import Accrual, Scans
 from msengine.trial.design._visits import Visits
+from msengine.trial.ongoing._intake import has_closed
 from msengine.trial.ongoing._losses import Losses
 from msengine.trial.ongoing._recording import is_survival
 from msengine.trial.ongoing._standing import MOST_PATIENTS, Standing, coarsening
@@ -93,6 +94,9 @@ def read_assumptions(
 def _intake(standing: Standing, planned: Planned | None, given: Any, notes: list[Note]) -> Intake:
     enrolled, recent = standing.present.size, _recent_rate(standing)
     total, keys = _read_accrual(given, enrolled)
+    if given is None and planned and (closed := _closed_short(standing, planned)):
+        notes.append(closed)
+        return Intake()
     if (
         total is None
         and planned
@@ -168,6 +172,21 @@ def _no_accrual(standing: Standing) -> Note:
         )
         return Note(text, True, "accrual", 0)
     return Note("No more patients enter (`accrual`).", rule="accrual", count=0)
+
+
+def _closed_short(standing: Standing, planned: Planned) -> Note | None:
+    """A few patients more would put off every cut that waits for the last one's follow-up."""
+    entry, total = np.sort(standing.present.entry), planned.design.patients
+    since = (entry - standing.start) / planned.scale
+    now = (standing.cutoff - standing.start) / planned.scale
+    if entry.size >= total or not has_closed(planned.design, since, now):
+        return None
+    text = (
+        f"nobody has entered since {standing.calendar.text(entry[-1] + standing.calendar.on_entry)}, "
+        f"so accrual is taken as closed at {entry.size:,} of the trial spec's {total:,} patients. "
+        f"If it goes on, give {total} as `accrual`; 0 confirms that it has closed."
+    )
+    return Note(text, True, "accrual", 0)
 
 
 def _rest_of_plan(standing: Standing, planned: Planned) -> PiecewiseConstant:

@@ -1,4 +1,4 @@
-"""How many patients a monitored trial has yet to take in."""
+"""How many patients a running trial has yet to take in."""
 
 import numpy as np
 
@@ -29,23 +29,26 @@ def accrual_start(cut: HeldCut) -> float:
     return float(first) if first > last - first else 0.0
 
 
-def has_closed(cut: HeldCut) -> bool:
-    design, entry = cut.snapshots[0].design, entries(cut)
+def has_closed(design: TrialDesign, entry: Floats, now: float) -> bool:
+    """`entry` is ascending. The times are in the trial's unit, from the start of accrual."""
     if entry.size <= _MISSING_ENTRIES:
         return False
-    recent, quiet = entry[-max(entry.size // 3, _MISSING_ENTRIES) :], cut.time - entry[-1]
+    recent, quiet = entry[-max(entry.size // 3, _MISSING_ENTRIES) :], now - entry[-1]
     if quiet <= max(_MISSING_ENTRIES * np.diff(recent).mean(), _QUIET_SHARE * np.ptp(entry)):
         return False
     if design.accrual is None:
         return True
-    span = np.array([[entry[-1], cut.time]]) - accrual_start(cut)
+    span = np.array([[entry[-1], now]])
     planned = np.diff(design.accrual.cumulative(span, np.empty((1, 0)))).item() * design.patients
     return bool(planned > _MISSING_ENTRIES)
 
 
 def places_left(cut: HeldCut) -> int:
     """Of the trial's total, since randomisation leaves some arms over their size and others under."""
-    return 0 if has_closed(cut) else max(cut.snapshots[0].design.patients - entries(cut).size, 0)
+    design, entry, start = cut.snapshots[0].design, entries(cut), accrual_start(cut)
+    if has_closed(design, entry - start, cut.time - start):
+        return 0
+    return max(design.patients - entry.size, 0)
 
 
 def still_to_enter(design: TrialDesign, entered: Integers, places: int) -> Integers:

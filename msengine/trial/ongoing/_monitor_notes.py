@@ -146,7 +146,7 @@ def _to_come(cut: HeldCut) -> Iterator[Note]:
     if count := places_left(cut):
         text = (
             f"the simulated chance of success has {counted(count, 'patient')} still to enter, to reach "
-            f"the trial spec's {planned:,}. If accrual has closed, set `patients` to {entered:,}."
+            f"the trial spec's {planned:,}. If accrual has closed, lower that to {entered:,}."
         )
         yield Note(text, False, "accrual", count)
     elif entered < planned:
