@@ -116,36 +116,31 @@ def scaling(rng):
 
 
 def methods(rng):
-    print_header("Work", "Seconds", "MB", "Target")
-    for name, target, make in (
+    print_header("Work", "Seconds", "MB")
+    for name, make in (
         (
             "`aft_changepoint`, every test and interval, n = 1,000",
-            "10 s",
             partial(two_change_points, 1000),
         ),
         (
             "`aft_changepoint`, two change points, n = 275,000",
-            "5 s",
             partial(two_change_points, 275_000, change_points=2),
         ),
         (
             "`time_lag`, test and interval, n = 500",
-            "2 s",
             partial(fitting, "time_lag", 500, terms=0, group="arm"),
         ),
         (
             "`time_lag`, one estimate, n = 1,200,000",
-            "5 s, 1 GB",
             partial(fitting, "time_lag", 1_200_000, terms=0),
         ),
         (
             "`tv_cox`, n = 100,000, p = 100, 30 intervals",
-            "120 s, 2 GB",
             partial(fitting, "tv_cox", 100_000, terms=100, intervals=30),
         ),
     ):
         seconds, peak = cost(make(rng=rng))
-        print_row([name, f"{seconds:.2f}", f"{peak:.0f}", target])
+        print_row([name, f"{seconds:.2f}", f"{peak:.0f}"])
 
 
 def protocol(rng):
