@@ -157,7 +157,7 @@ def test_no_flipped_or_missing_byte_gives_other_numbers(tmp_path):
     assert refused > len(whole) / 2
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_the_files_of_each_version_open_whole(version):
     expected = json.loads((REFERENCE / f"version{version}.json").read_text())
     for name, known in expected.items():

@@ -6,6 +6,7 @@ Run once for each new version, from the project's root. The files of a released 
 import json
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 import msengine as ms
@@ -13,9 +14,14 @@ from msengine.storage._archive import VERSION
 
 FOLDER = Path(__file__).parent
 TIMES, PROFILE = [200, 900], {"age": 55, "rx": "Lev", "node4": 1, "sex": 0}
+LIFE_TABLE = pd.DataFrame({"age": range(111), "rate": np.exp(0.09 * (np.arange(111) - 112))})
 MODELS = {
     "scores": [
-        {"estimator": "cox", "formula": "ns(age, 2) + rx", "options": {"strata": "sex"}},
+        {
+            "estimator": "cox",
+            "formula": "ns(age, 2) + rx + offset(node4 / 2)",
+            "options": {"strata": "sex"},
+        },
         {"estimator": "gompertz", "formula": "scale(age)"},
         {"estimator": "lognormal", "formula": "C(node4) * poly(age, 2)", "clock": "reset"},
     ],
@@ -34,6 +40,11 @@ MODELS = {
         {"estimator": "exponential"},
         {"estimator": "time_lag", "options": {"group": "sex", "permutations": 0}},
     ],
+    "lifetime": [
+        {"estimator": "gengamma", "formula": "node4", "options": {"cure": "mixture"}},
+        {"hazard": 0, "background": {"table": LIFE_TABLE, "age": "age"}},
+        {"estimator": "cox", "formula": "node4", "tail": 1200},
+    ],
 }
 RECURRENT = {"recurrent": "event_specific_cox", "additive": "event_specific_aalen"}
 RECURRENT_TIMES, RECURRENT_PROFILE = [6, 24], {"treatment": "thiotepa", "size": 1, "number": 2}
@@ -49,6 +60,7 @@ def models():
             "bootstrap": 2,
             "transitions": dict(zip(spec["transitions"], transitions, strict=True)),
         }
+        spec["data"] |= {"unit": "days", "enrolled": "id"}
         yield name, ms.fit(spec, data), TIMES, PROFILE
     data = pd.read_csv("specs/data/bladder.csv")
     for name, estimator in RECURRENT.items():
