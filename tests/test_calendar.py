@@ -36,6 +36,8 @@ SAS_DAYS = (ENTRIES - pd.Timestamp("1960-01-01")).days
     [
         (ENTRIES, {}),
         (ENTRIES + pd.Timedelta(hours=15), {}),
+        (ENTRIES.tz_localize("Asia/Kolkata"), {}),
+        (ENTRIES.strftime("%Y-%m-%dT23:00-05:00"), {}),
         (ENTRIES.strftime("%d%b%Y"), {}),
         (ENTRIES.strftime("%d/%m/%Y"), {"date_format": "%d/%m/%Y"}),
         (ENTRIES.strftime("%Y%m%d").astype(int), {"date_format": "%Y%m%d"}),
