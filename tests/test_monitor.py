@@ -425,3 +425,15 @@ def test_model_specs_share_one_calendar():
     survival["data"]["unit"] = "weeks"
     with pytest.raises(ms.MsengineError, match="are in days, weeks"):
         ms.monitor(spec, [pfs, survival], data, cutoffs=450)
+
+
+def test_row_order_does_not_change_the_chance_of_success():
+    spec = two_looks(time_unit="years", replicates=200)
+    data = in_days(ms.simulate(spec, 1))
+    data[["PFS", "OS"]] = np.ceil(data[["PFS", "OS"]] / 100) * 100
+    first, second = (
+        ms.monitor(spec, illness_death(unit="days"), own, cutoffs=300).success["estimate"]
+        for own in (data, data[::-1])
+    )
+    assert ((first > 0) & (first < 1)).any()
+    assert first.equals(second)

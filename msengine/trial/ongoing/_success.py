@@ -94,6 +94,8 @@ class _Future:
             present_states(cohort, cut.cutoff(snapshot), plan.keys).scaled(snapshot.scale)
             for cohort in snapshot.cohorts
         ]
+        # Subjects who are otherwise alike are in the order of the rows.
+        by_arm = [own.take(np.argsort(own.entry, kind="stable")) for own in by_arm]
         strata = [snapshot.strata[arm][own.subject] for arm, own in enumerate(by_arm)]
         self._cells = snapshot.cells
         real = [by_arm[cell.arm].take(strata[cell.arm] == cell.stratum) for cell in self._cells]
