@@ -269,3 +269,23 @@ def test_a_table_that_expects_more_deaths_than_there_are_warns(move):
     life = {"method": "floor", "table": TABLE.assign(rate=4 * TABLE["rate"])}
     with pytest.warns(ms.MsengineWarning, match="too high within the follow-up"):
         ms.fit(one_move(move, life), cohort(200))
+
+
+def test_groups_by_sex_each_have_their_own_rates(tmp_path):
+    fit = ms.fit(one_move({"hazard": 0}, by="sex"), cohort(60))
+    fit.save(tmp_path / "model.msm")
+    people = pd.DataFrame({"age": 70, "sex": list(fit.groups), "year": 2003})
+    expected = np.exp(-dying(people, 0)[:, 10 * 360 - 1])
+    for model in (fit, ms.load(tmp_path / "model.msm")):
+        for more in ({}, {"sex": "female"}):
+            found = model.survival([10], {"age": 70, "year": 2003} | more)
+            assert_allclose(found.to_numpy().ravel(), expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "later", [{"changes": {5: {"age": 75}}}, {"waning": {"from": 1, "until": 2, "to": {"age": 75}}}]
+)
+def test_nobody_ages_twice(later):
+    fit = ms.fit(one_move({"hazard": 0}), cohort(60))
+    with pytest.raises(ms.DataError, match="takes 'age' at time 0 and adds the time since"):
+        fit.survival([10], **later)

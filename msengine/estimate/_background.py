@@ -40,6 +40,9 @@ def demography_of(plan: Plan, job: Job, cohort: Cohort, table: Table) -> Demogra
     for column, wrong, problem in found.faults(cohort.covariates, cohort.first_row):
         rows = np.isin(np.arange(len(table)), cohort.first_row[wrong])
         raise table.error(column, rows, problem, "Correct it, or extend the table.")
+    if found.sex and found.sex == plan.spec.by:
+        # A group has its own sex's rates, whatever covariates a prediction gives.
+        return found.of_sex(cohort.covariates, cohort.first_row[:1])
     return found
 
 

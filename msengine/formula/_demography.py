@@ -1,7 +1,7 @@
 """Finding subjects in a life table, by the columns that `background` names."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -47,6 +47,12 @@ class Demography:
             raise ValueError(f"{column} '{label(covariates[column][rows][wrong][0])}' {problem}.")
         x[:, BEGAN] = np.nan_to_num(entered) if self.table.reset else 0.0
         return x
+
+    def of_sex(self, covariates: Mapping[str, Covariate], row: Integers) -> "Demography":
+        """With only the rates of this row's sex, so that it needs no column for sex."""
+        at = int(self._columns(covariates, row)[0, SEX])
+        table = replace(self.table, rates=self.table.rates[[at]])
+        return replace(self, table=table, sex=None, sexes=[self.sexes[at]])
 
     def faults(
         self, covariates: Mapping[str, Covariate], rows: Integers

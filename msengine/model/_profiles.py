@@ -81,6 +81,17 @@ def read_values(values: Mapping[str, Any], model: Model, name: str) -> Covariate
     return _read_columns(table, list(values), model.designs)
 
 
+def read_later_values(values: Mapping[str, Any], model: Model, name: str) -> Covariates:
+    """Values that hold from some time after 0."""
+    at_zero = {c for d in model.designs if d.demography for c in d.demography.numbers}
+    if fixed := [repr(column) for column in values if column in at_zero]:
+        raise DataError(
+            f"{name}: `background` takes {listing(fixed)} at time 0 and adds the time since, so "
+            "it cannot be set later. Give it in `covariates`."
+        )
+    return read_values(values, model, name)
+
+
 def _read_columns(table: Table, columns: Sequence[str], designs: Sequence[Design]) -> Covariates:
     numeric = {c for d in designs for c in d.formula.used_columns() if c not in d.text_levels}
     numeric |= {c for d in designs if d.demography for c in d.demography.numbers}

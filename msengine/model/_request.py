@@ -13,7 +13,7 @@ from msengine._types import Floats, Integers
 from msengine.estimate._model import Model
 from msengine.formula._profiles import Profiles
 from msengine.history._arguments import read_time, read_times, state_position
-from msengine.model._profiles import read_profiles, read_values
+from msengine.model._profiles import read_later_values, read_profiles, read_values
 from msengine.predict._query import Start
 from msengine.spec._data import FileSpec
 
@@ -115,7 +115,8 @@ def read_request(
     periods = {0.0: profiles}
     for time in sorted(changes, key=lambda time: read_time(time, "each key of changes")):
         values = {column: value for column, value in changes[time].items() if column not in unused}
-        profiles = periods[float(time)] = profiles.changed(read_values(values, model, "changes"))
+        read = read_later_values if float(time) else read_values
+        profiles = periods[float(time)] = profiles.changed(read(values, model, "changes"))
     is_given = conditions.get("from_state") is not None or start.time > 0
     is_timed = conditions.get("time_in_state") is not None
     return Request(model, asked, start, periods, is_given, is_timed)

@@ -13,7 +13,7 @@ from msengine.estimate._results import Results
 from msengine.hazards import Hazard
 from msengine.history._arguments import read_time
 from msengine.model._process import process_of
-from msengine.model._profiles import read_values
+from msengine.model._profiles import read_later_values
 from msengine.model._request import Request, Waning
 from msengine.predict._process import Process, Transition, as_intensities
 
@@ -34,7 +34,7 @@ def read_waning(results: Results, group: str | None, request: Request, given: An
     if isinstance(to, Mapping):
         if not to:
             raise MsengineError(_FORM)
-        values = read_values(to, model, "waning")
+        values = read_later_values(to, model, "waning")
         periods = {time: profiles.changed(values) for time, profiles in request.periods.items()}
         affected = [at for at, design in enumerate(model.designs) if set(design.columns) & set(to)]
         return Waning(start, end, group, model, periods, tuple(affected))
