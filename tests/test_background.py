@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
+from scipy.optimize import minimize
 
 import msengine as ms
 from support import endpoints_spec, shared, survival_spec, trial_spec
@@ -289,3 +291,22 @@ def test_nobody_ages_twice(later):
     fit = ms.fit(one_move({"hazard": 0}), cohort(60))
     with pytest.raises(ms.DataError, match="takes 'age' at time 0 and adds the time since"):
         fit.survival([10], **later)
+
+
+def test_a_small_excess_is_fitted_at_the_highest_of_its_peaks():
+    """A few die within months, and the rest have an excess that grows."""
+    people = pd.DataFrame({"age": [82.0], "sex": "male", "year": 2001.0})
+    early, late = (-np.log((np.arange(size) + 0.5) / size) for size in (18, 300))
+    time = np.r_[0.5 * early**0.5, np.interp(late, dying(people, 0.05 * DAYS / 3)[0], DAYS)]
+    time = np.ceil(12 * time) / 12
+    known = mortality(82 + time, "male", 2001 + time)
+
+    def minus_loglik(theta):
+        law = stats.lognorm(np.exp(theta[1]), scale=np.exp(theta[0]))
+        return -np.log(law.pdf(time) + known * law.sf(time)).sum()
+
+    peaks = [-minimize(minus_loglik, start).fun for start in ([2.5, -0.7], [3.5, 0.7])]
+    assert np.ptp(peaks) > 0.1
+    fit = ms.fit(one_move("lognormal"), people.loc[[0] * time.size].assign(time=time, event=1))
+    details = fit[MOVE].details
+    assert_allclose(details["loglik"] + details["expected_events"], max(peaks), atol=1e-3)

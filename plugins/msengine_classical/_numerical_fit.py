@@ -4,7 +4,7 @@ A row's likelihood depends on the effects only through its predictor, so the cos
 does not grow with the number of terms.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import combinations
 
@@ -23,6 +23,8 @@ _NO_GAIN, _NO_CURVATURE = 1e-8, 1e-6
 _ROWS_TO_BEGIN_WITH = 600  # of events, and of the others
 _FAR_FROM_START = 2.0
 _HANDICAP = 2.0  # a peak is preferred to a climb without end, unless it is this much lower
+_SMALL_EXCESS = 0.7  # of the events; below it, the likelihood is searched for further peaks
+_STEPS_TO_A_START, _STEPS_TO_A_PEAK, _HIGHER = 15, 25, 1e-3
 
 
 class _Rows:
@@ -83,6 +85,25 @@ class _Rows:
             kept.append(part[stride // 2 :: stride])
         rows = np.concatenate(kept)
         return _Rows(self._family, replace(data, weights=weights).take(rows), self.design[rows, 1:])
+
+    def excess_share(self, theta: Floats) -> float:
+        """The share of the events that the fitted hazard accounts for, and not the background."""
+        alone = _Rows(self._family, replace(self.data, background=None), self.design[:, 1:])
+        predictor, shapes = self.design @ theta[self._linear], theta[1 : self.size]
+        with np.errstate(all="ignore"):
+            gaps = (alone._each(predictor, shapes) - self._each(predictor, shapes))[self._ended]
+            weights = self.data.weights[self._ended]
+            return float(weights @ np.nan_to_num(np.exp(gaps / weights))) / self.events
+
+    def guesses(self) -> Iterator["_Rows"]:
+        """Without a background, as if the excess were all early, mostly early, or mostly late."""
+        data = self.data
+        order = self._ended[np.argsort(data.stop[self._ended], kind="stable")]
+        few, scattered = 1 + order.size // 8, order[::8]
+        for events in (order[:few], np.r_[order[:few], scattered], np.r_[order[-few:], scattered]):
+            event = np.isin(np.arange(data.event.size), events)
+            guessed = replace(data, event=event, background=None)
+            yield _Rows(self._family, guessed, self.design[:, 1:])
 
     def _each(self, predictor: Floats, shapes: Floats) -> Floats:
         family, data, late, ended = self._family, self.data, self._late, self._ended
@@ -147,19 +168,46 @@ def _highest(family: Regression, rows: _Rows) -> _End:
     if rows.data.stop.size > 3 * _ROWS_TO_BEGIN_WITH:
         some, peaks = rows.thinned(), list[Floats]()
         for rough in (_climb(some, start, family.limits) for start in starts):
-            is_new = not any(np.allclose(rough.theta, peak, atol=0.01) for peak in peaks)
-            peaks += [rough.theta] * (is_new and not _has_failed(family, rough))
+            peaks += [rough.theta] * (_is_new(rough, peaks) and not _has_failed(family, rough))
         ends = [_climb(rows, peak, family.limits) for peak in peaks]
     if all(end.heading is not None for end in ends):
         ends += [_climb(rows, start, family.limits) for start in starts]
     handicap = _HANDICAP * rows.events / rows.data.events
-    return max(ends, key=lambda end: end.loglik - handicap * _has_failed(family, end))
+
+    def height(end: _End) -> float:
+        return end.loglik - handicap * _has_failed(family, end)
+
+    best = max(ends, key=height)
+    if rows.data.background is not None and rows.excess_share(best.theta) < _SMALL_EXCESS:
+        for other in _other_excesses(family, rows, best):
+            best = other if other.loglik > height(best) + _HIGHER else best
+    return best
 
 
-def _climb(rows: _Rows, theta: Floats, limits: Floats) -> _End:
+def _other_excesses(family: Regression, rows: _Rows, known: _End) -> Iterator[_End]:
+    """Where the life table could explain most events, an early and a late excess can each be a peak.
+
+    Climbs without end are dropped: a spike on one event has an unbounded likelihood.
+    """
+    some, limits = rows.thinned(), family.limits
+    peaks = [_climb(some, known.theta, limits, _STEPS_TO_A_PEAK).theta]
+    for guess in some.guesses():
+        start = _climb(guess, family.start, limits, _STEPS_TO_A_START).theta
+        rough = _climb(some, start, limits, _STEPS_TO_A_PEAK)
+        if rough.heading is None and _is_new(rough, peaks):
+            peaks.append(rough.theta)
+            if (end := _climb(rows, rough.theta, limits, _STEPS_TO_A_PEAK)).heading is None:
+                yield end
+
+
+def _is_new(end: _End, peaks: list[Floats]) -> bool:
+    return not any(np.allclose(end.theta, peak, atol=0.01) for peak in peaks)
+
+
+def _climb(rows: _Rows, theta: Floats, limits: Floats, steps: int = _MOST_STEPS) -> _End:
     """Newton's method within limits. Unlike `maximise`, it bears the noise of differences."""
     value, idle, heading = rows.loglik(theta), 0, np.zeros(theta.size)
-    for _ in range(_MOST_STEPS):
+    for _ in range(steps):
         scores, information = rows.derivatives(theta)
         if not (np.isfinite(value) and np.isfinite(information).all()):
             return _End(theta, -np.inf, scores, np.zeros(information.shape), heading)
