@@ -61,6 +61,8 @@ def overlays(
         clock = "Time in the state" if panel.is_reset else "Time"
         y = "Hazard" if panel.is_hazard else "Free of the event"
         label_axes(ax, panel.title, clock + f" ({unit})" * bool(unit), y)
+        if panel.is_hazard:  # a power of ten above the axis would run into the title
+            ax.ticklabel_format(axis="y", style="plain")
         ax.set(
             xlim=(0, min(panel.end, times[-1])), ylim=(0, _top(panel) if panel.is_hazard else 1.02)
         )
