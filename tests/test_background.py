@@ -310,3 +310,23 @@ def test_a_small_excess_is_fitted_at_the_highest_of_its_peaks():
     fit = ms.fit(one_move("lognormal"), people.loc[[0] * time.size].assign(time=time, event=1))
     details = fit[MOVE].details
     assert_allclose(details["loglik"] + details["expected_events"], max(peaks), atol=1e-3)
+
+
+def test_a_table_counted_twice_or_not_at_all_gets_a_warning():
+    alone = {"hazard": 0, "background": BACKGROUND}
+
+    def warned(*moves):
+        fit = ms.fit(endpoints_spec([*moves], {"unit": "years"}), cohort(50))
+        return " ".join(note.text for note in fit.notes if note.warning)
+
+    assert "from progressed has `background`" in warned({"hazard": 0.3}, alone, {"hazard": 0.2})
+    assert "count twice" in warned(alone, alone, alone)
+    assert "`background`" not in warned({"hazard": 0.3}, alone, alone)
+
+
+def test_an_infinite_mean_has_no_warning_on_accuracy():
+    move = {"estimator": "loglogistic", "options": {"cure": "mixture"}}
+    fit = ms.fit(survival_spec(move), cohort(60).assign(event=lambda d: d["time"] < 3))
+    with pytest.warns(ms.MsengineWarning) as caught:
+        assert fit.restricted_mean([np.inf]).item() == np.inf
+    assert ["is infinite" in str(each.message) for each in caught] == [True]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import xarray as xr
 
 from msengine._errors import DataError, FitError
 from msengine._notes import Note
+from msengine._text import listing
 from msengine.estimate._plan import Job, Plan
 from msengine.files._table import Table
 from msengine.formula._demography import Demography
@@ -44,6 +46,33 @@ def demography_of(plan: Plan, job: Job, cohort: Cohort, table: Table) -> Demogra
         # A group has its own sex's rates, whatever covariates a prediction gives.
         return found.of_sex(cohort.covariates, cohort.first_row[:1])
     return found
+
+
+def check_placement(plan: Plan) -> Iterator[Note]:
+    """The population's deaths should count once in each living state."""
+    graph = plan.graph
+    tables = {
+        at: plan.demographies[job.at].table
+        for job in plan.jobs
+        if job.spec.background
+        for at in job.transitions
+    }
+    for a, b in combinations(tables, 2):
+        is_same = np.array_equal(tables[a].rates, tables[b].rates)
+        if is_same and graph.edges[a][0] == graph.edges[b][0]:
+            text = (
+                f"{graph.transitions[a]} and {graph.transitions[b]} have the same life table, so "
+                "its deaths count twice. Keep `background` on one of them."
+            )
+            yield Note(text, True, "background")
+    ageless = sorted({origin for origin, _ in graph.edges} - {graph.edges[at][0] for at in tables})
+    if ageless and any(graph.absorbing[graph.edges[at][1]] for at in tables):
+        text = (
+            f"no transition from {listing([graph.states[at] for at in ageless])} has `background`, "
+            "so nobody ages there, and long-term survival may be too high. Add it to a "
+            "transition to death, if only with `method: floor`."
+        )
+        yield Note(text, True, "background")
 
 
 def fit_with_background(

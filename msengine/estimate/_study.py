@@ -13,7 +13,7 @@ from msengine._errors import DataError
 from msengine._notes import Note
 from msengine._text import counted, listing
 from msengine._types import Integers
-from msengine.estimate._background import demography_of
+from msengine.estimate._background import check_placement, demography_of
 from msengine.estimate._left_out import LEFT_OUT
 from msengine.estimate._plan import Job, Plan, blame, require
 from msengine.files._grid import header_key
@@ -73,6 +73,7 @@ def read_study(plan: Plan, data: Any) -> Study:
         notes.extend(
             replace(note, group=group) for note in chain(_late_starters(plan, cohort), own)
         )
+    notes.extend(check_placement(plan))
     return study
 
 

@@ -207,7 +207,8 @@ def _allowed_error(request: Request, curves: Curves, name: str) -> float:
         return float(_PROMISED_ACCURACY * last)
     if request.state_values is not None and (largest := np.abs(request.state_values).max()):
         curves = replace(curves, values=curves.values / largest)
-    return _ACCURACY_OF_A_MEAN * np.abs(curves.values[np.isfinite(curves.values)]).max(initial=0.0)
+    finite = np.abs(curves.values[np.isfinite(curves.values)])
+    return float(_ACCURACY_OF_A_MEAN * finite.max()) if finite.any() else np.inf
 
 
 def _endless(request: Request, curves: Curves, name: str) -> list[str]:
