@@ -243,3 +243,9 @@ def test_the_six_hypotheses_have_their_published_bounds_and_power():
     power = least["cumulative_power"].max("look")
     assert_share(power, [0.9, 0.86, 0.851, 0.85, 0.8912, 0.953], 4000)
     assert not [note for note in result.notes if note.warning]
+
+
+def test_a_graph_without_arrows_is_a_warning():
+    analyses = {name: {"times": 2, "alpha": 0.01} for name in ("PFS", "OS")}
+    with pytest.warns(ms.MsengineWarning, match="passes no alpha on"):
+        ms.simulate(trial_spec(analyses=analyses, multiplicity="graph"), 1)

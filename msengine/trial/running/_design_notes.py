@@ -49,6 +49,8 @@ def _levels(spec: TrialSpec, design: TrialDesign) -> Iterator[Note]:
                 "an analysis that gains alpha has its earlier looks read again, even if it has "
                 "finished. Set `look_back: false` if the protocol does not allow that."
             )
+        if spec.multiplicity == "graph" and not design.hypotheses.weights.any():
+            yield Note("the graph passes no alpha on. Give the analyses `passes_to`.", warning=True)
     if margins := [name for name, analysis in spec.analyses.items() if analysis.margin]:
         yield Note(
             f"the type I error of {listing(margins)} is simulated with equal arms and no margin. "
