@@ -205,3 +205,11 @@ def test_cure_at_visits_and_what_it_refuses():
     both = replace(rows_of(frame), transitions=("a -> b", "a -> c"))
     with pytest.raises(FitError, match="one transition"):
         estimate("exponential", both, cure="mixture")
+
+
+def test_a_candidate_is_compared_with_its_warnings():
+    data = pd.DataFrame({"time": stats.weibull_min(1.5).ppf(np.arange(1, 60) / 60), "event": 1})
+    cured = {"estimator": "weibull", "options": {"cure": "mixture"}}
+    plain, with_cure = ms.compare(survival_spec("weibull"), data, ["weibull", cured])["problem"]
+    assert not plain
+    assert "these data show no cure" in with_cure

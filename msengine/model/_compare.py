@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from msengine._errors import FitError, SpecError
+from msengine._notes import Note
 from msengine.estimate._dispatch import run_estimable
 from msengine.estimate._joint_fit import fit_jointly
 from msengine.estimate._model import Model, TransitionFit
@@ -55,7 +56,7 @@ def compare(
     pandas.DataFrame
         A row per group, transition and candidate, the best AIC first, with `loglik`, `parameters`,
         `aic`, `delta_aic` and `bic` (which counts events). `distance` is the largest gap to the
-        Nelson-Aalen cumulative hazard, and `problem` says why a candidate has no fit.
+        Nelson-Aalen cumulative hazard, and `problem` has a candidate's warnings, or why it has no fit.
 
     Where states are seen at visits, the likelihood is the whole model's. A candidate then takes all
     the fitted transitions at once and has one row, and only parametric ones can be compared.
@@ -157,7 +158,11 @@ def _try(original: Plan, candidate: TransitionSpec, data: Any) -> Iterator[Row]:
                 }
                 continue
             (estimate,) = found.estimates
-            row["problem"] = " ".join(note.text.partition(" (")[0] for note in found.notes)
+            left_out = [note.text.partition(" (")[0] for note in found.notes]
+            doubts = [
+                note.text for note in estimate.notes if isinstance(note, Note) and note.warning
+            ]
+            row["problem"] = " ".join([*left_out, *doubts])
             fitted = TransitionFit(name, label, job.spec.clock, estimate.hazard)
             fitted = replace(fitted, given_details=estimate.details, design=found.design)
             alone = Model(
