@@ -240,7 +240,7 @@ def _alpha(spec: TrialSpec, design: TrialDesign, rule: StoppingRule) -> Iterator
             f"Alpha is spent {_spending(own.spending)}, "
             f"according to the fraction observed of the planned {planned}."
         )
-    if not all(test.is_like(rule.analysis.tests[0]) for test in rule.analysis.tests):
+    if not rule.analysis.has_one_test:
         yield "Where the test changes, the bounds take the looks as independent, which is safe."
     if own.futility_only:
         yield f"No alpha is spent at {_numbered(own.futility_only)}, held for futility only."

@@ -79,8 +79,8 @@ def bounds_at_each_level(
 
 def _fractions(own: TypicalLooks) -> dict[str, Floats]:
     """Where the test changes between looks, their information has no common scale."""
-    tests, futility = own.rule.analysis.tests, own.rule.futility_z
-    comparable = all(test.is_like(tests[0]) for test in tests) and own.information[-1] > 0
+    futility = own.rule.futility_z
+    comparable = own.rule.analysis.has_one_test and own.information[-1] > 0
     information = own.information if comparable else np.maximum(own.events, 1e-9)
     return {
         "information": information / information[-1],

@@ -75,9 +75,8 @@ def _information_for_beta(design: TrialDesign, name: str) -> Floats | None:
     milestone is far from in proportion to the events.
     """
     analysis = design.analyses[name]
-    (test, *later), futility = analysis.tests, analysis.spec.futility
-    is_one_test = all(other.is_like(test) for other in later)
-    if not (futility and futility.beta and is_one_test) or test.method.name == "logrank":
+    test, futility = analysis.tests[0], analysis.spec.futility
+    if not (futility and futility.beta and analysis.has_one_test) or analysis.is_logrank:
         return None
     try:
         timeline = expected_timeline(design)

@@ -73,6 +73,15 @@ class Analysis:
         return len(self.cuts)
 
     @property
+    def has_one_test(self) -> bool:
+        return all(test.is_like(self.tests[0]) for test in self.tests)
+
+    @property
+    def is_logrank(self) -> bool:
+        """Unweighted, at every look."""
+        return all(test.method.name == "logrank" for test in self.tests)
+
+    @property
     def compares_proportions(self) -> bool:
         """Its event is a success, such as a response, and the time to it does not matter."""
         return self.tests[-1].effect == "proportion"

@@ -137,7 +137,7 @@ class Assessment:
         """For conditional power: an undecided log-rank test between two of its looks."""
         course = self.courses[at]
         between = 0 < course.held < course.rule.analysis.looks and not np.isnan(course.z[-1])
-        return between and _is_log_rank(course) and not self.rejected[at]
+        return between and course.rule.analysis.is_logrank and not self.rejected[at]
 
     def conditional_power(self, at: int, hazard_ratio: float | None) -> float:
         """At its present alpha, if the events to come have this ratio; None is the trend so far."""
@@ -159,14 +159,10 @@ class Assessment:
         if not self.alphas[at] or (ended := course.stagewise(self.alphas[at])) is None:
             return np.nan, np.nan
         look, p_value, mean = ended
-        if not _is_log_rank(course):
+        if not course.rule.analysis.is_logrank:
             return p_value, np.nan
         log_ratio, error = cox_estimate(self.tables[self.design.hypotheses.each[at]][look])[:, 0]
         return p_value, float(np.exp(log_ratio + (course.z[look] - mean) * error))
-
-
-def _is_log_rank(course: Course) -> bool:
-    return all(test.method.name == "logrank" for test in course.rule.analysis.tests)
 
 
 def _repeated(test: LookTest, tables: RiskTables, critical: float) -> Floats:

@@ -15,7 +15,7 @@ from msengine.trial.design._arms import model_of
 from msengine.trial.design._design import TrialDesign
 from msengine.trial.design._schedule import Cut
 from msengine.trial.design._visits import with_noise
-from msengine.trial.planning._approximation import Approximation, Comparison, is_logrank, obstacle
+from msengine.trial.planning._approximation import Approximation, Comparison, obstacle
 from msengine.trial.running._design_notes import design_notes
 from msengine.trial.running._effect_notes import effect_notes
 from msengine.trial.running._look_notes import overrun
@@ -165,7 +165,7 @@ def _schoenfeld(found: Approximation) -> Iterator[Note]:
     hypotheses = found.design.hypotheses
     for hypothesis, alpha in zip(hypotheses.each, hypotheses.alphas.tolist(), strict=True):
         own, name = found.comparisons[hypothesis], found.design.label(hypothesis)
-        if not is_logrank(own.rule.analysis):
+        if not own.rule.analysis.is_logrank:
             continue
         other = replace(own, by_schoenfeld=not own.by_schoenfeld).chances(alpha)[0].sum()
         if abs(other - found.at_start[hypothesis][0].sum()) > _NOTICEABLE:

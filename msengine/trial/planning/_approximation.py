@@ -21,14 +21,9 @@ from msengine.trial.analysis._moments import (
 )
 from msengine.trial.analysis._plan import stopping_rules
 from msengine.trial.analysis._stopping import StoppingRule
-from msengine.trial.analysis._tests import LogRank
 from msengine.trial.design._analyses import Analysis
 from msengine.trial.design._design import TrialDesign
 from msengine.trial.design._hypotheses import Hypothesis
-
-
-def is_logrank(analysis: Analysis) -> bool:
-    return all(type(test.method) is LogRank for test in analysis.tests)
 
 
 def obstacle(analysis: Analysis) -> str | None:
@@ -36,9 +31,9 @@ def obstacle(analysis: Analysis) -> str | None:
     tests, futility = analysis.tests, analysis.spec.futility
     for test in (test for test in tests if not has_moments(test)):
         return f"the z of `{test.method.name}` has no known distribution under an effect"
-    if not all(test.is_like(tests[0]) for test in tests):
+    if not analysis.has_one_test:
         return "its test changes between looks, whose correlation is then unknown"
-    if futility and futility.hazard_ratio and not is_logrank(analysis):
+    if futility and futility.hazard_ratio and not analysis.is_logrank:
         return f"it gives up by the hazard ratio, but succeeds by `{tests[0].method.name}`"
     return None
 
@@ -95,7 +90,7 @@ class Comparison:
         analysis, margin = self.rule.analysis, self.rule.analysis.spec.margin
         found = [
             schoenfeld(look.counts, test.is_stratified, margin)
-            if self.by_schoenfeld and is_logrank(analysis)
+            if self.by_schoenfeld and analysis.is_logrank
             else look.moments(partial(moments, test, margin=margin))
             for test, look in zip(analysis.tests, self.looks, strict=True)
         ]
