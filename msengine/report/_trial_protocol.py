@@ -17,7 +17,7 @@ from msengine.report._trial_words import (
     subgroup_name,
     weight,
 )
-from msengine.spec._spending import Spending
+from msengine.spec._spending import Spending, follows_fractions
 from msengine.spec._trial import TrialSpec, family_level
 from msengine.trial.analysis._stopping import StoppingRule
 from msengine.trial.design._analyses import Analysis, LookTest, Population
@@ -231,7 +231,7 @@ def _alpha(spec: TrialSpec, design: TrialDesign, rule: StoppingRule) -> Iterator
         yield f"Its spending times are fixed at {fractions}."
     elif _has_one_spending(design):
         yield f"It is planned for {planned}."
-    elif not _spends_by_time(own.spending):
+    elif not follows_fractions(own.spending):
         yield f"Alpha is spent {_spending(own.spending)}."
     elif own.information:
         yield f"Alpha is spent {_spending(own.spending)}, at the fixed spending times {fractions}."
@@ -246,15 +246,11 @@ def _alpha(spec: TrialSpec, design: TrialDesign, rule: StoppingRule) -> Iterator
         yield f"No alpha is spent at {_numbered(own.futility_only)}, held for futility only."
 
 
-def _spends_by_time(spending: Spending) -> bool:
-    return spending.function not in ("typed", "haybittle_peto")
-
-
 def _has_one_spending(design: TrialDesign) -> bool:
     """Then it is said once for all."""
     specs = [analysis.spec for analysis in design.analyses.values() if analysis.looks > 1]
     alike = all(own.spending == specs[0].spending for own in specs)
-    return len(specs) > 1 and alike and _spends_by_time(specs[0].spending)
+    return len(specs) > 1 and alike and follows_fractions(specs[0].spending)
 
 
 def _shared_spending(design: TrialDesign) -> Iterator[str]:

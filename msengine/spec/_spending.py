@@ -87,3 +87,8 @@ class Futility(Section):
         if self.spending.function == "haybittle_peto":
             raise KeyProblem(("spending",), "haybittle_peto cannot spend beta. Choose another.")
         return self
+
+
+def follows_fractions(spending: Spending) -> bool:
+    """The others spend by the look's number. A function, since a spec's attributes are its keys."""
+    return spending.function not in ("typed", "haybittle_peto")

@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 from scipy.special import exprel, log_ndtr, ndtr, ndtri
 
 from msengine._types import Floats
-from msengine.spec._spending import Spending
+from msengine.spec._spending import Spending, follows_fractions
 
 # Looks closer than this in information are taken to be this far apart, which is conservative.
 _LEAST_GROWTH = 1.002
@@ -30,7 +30,7 @@ def alpha_spent(spending: Spending, alpha: float, fractions: Floats) -> Floats:
             return 2 * ndtr(ndtri(alpha / 2) / np.sqrt(fractions))
     if spending.function == "pocock":
         return alpha * np.log1p((np.e - 1) * fractions)
-    if spending.function in ("typed", "haybittle_peto"):
+    if not follows_fractions(spending):
         shares = np.array(spending.cumulative or range(1, fractions.shape[-1] + 1))
         return np.broadcast_to(alpha * shares / shares[-1], fractions.shape)
     if spending.rho:

@@ -9,6 +9,7 @@ from scipy.special import ndtr
 from msengine._notes import Note
 from msengine._text import listing
 from msengine.model._fitted import results_of
+from msengine.spec._spending import follows_fractions
 from msengine.spec._trial import TrialSpec
 from msengine.trial.analysis._expected_cuts import Condition, ExpectedCut
 from msengine.trial.design._arms import model_of
@@ -149,7 +150,7 @@ def _odd_looks(name: str, own: Comparison) -> Iterator[Note]:
         if scarce:
             text = f"{place} rests on {scarce}, too few for a large-sample power. {_SIMULATE}"
             yield Note(text, True, "few_events")
-    by_time = analysis.spec.spending.function not in ("typed", "haybittle_peto")
+    by_time = follows_fractions(analysis.spec.spending)
     if by_time and (own.rule.spending_time(own.typical.events)[:-1] == 1).any():
         text = (
             f"{name}: an interim look already has the {own.rule.planned[-1]:,.0f} events planned for "

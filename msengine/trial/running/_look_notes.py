@@ -8,6 +8,7 @@ from msengine._notes import Note
 from msengine._text import listing
 from msengine._types import Booleans
 from msengine.model._fitted import results_of
+from msengine.spec._spending import follows_fractions
 from msengine.spec._trial import TrialSpec
 from msengine.trial.analysis._statistics import Statistics
 from msengine.trial.analysis._stopping import StoppingRule
@@ -70,7 +71,7 @@ def _odd_looks(
                 )
                 yield Note(text, True, "no_statistic", int(untested.sum()))
         fractions = rules[at].spending_time(statistics["events"][:, at, : analysis.looks])
-        by_time = analysis.spec.spending.function not in ("typed", "haybittle_peto")
+        by_time = follows_fractions(analysis.spec.spending)
         if by_time and (early := (fractions[:, :-1] == 1).any(axis=1)).mean() > _OFTEN:
             text = (
                 f"{name}: in {of_trials(early)} an interim look already had the "
@@ -84,7 +85,7 @@ def _odd_looks(
 def overrun(name: str, rule: StoppingRule, events: float) -> Iterator[Note]:
     """A count that is only a minimum makes the interim looks seem later than they are."""
     own, planned = rule.analysis.spec, rule.planned[-1]
-    by_time = own.spending.function not in ("typed", "haybittle_peto") and not own.information
+    by_time = follows_fractions(own.spending) and not own.information
     matters = rule.analysis.looks > 1 and (by_time or (own.futility and own.futility.beta))
     if matters and not own.planned_events and events > _FAR_MORE * planned:
         text = (
