@@ -12,8 +12,7 @@ from msengine.hazards import PiecewiseConstant
 from msengine.spec._graph import Graph
 from msengine.spec._section import source_of
 from msengine.spec._trial import TrialSpec
-from msengine.trial.design._analyses import Analysis, Population, read_analysis
-from msengine.trial.design._analyses import Estimand as Estimand
+from msengine.trial.design._analyses import Analysis, Estimand, Population, read_analysis
 from msengine.trial.design._arms import (
     in_between,
 )

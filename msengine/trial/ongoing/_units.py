@@ -8,7 +8,8 @@ from msengine.spec._trial import TrialSpec
 from msengine.trial.design._analyses import Estimand
 from msengine.trial.design._arms import time_unit
 from msengine.trial.design._design import TrialDesign
-from msengine.trial.patients._truth import follow, subgroups_of, thinned
+from msengine.trial.design._population import thinned
+from msengine.trial.patients._truth import follow, subgroups_of
 
 # The data's event rate over the spec's: weeks for months is the mildest wrong unit.
 OTHER_UNIT, ENOUGH_EVENTS = 3.0, 20

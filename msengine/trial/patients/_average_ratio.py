@@ -11,7 +11,8 @@ from msengine._types import Floats
 from msengine.trial.design._analyses import Analysis, Estimand
 from msengine.trial.design._cells import Cell
 from msengine.trial.design._design import TrialDesign
-from msengine.trial.patients._truth import exposure, follow, thinned
+from msengine.trial.design._population import thinned
+from msengine.trial.patients._truth import exposure, follow
 
 # Finer near 0, where the events are if a look is held long after most of them.
 _GRID = np.linspace(0, 1, 61) ** 2

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from msengine._types import Floats, Integers
-from msengine.trial.design._analyses import Analysis
-from msengine.trial.design._design import Estimand, TrialDesign
+from msengine.trial.design._analyses import Analysis, Estimand
+from msengine.trial.design._design import TrialDesign
 from msengine.trial.design._visits import with_noise
 from msengine.trial.patients._seen import Grid, Seen, seen_in
 

@@ -6,7 +6,8 @@ import pandas as pd
 from msengine._errors import MsengineError
 from msengine._types import Floats, Integers
 from msengine.predict._sampler import Paths
-from msengine.trial.design._design import Estimand, TrialDesign
+from msengine.trial.design._analyses import Estimand
+from msengine.trial.design._design import TrialDesign
 from msengine.trial.design._visits import Visits, with_noise
 from msengine.trial.patients._sampling import Batch, CellPatients, Sample, as_seen, one_endpoint
 

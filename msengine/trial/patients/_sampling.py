@@ -10,9 +10,10 @@ from msengine.numerics._ordering import lower_to
 from msengine.numerics._random import exponentials, uniforms
 from msengine.predict._query import Start
 from msengine.predict._sampler import Paths, draw, sample_paths
+from msengine.trial.design._analyses import Estimand
 from msengine.trial.design._arms import Subgroup
 from msengine.trial.design._cells import Cell
-from msengine.trial.design._design import Estimand, TrialDesign
+from msengine.trial.design._design import TrialDesign
 from msengine.trial.design._visits import Visits, with_noise
 
 _IS_EVENT, _COMPETES = 1, 2

@@ -10,9 +10,10 @@ from functools import cached_property
 import numpy as np
 
 from msengine._types import Booleans, Floats, Integers
+from msengine.trial.design._analyses import Estimand
 from msengine.trial.design._arms import Subgroup
 from msengine.trial.design._cells import Cell
-from msengine.trial.design._design import Estimand, TrialDesign
+from msengine.trial.design._design import TrialDesign
 from msengine.trial.design._population import occupation, thinned
 from msengine.trial.design._visits import Visits
 

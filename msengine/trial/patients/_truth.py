@@ -8,11 +8,11 @@ from scipy.special import exprel
 
 from msengine._types import Floats
 from msengine.parallel._runner import run_blocks
+from msengine.trial.design._analyses import Estimand
 from msengine.trial.design._arms import Subgroup
 from msengine.trial.design._cells import Cell
-from msengine.trial.design._design import Estimand, TrialDesign
+from msengine.trial.design._design import TrialDesign
 from msengine.trial.design._population import occupation
-from msengine.trial.design._population import thinned as thinned
 from msengine.trial.patients._sampling import sample_cell
 
 _PATHS, _BLOCKS = 1_000_000, 20

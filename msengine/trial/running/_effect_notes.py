@@ -11,11 +11,13 @@ from msengine.spec._arm import EVERY_TRANSITION, ArmSpec
 from msengine.spec._trial import TrialSpec
 from msengine.trial.analysis._cuts import cut_times, look_times
 from msengine.trial.analysis._patients import simulated_trials
+from msengine.trial.design._analyses import Estimand
 from msengine.trial.design._arms import ancestry
-from msengine.trial.design._design import Estimand, TrialDesign, make_design
+from msengine.trial.design._design import TrialDesign, make_design
+from msengine.trial.design._population import thinned
 from msengine.trial.patients._average_ratio import analysis_ratio
 from msengine.trial.patients._sampling import sample_batch
-from msengine.trial.patients._truth import follow, subgroups_of, thinned
+from msengine.trial.patients._truth import follow, subgroups_of
 from msengine.trial.running._arm_notes import arm_notes
 
 # The mean calendar time of each analysis's last look.
