@@ -14,7 +14,7 @@ from msengine.trial.ongoing._assessment import Assessment
 from msengine.trial.ongoing._snapshot import HeldCut
 from msengine.trial.ongoing._success import block_size, finish_trials
 from msengine.trial.patients._average_ratio import analysis_ratio
-from msengine.trial.running._characteristics import share_table
+from msengine.trial.running._characteristics import rejection_table
 from msengine.trial.running._effect_notes import pilot_ends
 
 
@@ -140,14 +140,9 @@ class Monitoring:
         >>> ms.monitor(trial, spec, data, cutoffs=2, replicates=100).success["estimate"].item()
         1.0
         """
-        design, dimensions = self._assessment.design, ("arm", "endpoint")
-        rejected = finish_trials(self._assessment, self._held).rejected_at > 0
-        shares = share_table(rejected, dimensions, block_size(len(rejected)))
-        found = {
-            name: np.where(design.tested, shares[name][1], np.nan)
-            for name in ("estimate", "standard_error")
-        }
-        return labelled(design, {name: (dimensions, values) for name, values in found.items()})
+        design, decisions = self._assessment.design, finish_trials(self._assessment, self._held)
+        table = rejection_table(design, decisions, block_size(len(decisions.rejected_at)))
+        return labelled(design, table)[["estimate", "standard_error"]]
 
     @cached_property
     def _design_ratios(self) -> list[float]:

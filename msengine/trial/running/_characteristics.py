@@ -10,6 +10,8 @@ from msengine.trial.analysis._bound_tables import (
     bounds_at_each_level,
     bounds_at_start,
 )
+from msengine.trial.analysis._decisions import Decisions
+from msengine.trial.design._design import TrialDesign
 from msengine.trial.design._hypotheses import Hypothesis
 from msengine.trial.running._run import Run
 
@@ -44,6 +46,12 @@ def share_table(happened: Booleans, dimensions: tuple[str, ...], cluster: int) -
         "standard_error": error,
     }
     return {name: (dimensions, values) for name, values in columns.items()}
+
+
+def rejection_table(design: TrialDesign, decisions: Decisions, cluster: int) -> Variables:
+    """`share_table` by arm and analysis, with NaN where an analysis leaves an arm out."""
+    shares = share_table(decisions.rejected_at > 0, ("arm", "endpoint"), cluster)
+    return {name: (by, np.where(design.tested, own, np.nan)) for name, (by, own) in shares.items()}
 
 
 def look_table(run: Run) -> Variables:

@@ -21,7 +21,12 @@ from msengine.trial.design._visits import with_noise
 from msengine.trial.patients._average_ratio import analysis_ratio
 from msengine.trial.patients._export import trial_table
 from msengine.trial.patients._truth import endpoint_correlation, true_hazard_ratio, true_survival
-from msengine.trial.running._characteristics import boundary_table, look_table, share_table
+from msengine.trial.running._characteristics import (
+    boundary_table,
+    look_table,
+    rejection_table,
+    share_table,
+)
 from msengine.trial.running._engine import sample_again
 from msengine.trial.running._run import Run, run_null
 
@@ -138,11 +143,7 @@ class Simulation:
         0.01
         """
         dimensions = ("arm", "endpoint")
-        shares = share_table(self._run.decisions.rejected_at > 0, dimensions, self._run.cluster)
-        tested = self._run.design.tested
-        table = {
-            name: (dimensions, np.where(tested, own, np.nan)) for name, (_, own) in shares.items()
-        }
+        table = rejection_table(self._run.design, self._run.decisions, self._run.cluster)
         return self._labelled(
             table | {"decision_time": (dimensions, self._run.decisions.decided.mean(axis=0))}
         )
