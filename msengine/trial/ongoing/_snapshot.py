@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -51,16 +52,16 @@ class Snapshot:
                 f"{listing(needed)}. Check the column of the strata."
             )
         columns = [self._as_of(cohort, analysis.estimand, cutoff) for cohort in self.cohorts]
-        entry, time, calendar = np.concatenate(columns, axis=1)[:, None, self.order]
-        arrays = (np.ascontiguousarray(values) for values in (entry, time, calendar))
-        return Patients(next(arrays), next(arrays), next(arrays), self.groups).within(analysis)
+        ordered = np.concatenate(columns, axis=1)[:, None, self.order]
+        entry, time, calendar = np.ascontiguousarray(ordered)
+        return Patients(entry, time, calendar, self.groups).within(analysis)
 
-    @property
+    @cached_property
     def order(self) -> Integers:
         """From the cohorts' subjects, end to end, to the `groups`."""
         return np.argsort(self._cells, kind="stable")
 
-    @property
+    @cached_property
     def groups(self) -> tuple[Group, ...]:
         cells, starts, sizes = np.unique(
             np.sort(self._cells), return_index=True, return_counts=True
